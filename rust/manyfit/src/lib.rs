@@ -1,0 +1,16 @@
+//! Global, constrained, nonlinear least squares.
+
+#![warn(missing_docs)]
+
+mod function;
+mod options;
+mod status;
+
+pub use options::{Options, Starts};
+pub use status::{Status, Stop};
+
+/// What the Python binding needs. Not part of the crate's interface: it changes without notice.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::function::*;
+}
