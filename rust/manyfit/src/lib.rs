@@ -4,6 +4,7 @@
 
 mod function;
 mod options;
+pub mod sobol;
 mod status;
 
 pub use options::{Options, Starts};
