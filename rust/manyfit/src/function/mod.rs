@@ -3,7 +3,11 @@
 //! A function hands out its values and Jacobian in blocks of rows, so that the solver can reduce
 //! each block while it is in cache and never holds an m × n matrix.
 
+mod dense;
+
 use std::ops::Range;
+
+pub use dense::{Callback, Dense, Derivatives, Element, Report, Supplied, Verdict, Verification};
 
 /// Why a function declined to go on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
