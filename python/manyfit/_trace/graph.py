@@ -1,0 +1,162 @@
+"""The hash-consed expression graph that one traced call fills."""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Callable, Iterable
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
+
+# Larger graphs come from loops over rows, and are too slow to build and to differentiate.
+MAX_NODES = 100_000
+# Elements that indexing, joining and assigning may copy in all.
+MAX_COPIED = 400_000_000
+# Elements of an array that serve as its hash.
+_SAMPLE = 16
+# Arrays up to this size are quickest to compare as bytes.
+_SHORT = 4096
+
+_bits = struct.Struct("d").pack
+
+
+class Untraceable(Exception):
+    """The function cannot be compiled, and has to be called instead. The message says why."""
+
+
+class Graph:
+    """Nodes, numbered so that operands come first, and the arrays that their leaves hold.
+
+    A leaf is a `const`, a `param`, a `data` array of any shape, or an `input`: a symbolic data
+    variable, whose array holds the row of that variable which each element reads.
+    """
+
+    def __init__(self) -> None:
+        self.ops: list[str] = []
+        self.operands: list[tuple[int, ...]] = []
+        self.varies: list[bool] = []  # whether the node reaches an array
+        self.numbers: dict[int, float] = {}  # a const's value; a param's or an input's index
+        self.arrays: dict[int, NDArray[Any]] = {}
+        self.refusal: Untraceable | None = None
+        self.finished = False
+        self.spilled = False  # whether a symbolic value was offered to a real array
+        self.watched: object = None  # keeps alive the weak reference that may lift a refusal
+        self._known: dict[object, int] = {}
+        self._similar: dict[object, list[int]] = {}
+        self._copied = 0
+
+    def refuse(self, reason: str) -> NoReturn:
+        """Raises `Untraceable`, and remembers it in case the traced function catches it."""
+        error = Untraceable(reason)
+        if self.refusal is None:
+            self.refusal = error
+        raise error
+
+    def charge(self, elements: int) -> None:
+        """Counts copied elements, so that a loop over the rows of long data ends early."""
+        self._copied += elements
+        if self._copied > MAX_COPIED:
+            self.refuse("it rearranges long arrays too many times")
+
+    def apply(self, op: str, *operands: int) -> int:
+        key = (op, operands)
+        node = self._known.get(key)
+        if node is None:
+            varies = True in map(self.varies.__getitem__, operands)
+            node = self._known[key] = self._append(op, operands, varies)
+        return node
+
+    def const(self, value: float) -> int:
+        key = _bits(value)  # keeps -0.0 from 0.0, and lets NaN equal itself
+        node = self._known.get(key)
+        if node is None:
+            node = self._known[key] = self._append("const", (), False)
+            self.numbers[node] = float(value)
+        return node
+
+    def param(self, index: int) -> int:
+        node = self._append("param", (), False)
+        self.numbers[node] = index
+        return node
+
+    def data(self, array: NDArray[Any]) -> int:
+        """A leaf for a snapshot of `array`: a constant if all its elements are the same."""
+        if array.size <= 1:
+            return self.const(array.item() if array.size else 0.0)
+        array = compact(array).astype(np.float64, copy=False)
+        bits = array.view(np.int64)
+        if bits.item(0) == bits.item(-1) and (bits == bits.item(0)).all():
+            return self.const(array.item(0))
+        return self._array_leaf("data", 0, array)
+
+    def input(self, index: int, rows: NDArray[np.int64]) -> int:
+        return self._array_leaf("input", index, compact(rows))
+
+    def reachable(self, roots: Iterable[int], varying_only: bool = False) -> list[int]:
+        """The roots and all that they use, operands first."""
+        seen: set[int] = set()
+        stack = list(roots)
+        while stack:
+            node = stack.pop()
+            if node not in seen and (not varying_only or self.varies[node]):
+                seen.add(node)
+                stack += self.operands[node]
+        return sorted(seen)
+
+    def map_arrays(
+        self, roots: list[int], change: Callable[[NDArray[Any]], NDArray[Any]]
+    ) -> list[int]:
+        """The same expressions, over `change(array)` in place of each leaf's array."""
+        new: dict[int, int] = {}
+        for node in self.reachable(roots, varying_only=True):
+            op = self.ops[node]
+            if op == "data":
+                new[node] = self.data(change(self.arrays[node]))
+            elif op == "input":
+                rows = change(self.arrays[node])
+                if rows.size == 1 < self.arrays[node].size:
+                    self.refuse_mixed_rows()
+                new[node] = self.input(int(self.numbers[node]), rows)
+            else:
+                new[node] = self.apply(op, *[new.get(n, n) for n in self.operands[node]])
+        return [new.get(root, root) for root in roots]
+
+    def refuse_mixed_rows(self) -> NoReturn:
+        self.refuse("it picks, reorders or combines rows of the data, which are not fixed here")
+
+    def _array_leaf(self, op: str, index: int, array: NDArray[Any]) -> int:
+        sample = array.flat[:: array.size // _SAMPLE + 1].tobytes()
+        similar = self._similar.setdefault((op, index, array.shape, sample), [])
+        for node in similar:
+            if _same_bits(self.arrays[node], array):
+                return node
+        node = self._append(op, (), True)
+        self.numbers[node] = index
+        self.arrays[node] = array.copy()
+        similar.append(node)
+        return node
+
+    def _append(self, op: str, operands: tuple[int, ...], varies: bool) -> int:
+        node = len(self.ops)
+        if node >= MAX_NODES:
+            self.refuse(f"it takes over {MAX_NODES} operations; use arrays, not a loop over rows")
+        self.ops.append(op)
+        self.operands.append(operands)
+        self.varies.append(varies)
+        return node
+
+
+def _same_bits(a: NDArray[Any], b: NDArray[Any]) -> bool:
+    if a.size <= _SHORT:
+        return a.tobytes() == b.tobytes()
+    return bool((a.view(np.int64) == b.view(np.int64)).all())
+
+
+def compact(array: NDArray[Any]) -> NDArray[Any]:
+    """A view that broadcasts back to `array`, without its repeated and its leading unit axes."""
+    if array.ndim and 0 in array.strides:
+        array = array[tuple(slice(None if stride else 1) for stride in array.strides)]
+    while array.ndim > 1 and array.shape[0] == 1:
+        array = array[0]
+    return array
