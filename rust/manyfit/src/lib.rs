@@ -2,6 +2,7 @@
 
 #![warn(missing_docs)]
 
+mod expr;
 mod function;
 mod options;
 pub mod sobol;
@@ -13,5 +14,6 @@ pub use status::{Status, Stop};
 /// What the Python binding needs. Not part of the crate's interface: it changes without notice.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::expr::*;
     pub use crate::function::*;
 }
