@@ -10,6 +10,8 @@ pub const MAX_NESTING: usize = 300;
 pub const MAX_PARAMETERS: usize = 1000;
 /// The most operations in a formula together with its derivatives.
 pub const MAX_OPERATIONS: usize = 2_000_000;
+/// The most intermediate results that a formula and its derivatives may need at a time.
+pub const MAX_INTERMEDIATES: usize = 200_000;
 
 /// How many characters an excerpt shows on each side of the fault.
 const CONTEXT: usize = 60;

@@ -130,6 +130,27 @@ impl Graph {
         }
     }
 
+    /// The id of `node`, if the graph has it.
+    pub(super) fn find(&self, node: Node) -> Option<NodeId> {
+        self.known.get(&node.into()).copied()
+    }
+
+    /// `roots` and all nodes under them, operands first.
+    pub fn reachable(&self, roots: &[NodeId]) -> impl Iterator<Item = NodeId> + use<> {
+        let mut is_reached = vec![false; self.len()];
+        roots
+            .iter()
+            .for_each(|root| is_reached[root.index()] = true);
+        for id in self.ids().rev() {
+            if is_reached[id.index()] {
+                self.node(id)
+                    .operands()
+                    .for_each(|operand| is_reached[operand.index()] = true);
+            }
+        }
+        self.ids().filter(move |id| is_reached[id.index()])
+    }
+
     /// Makes room for `additional` nodes.
     pub fn reserve(&mut self, additional: usize) {
         self.nodes.reserve(additional);
@@ -173,6 +194,7 @@ impl Graph {
             (None, None) if op == BinaryOp::Mul && a == b => Some(self.unary(UnaryOp::Square, a)),
             _ => None,
         };
+        let simpler = simpler.or_else(|| self.with_sign_moved(op, a, b));
         simpler.unwrap_or_else(|| {
             let (a, b) = if op.commutes() && a > b {
                 (b, a)
@@ -205,6 +227,24 @@ impl Graph {
                 Some(self.binary(Mul, a, factor))
             }
             (Pow, _) => self.constant_power(a, value),
+            _ => None,
+        }
+    }
+
+    /// `(-u) * s` as `u * (-s)`, and likewise for a quotient, where that negates one number for all rows.
+    fn with_sign_moved(&mut self, op: BinaryOp, a: NodeId, b: NodeId) -> Option<NodeId> {
+        let (rows, scalar) = match op {
+            BinaryOp::Mul if self.depends_on_data(b) => (b, a),
+            BinaryOp::Mul | BinaryOp::Div => (a, b),
+            _ => return None,
+        };
+        match self.node(rows) {
+            Node::Unary(UnaryOp::Neg, inner)
+                if self.depends_on_data(rows) && !self.depends_on_data(scalar) =>
+            {
+                let negated = self.unary(UnaryOp::Neg, scalar);
+                Some(self.binary(op, inner, negated))
+            }
             _ => None,
         }
     }

@@ -1,0 +1,238 @@
+//! A compiled model and one data set, as the function (model − y) · weight.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::machine::Run;
+use super::program::{BLOCK, STRIDE};
+use super::tape::CurveTape;
+use crate::function::{Block, Function, Halt, Need};
+use crate::simd::{AlignedVec, Isa, Kernel, Path, UNDERFLOW};
+
+/// In a fit, `exp` gives zero below this, where its value is under 10⁻³⁰⁴. Tails that faint add
+/// nothing to a residual, and subnormal numbers would slow every product that they enter.
+const EXP_FLOOR_IN_A_FIT: f64 = -700.0;
+
+/// That holds if some target is at least this large.
+const ORDINARY_TARGET: f64 = 1e-100;
+
+/// The weighted residuals of a model on one data set. Clones share the data until one changes it.
+#[derive(Clone, Debug)]
+pub struct Curve {
+    tape: Arc<CurveTape>,
+    data: Arc<Data>,
+    pub(super) path: Path,
+    scalars: Vec<f64>,
+    registers: AlignedVec,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Data {
+    rows: usize,
+    /// Block after block; in each, the targets and then the other columns.
+    blocks: AlignedVec,
+    /// Empty if all are one.
+    weights: AlignedVec,
+    norm: f64,
+    has_ordinary_targets: bool,
+}
+
+impl Curve {
+    /// A curve with no rows yet.
+    pub fn new(tape: Arc<CurveTape>) -> Self {
+        Self {
+            data: Arc::default(),
+            path: Path::best(),
+            scalars: tape.slots.clone(),
+            registers: AlignedVec::zeros(tape.registers * STRIDE),
+            tape,
+        }
+    }
+
+    /// The compiled model.
+    pub fn tape(&self) -> &Arc<CurveTape> {
+        &self.tape
+    }
+
+    /// Copies the data columns, and computes all that depends on them alone.
+    ///
+    /// The targets and weights stay if the number of rows does, and are reset otherwise.
+    ///
+    /// # Panics
+    /// If a column that the model uses is missing or has fewer than `rows` values.
+    pub fn set_columns(&mut self, columns: &[&[f64]], rows: usize) {
+        let tape = &*self.tape;
+        let data = Arc::make_mut(&mut self.data);
+        let is_resized = std::mem::replace(&mut data.rows, rows) != rows;
+        data.blocks.resize(rows.div_ceil(BLOCK) * tape.block_len);
+        for (block, rows) in data
+            .blocks
+            .chunks_exact_mut(tape.block_len)
+            .zip(block_ranges(rows))
+        {
+            for &(index, offset) in &tape.inputs {
+                let (used, spare) = block[offset..][..BLOCK].split_at_mut(rows.len());
+                used.copy_from_slice(&columns[index][rows.clone()]);
+                // Spare lanes repeat the last row, so that they take no slow path of their own.
+                spare.fill(used[rows.len() - 1]);
+            }
+            if tape.derived.is_empty() {
+                continue;
+            }
+            self.path.run(&mut Run {
+                instructions: &tape.data_stage.instructions,
+                scalars: &self.scalars,
+                data: block,
+                registers: &mut self.registers,
+                rows: 0..rows.len(),
+                exp_floor: UNDERFLOW,
+            });
+            for (&offset, &register) in tape.derived.iter().zip(&tape.data_stage.outputs) {
+                let (used, spare) = block[offset..][..BLOCK].split_at_mut(rows.len());
+                used.copy_from_slice(&self.registers[register..][..rows.len()]);
+                spare.fill(used[rows.len() - 1]);
+            }
+        }
+        if is_resized {
+            self.set_targets(None, None);
+        }
+    }
+
+    /// Copies the targets (by default zeros) and the weights (by default ones).
+    ///
+    /// # Panics
+    /// If either has fewer values than the columns have rows.
+    pub fn set_targets(&mut self, y: Option<&[f64]>, weights: Option<&[f64]>) {
+        let data = Arc::make_mut(&mut self.data);
+        let (y, weights) = (
+            y.map(|y| &y[..data.rows]),
+            weights.map(|weights| &weights[..data.rows]),
+        );
+        for (block, rows) in data
+            .blocks
+            .chunks_exact_mut(self.tape.block_len)
+            .zip(block_ranges(data.rows))
+        {
+            match y {
+                Some(y) => block[..rows.len()].copy_from_slice(&y[rows]),
+                None => block[..BLOCK].fill(0.0),
+            }
+        }
+        data.weights.resize(weights.map_or(0, <[f64]>::len));
+        if let Some(weights) = weights {
+            data.weights[..weights.len()].copy_from_slice(weights);
+        }
+        data.norm = y.map_or(0.0, |y| weighted_norm(y, weights));
+        data.has_ordinary_targets = y.is_some_and(|y| y.iter().any(|y| y.abs() >= ORDINARY_TARGET));
+    }
+}
+
+impl Function for Curve {
+    fn rows(&self) -> usize {
+        self.data.rows
+    }
+
+    fn sweep(
+        &mut self,
+        p: &[f64],
+        need: Need<'_>,
+        rows: Range<usize>,
+        visit: &mut dyn FnMut(Block<'_>),
+    ) -> Result<(), Halt> {
+        let (data, program) = (&*self.data, self.tape.program(need));
+        program.prologue.run(p, &mut self.scalars);
+        let mut start = rows.start;
+        while start < rows.end {
+            let (block, skipped) = (start / BLOCK, start % BLOCK);
+            let len = (rows.end - start).min(BLOCK - skipped);
+            self.path.run(&mut Run {
+                instructions: &program.instructions,
+                scalars: &self.scalars,
+                data: &data.blocks[block * self.tape.block_len..],
+                registers: &mut self.registers,
+                rows: skipped..skipped + len,
+                exp_floor: if data.has_ordinary_targets {
+                    EXP_FLOOR_IN_A_FIT
+                } else {
+                    UNDERFLOW
+                },
+            });
+            if !data.weights.is_empty() {
+                let weights =
+                    &data.weights[block * BLOCK..data.weights.len().min((block + 1) * BLOCK)];
+                self.path.run(Weigh {
+                    weights,
+                    offsets: &program.distinct_outputs,
+                    registers: &mut self.registers,
+                    rows: skipped..skipped + len,
+                });
+            }
+            visit(Block {
+                storage: &self.registers[skipped..],
+                offsets: &program.outputs,
+                len,
+            });
+            start += len;
+        }
+        Ok(())
+    }
+
+    fn fork(&self) -> Option<Box<dyn Function + '_>> {
+        Some(Box::new(self.clone()))
+    }
+
+    fn is_compiled(&self) -> bool {
+        true
+    }
+
+    fn data_norm(&self) -> f64 {
+        self.data.norm
+    }
+}
+
+fn block_ranges(rows: usize) -> impl Iterator<Item = Range<usize>> {
+    (0..rows)
+        .step_by(BLOCK)
+        .map(move |start| start..rows.min(start + BLOCK))
+}
+
+/// Multiplies `rows` of some registers, and the rest of their vectors, by the weights.
+struct Weigh<'a> {
+    weights: &'a [f64],
+    offsets: &'a [usize],
+    registers: &'a mut [f64],
+    rows: Range<usize>,
+}
+
+impl Kernel for Weigh<'_> {
+    #[inline(always)]
+    fn run<S: Isa>(self, isa: S) {
+        let vectors = self.rows.start / S::F64_LANES..self.rows.end.div_ceil(S::F64_LANES);
+        let weights = &S::as_simd_f64s(self.weights).0[vectors.clone()];
+        for &offset in self.offsets {
+            let values = &mut S::as_mut_simd_f64s(&mut self.registers[offset..]).0[vectors.clone()];
+            for (value, &weight) in values.iter_mut().zip(weights) {
+                *value = isa.mul_f64s(*value, weight);
+            }
+        }
+    }
+}
+
+/// ‖y · weights‖, whatever its scale.
+fn weighted_norm(y: &[f64], weights: Option<&[f64]>) -> f64 {
+    let weighted = |k: usize| weights.map_or(y[k], |weights| y[k] * weights[k]);
+    // Independent sums, for the compiler to vectorise.
+    let mut sums = [0.0; 8];
+    let whole = y.len() / 8 * 8;
+    for (start, y) in (0..whole).step_by(8).zip(y.as_chunks::<8>().0) {
+        let weights = weights.map_or(&[1.0; 8][..], |weights| &weights[start..start + 8]);
+        (0..8).for_each(|k| sums[k] += (y[k] * weights[k]).powi(2));
+    }
+    let square =
+        sums.iter().sum::<f64>() + (whole..y.len()).map(|k| weighted(k).powi(2)).sum::<f64>();
+    if (1e-290..f64::INFINITY).contains(&square) {
+        square.sqrt()
+    } else {
+        (0..y.len()).map(weighted).fold(0.0, f64::hypot)
+    }
+}

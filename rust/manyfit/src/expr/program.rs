@@ -1,0 +1,97 @@
+//! The instructions that sweep a formula over rows.
+//!
+//! The machine has one accumulator, which holds a tile of rows in the processor's registers. An
+//! instruction may load it, then transforms it, then may store it. So a chain of operations runs
+//! without touching memory, as compiled code would.
+
+use super::graph::NodeId;
+use super::op::{BinaryOp, UnaryOp};
+use super::scalar::ScalarTape;
+
+/// The most rows in a block.
+pub const BLOCK: usize = 128;
+
+/// The distance between registers, and between the columns of a block of data. The spare cache
+/// line spreads them over the cache's sets.
+pub const STRIDE: usize = BLOCK + 8;
+
+/// A value for each row of a block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Vector {
+    /// Whether it is a column of the data rather than a register.
+    pub is_data: bool,
+    /// Where it starts among its kind.
+    pub offset: u32,
+}
+
+/// An operand.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    Vector(Vector),
+    /// A data-free node, the same in every row.
+    Scalar(NodeId),
+}
+
+/// What an instruction does to the accumulator `a`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Op {
+    Keep,
+    Neg,
+    Abs,
+    Square,
+    Recip,
+    Sqrt,
+    Exp,
+    Add(Vector),
+    AddScalar(NodeId),
+    Sub(Vector),
+    SubScalar(NodeId),
+    /// `operand − a`.
+    SubFrom(Source),
+    Mul(Vector),
+    MulScalar(NodeId),
+    Chain(Vector),
+    ChainScalar(NodeId),
+    /// `a / divisor`, as a product unless the reciprocal has overflowed.
+    Quotient {
+        divisor: Vector,
+        reciprocal: Vector,
+    },
+    QuotientScalar {
+        divisor: NodeId,
+        reciprocal: NodeId,
+    },
+    /// The first operand where `a` is not zero, and the second elsewhere.
+    Select(Source, Source),
+    /// Any other function of one value.
+    Unary(UnaryOp),
+    /// Any other function of two values. `a` is the first.
+    Binary(BinaryOp, Source),
+    /// The sine, or else the cosine. The other of the two goes to the register at `other`.
+    SinCos {
+        keeps_sine: bool,
+        other: u32,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Instruction {
+    pub load: Option<Source>,
+    pub op: Op,
+    /// The offset of the register that receives the result.
+    pub store: Option<u32>,
+}
+
+/// Computes some nodes for a block of rows.
+#[derive(Clone, Debug, Default)]
+pub struct Program {
+    /// What must be run once for the parameters, before any block.
+    pub prologue: ScalarTape,
+    pub instructions: Vec<Instruction>,
+    /// The offset of the register in which each node ends up. Equal nodes share a register.
+    pub outputs: Vec<usize>,
+    /// The same offsets, each once.
+    pub distinct_outputs: Vec<usize>,
+    pub registers: usize,
+}

@@ -1,0 +1,57 @@
+//! Evaluates data-free nodes, one float each.
+
+use super::graph::{Graph, Node, NodeId};
+use super::op::{BinaryOp, UnaryOp};
+
+/// The steps from the parameters to some data-free nodes.
+///
+/// It works on slots, one per node of the graph, as [`ScalarTape::slots`] makes them.
+#[derive(Clone, Debug, Default)]
+pub struct ScalarTape {
+    params: Vec<(NodeId, usize)>,
+    steps: Vec<(NodeId, Node)>,
+}
+
+impl ScalarTape {
+    /// The tape for the data-free nodes among `nodes`, which are in order and hold their operands.
+    pub fn new(graph: &Graph, nodes: impl IntoIterator<Item = NodeId>) -> Self {
+        let mut tape = Self::default();
+        for id in nodes.into_iter().filter(|&id| !graph.depends_on_data(id)) {
+            match graph.node(id) {
+                Node::Const(_) => {}
+                Node::Param(k) => tape.params.push((id, k)),
+                node => tape.steps.push((id, node)),
+            }
+        }
+        tape
+    }
+
+    /// Slots with the constants of `graph` in place.
+    pub fn slots(graph: &Graph) -> Vec<f64> {
+        graph
+            .ids()
+            .map(|id| graph.as_constant(id).unwrap_or(0.0))
+            .collect()
+    }
+
+    /// Fills the slots of the tape's nodes, for the parameters `p`.
+    pub fn run(&self, p: &[f64], slots: &mut [f64]) {
+        for &(id, k) in &self.params {
+            slots[id.index()] = p[k];
+        }
+        for &(id, node) in &self.steps {
+            let at = |id: NodeId| slots[id.index()];
+            slots[id.index()] = match node {
+                // The commonest operations skip the jump through a table.
+                Node::Binary(op @ (BinaryOp::Mul | BinaryOp::Chain), a, b) => {
+                    op.apply(at(a), at(b))
+                }
+                Node::Unary(op @ (UnaryOp::Recip | UnaryOp::Neg), a) => op.apply(at(a)),
+                Node::Binary(op, a, b) => op.apply(at(a), at(b)),
+                Node::Unary(op, a) => op.apply(at(a)),
+                Node::Select(condition, a, b) => at(if at(condition) != 0.0 { a } else { b }),
+                Node::Const(_) | Node::Param(_) | Node::Data(_) => at(id),
+            };
+        }
+    }
+}
