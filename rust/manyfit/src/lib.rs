@@ -4,7 +4,9 @@
 
 mod expr;
 mod function;
+mod linalg;
 mod options;
+pub mod qp;
 pub mod sobol;
 mod status;
 

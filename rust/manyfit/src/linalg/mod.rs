@@ -1,0 +1,162 @@
+//! Dense kernels for small matrices, stored by rows in plain slices. None allocates.
+
+pub mod eigen;
+pub mod qr;
+pub mod triangular;
+
+/// Calls `$kernel(n, ...)` with `n` as a constant where it is small, so that its loops unroll.
+macro_rules! with_small_size {
+    ($kernel:ident($n:expr $(, $argument:expr)*)) => {
+        match $n {
+            2 => $kernel(2 $(, $argument)*),
+            3 => $kernel(3 $(, $argument)*),
+            4 => $kernel(4 $(, $argument)*),
+            5 => $kernel(5 $(, $argument)*),
+            6 => $kernel(6 $(, $argument)*),
+            n => $kernel(n $(, $argument)*),
+        }
+    };
+}
+pub(crate) use with_small_size;
+
+/// aᵀb, over the shorter of the two.
+#[inline(always)]
+pub fn dot(a: &[f64], b: &[f64]) -> f64 {
+    a.iter().zip(b).fold(0.0, |sum, (a, b)| sum + a * b)
+}
+
+/// aᵀb for long vectors of one length: independent partial sums let the loop vectorise.
+pub fn long_dot(a: &[f64], b: &[f64]) -> f64 {
+    let ((a_chunks, a_tail), (b_chunks, b_tail)) = (a.as_chunks::<8>(), b.as_chunks::<8>());
+    let mut sums = [0.0; 8];
+    for (a, b) in a_chunks.iter().zip(b_chunks) {
+        for k in 0..8 {
+            sums[k] += a[k] * b[k];
+        }
+    }
+    sums.iter().sum::<f64>() + dot(a_tail, b_tail)
+}
+
+/// Σ |aᵢ bᵢ|: the size that sets the rounding error of aᵀb.
+#[inline(always)]
+pub fn abs_dot(a: &[f64], b: &[f64]) -> f64 {
+    a.iter().zip(b).fold(0.0, |sum, (a, b)| sum + (a * b).abs())
+}
+
+/// The Euclidean norm.
+#[inline(always)]
+pub fn norm(a: &[f64]) -> f64 {
+    dot(a, a).sqrt()
+}
+
+/// y += α x.
+#[inline(always)]
+pub fn axpy(alpha: f64, x: &[f64], y: &mut [f64]) {
+    for (y, x) in y.iter_mut().zip(x) {
+        *y += alpha * x;
+    }
+}
+
+/// x *= α.
+#[inline(always)]
+pub fn scale(alpha: f64, x: &mut [f64]) {
+    for x in x {
+        *x *= alpha;
+    }
+}
+
+/// xᵀ A x, for the leading block of a matrix whose rows are `stride` apart.
+#[inline(always)]
+pub fn quadratic_form(a: &[f64], stride: usize, x: &[f64]) -> f64 {
+    let n = x.len();
+    (0..n).fold(0.0, |sum, i| sum + x[i] * dot(&a[i * stride..][..n], x))
+}
+
+/// Rows `i < k` of a matrix with `width` columns.
+#[inline(always)]
+pub fn two_rows(a: &mut [f64], width: usize, i: usize, k: usize) -> (&mut [f64], &mut [f64]) {
+    let (head, tail) = a.split_at_mut(k * width);
+    (&mut head[i * width..][..width], &mut tail[..width])
+}
+
+/// A plane rotation.
+#[derive(Clone, Copy)]
+pub struct Givens {
+    cos: f64,
+    sin: f64,
+}
+
+impl Givens {
+    /// The rotation that takes (a, b), with b ≠ 0, to (√(a² + b²), 0).
+    pub fn zeroing(a: f64, b: f64) -> Self {
+        let largest = a.abs().max(b.abs());
+        let (a, b) = (a / largest, b / largest);
+        let inverse = 1.0 / (a * a + b * b).sqrt();
+        Self { cos: a * inverse, sin: b * inverse }
+    }
+
+    /// Rotates each pair (xᵢ, yᵢ).
+    pub fn apply(self, x: &mut [f64], y: &mut [f64]) {
+        for (x, y) in x.iter_mut().zip(y) {
+            (*x, *y) = (self.cos * *x + self.sin * *y, self.cos * *y - self.sin * *x);
+        }
+    }
+}
+
+/// Removes from `v` its components along the orthonormal rows of `basis`; returns the norm left.
+pub fn orthogonalize(basis: &[f64], v: &mut [f64]) -> f64 {
+    // Twice is enough (Kahan, Parlett).
+    for _ in 0..2 {
+        for row in basis.chunks_exact(v.len()) {
+            axpy(-dot(row, v), row, v);
+        }
+    }
+    norm(v)
+}
+
+/// An orthonormal basis of ℝⁿ: first of the span of some normals, then of their null space.
+pub struct NullSpace {
+    n: usize,
+    basis: Vec<f64>,
+    rank: usize,
+}
+
+impl NullSpace {
+    /// Room for vectors of length `n`.
+    pub fn new(n: usize) -> Self {
+        Self { n, basis: vec![0.0; (n + 1) * n], rank: 0 }
+    }
+
+    /// Forgets all normals.
+    pub fn clear(&mut self) {
+        self.rank = 0;
+    }
+
+    /// Adds the normal that `write` puts in a zeroed vector, unless it depends on the others.
+    pub fn exclude(&mut self, write: impl FnOnce(&mut [f64])) {
+        self.rank += usize::from(self.rank < self.n && self.extend(self.rank, 1e-10, write));
+    }
+
+    /// The vectors orthogonal to all normals, one a row.
+    pub fn complete(&mut self) -> &[f64] {
+        let n = self.n;
+        // Some axis always keeps this much of its length outside a proper subspace.
+        let enough = 0.5 / (n as f64).sqrt();
+        let mut count = self.rank;
+        for j in 0..n {
+            count += usize::from(count < n && self.extend(count, enough, |v| v[j] = 1.0));
+        }
+        &self.basis[self.rank * n..count * n]
+    }
+
+    fn extend(&mut self, count: usize, threshold: f64, write: impl FnOnce(&mut [f64])) -> bool {
+        let (known, rest) = self.basis.split_at_mut(count * self.n);
+        let v = &mut rest[..self.n];
+        v.fill(0.0);
+        write(v);
+        let before = norm(v);
+        let after = orthogonalize(known, v);
+        scale(1.0 / after, v);
+        after > threshold * before
+    }
+}

@@ -1,0 +1,389 @@
+//! Dense, strictly convex quadratic programs, by the dual active-set method of Goldfarb and
+//! Idnani (1983).
+//!
+//! Minimises ½xᵀHx + gᵀx subject to `lower ≤ (x, A x) ≤ upper`.
+//!
+//! ```
+//! use manyfit::qp::{Activity, Constraints, Qp};
+//!
+//! // The point nearest to (1, 2) with x + y ≤ 2.
+//! let inf = f64::INFINITY;
+//! let constraints = Constraints { rows: &[1.0, 1.0], lower: &[-inf; 3], upper: &[inf, inf, 2.0] };
+//! let mut qp = Qp::new(2, 1);
+//! qp.solve(&[1.0, 0.0, 0.0, 1.0], &[-1.0, -2.0], &constraints)?;
+//! assert!((qp.x()[0] - 0.5).abs() < 1e-15);
+//! assert_eq!(qp.working_set()[2], Activity::Upper);
+//! # Ok::<(), manyfit::qp::QpError>(())
+//! ```
+
+mod working_set;
+
+use crate::linalg::{abs_dot, axpy, dot, triangular};
+use working_set::{Member, WorkingSet};
+
+/// Whether, and at which limit, a constraint is in the working set.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[repr(u8)]
+pub enum Activity {
+    /// Not in the working set.
+    #[default]
+    Free = 0,
+    /// Held at its lower limit; the multiplier is not negative.
+    Lower = 1,
+    /// Held at its upper limit; the multiplier is not positive.
+    Upper = 2,
+    /// An equality.
+    Equal = 3,
+}
+
+/// `lower ≤ (x, rows · x) ≤ upper`. An infinite limit is absent; equal limits make an equality.
+#[derive(Clone, Copy, Debug)]
+pub struct Constraints<'a> {
+    /// The general rows, n coefficients each.
+    pub rows: &'a [f64],
+    /// Lower limits of the n variables, then of the rows.
+    pub lower: &'a [f64],
+    /// Upper limits, in the same order.
+    pub upper: &'a [f64],
+}
+
+impl Constraints<'_> {
+    #[inline]
+    pub(crate) fn value(&self, index: usize, x: &[f64]) -> f64 {
+        match index.checked_sub(x.len()) {
+            None => x[index],
+            Some(row) => dot(&self.rows[row * x.len()..][..x.len()], x),
+        }
+    }
+
+    /// The sum of the magnitudes of the terms in [`Self::value`].
+    #[inline]
+    pub(crate) fn size(&self, index: usize, x: &[f64]) -> f64 {
+        match index.checked_sub(x.len()) {
+            None => x[index].abs(),
+            Some(row) => abs_dot(&self.rows[row * x.len()..][..x.len()], x),
+        }
+    }
+}
+
+/// Why a QP has no answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum QpError {
+    /// An array has the wrong length or holds a value that makes no sense.
+    #[error("{0} has the wrong length or holds a NaN or a misplaced infinity")]
+    Malformed(&'static str),
+    /// The Hessian is singular or indefinite.
+    #[error("the Hessian is not positive definite")]
+    NotConvex,
+    /// This constraint, counting bounds first, contradicts those in the working set.
+    #[error("constraint {0} cannot be met together with the working set")]
+    Infeasible(usize),
+    /// The working set changed too many times.
+    #[error("the iteration limit was reached")]
+    IterationLimit,
+}
+
+/// A QP solver for one size of problem. Each solve starts from the last one's working set, and
+/// none allocates.
+pub struct Qp {
+    x: Vec<f64>,
+    multipliers: Vec<f64>,
+    activity: Vec<Activity>,
+    iterations: usize,
+    iteration_limit: usize,
+    set: WorkingSet,
+    /// Whether `set` describes the last solution, or that was the unconstrained minimum.
+    constrained: bool,
+    /// Constraints that the working set implies, and that only rounding error violates.
+    implied: Vec<bool>,
+    rates: Vec<f64>,
+    factor: Vec<f64>,
+}
+
+/// A violation below this fraction of a constraint's terms is rounding error.
+const ROUNDING: f64 = 8.0 * f64::EPSILON;
+/// The same for a constraint that depends on the working set, whose errors it inherits.
+const INHERITED_ROUNDING: f64 = 1e-11;
+
+impl Qp {
+    /// A solver for `n` variables and `rows` general constraints.
+    pub fn new(n: usize, rows: usize) -> Self {
+        Self {
+            x: vec![0.0; n],
+            multipliers: vec![0.0; n + rows],
+            activity: vec![Activity::Free; n + rows],
+            iterations: 0,
+            iteration_limit: 50 + 10 * (n + rows),
+            set: WorkingSet::new(n),
+            constrained: false,
+            implied: vec![false; n + rows],
+            rates: vec![0.0; n],
+            factor: vec![0.0; n * (n + 1)],
+        }
+    }
+
+    /// Limits the changes of the working set in one solve. Default: 50 + 10 (n + rows).
+    pub fn set_iteration_limit(&mut self, limit: usize) {
+        self.iteration_limit = limit;
+    }
+
+    /// The last solution.
+    pub fn x(&self) -> &[f64] {
+        &self.x
+    }
+
+    /// λ with Hx + g = Σ λᵢ aᵢ, for the bounds and then the rows.
+    pub fn multipliers(&self) -> &[f64] {
+        &self.multipliers
+    }
+
+    /// The last working set, for the bounds and then the rows. Its normals are independent.
+    pub fn working_set(&self) -> &[Activity] {
+        &self.activity
+    }
+
+    /// The working set that the next solve starts from. Any guess is safe.
+    pub fn working_set_mut(&mut self) -> &mut [Activity] {
+        &mut self.activity
+    }
+
+    /// How often the last solve changed the working set that it started from.
+    pub fn iterations(&self) -> usize {
+        self.iterations
+    }
+
+    /// Solves the QP with this symmetric n × n Hessian and this gradient at zero.
+    pub fn solve(
+        &mut self,
+        hessian: &[f64],
+        gradient: &[f64],
+        constraints: &Constraints<'_>,
+    ) -> Result<(), QpError> {
+        let (n, total) = (self.x.len(), self.activity.len());
+        let check = |name, values: &[f64], len, allowed: f64| {
+            let valid = values.len() == len && values.iter().all(|&v| v.is_finite() || v == allowed);
+            if valid { Ok(()) } else { Err(QpError::Malformed(name)) }
+        };
+        check("hessian", hessian, n * n, 0.0)?;
+        check("gradient", gradient, n, 0.0)?;
+        check("rows", constraints.rows, (total - n) * n, 0.0)?;
+        check("lower", constraints.lower, total, f64::NEG_INFINITY)?;
+        check("upper", constraints.upper, total, f64::INFINITY)?;
+        if let Some(index) = (0..total).find(|&i| constraints.lower[i] > constraints.upper[i]) {
+            return Err(QpError::Infeasible(index));
+        }
+
+        let mut factor = std::mem::take(&mut self.factor);
+        for (i, row) in factor.chunks_exact_mut(n + 1).enumerate() {
+            row[..n].copy_from_slice(&hessian[i * n..][..n]);
+            row[n] = gradient[i];
+        }
+        let outcome = if triangular::cholesky(n, &mut factor, 0.0) > 0.0 {
+            self.solve_factored(&factor, constraints)
+        } else {
+            Err(QpError::NotConvex)
+        };
+        self.factor = factor;
+        outcome
+    }
+
+    /// Minimises ½‖Rx + z‖², given the factor [R z].
+    pub(crate) fn solve_factored(
+        &mut self,
+        factor: &[f64],
+        constraints: &Constraints<'_>,
+    ) -> Result<(), QpError> {
+        self.iterations = 0;
+        self.multipliers.fill(0.0);
+        self.implied.fill(false);
+        let is_equality = |i: usize| constraints.lower[i] == constraints.upper[i];
+        self.constrained =
+            (0..self.activity.len()).any(|i| self.activity[i] != Activity::Free || is_equality(i));
+        if !self.constrained {
+            triangular::minimize(factor, &mut self.x);
+            if self.most_violated(constraints, ROUNDING).is_none() {
+                return Ok(());
+            }
+            self.constrained = true;
+        }
+
+        self.set.reset(factor);
+        self.warm_start(constraints);
+        let outcome = self.iterate(constraints);
+        for (member, multiplier) in self.set.members.iter().zip(&self.set.multipliers) {
+            self.multipliers[member.index] = member.sign() * multiplier;
+        }
+        for (j, x) in self.x.iter_mut().enumerate() {
+            *x = x.clamp(constraints.lower[j], constraints.upper[j]);
+        }
+        outcome
+    }
+
+    /// Enters the equalities and the guessed working set, then drops members until every
+    /// multiplier has its right sign, which is all that the dual method needs of a start.
+    fn warm_start(&mut self, constraints: &Constraints<'_>) {
+        for equalities in [true, false] {
+            for index in 0..self.activity.len() {
+                if (constraints.lower[index] == constraints.upper[index]) != equalities {
+                    continue;
+                }
+                let guess = std::mem::take(&mut self.activity[index]);
+                let member = Member { index, activity: if equalities { Activity::Equal } else { guess } };
+                let wanted = equalities || matches!(guess, Activity::Lower | Activity::Upper);
+                if wanted
+                    && member.limit(constraints).is_finite()
+                    && let Some(free_length) = self.set.examine(member, constraints)
+                {
+                    self.add(member, free_length);
+                }
+            }
+        }
+        loop {
+            self.set.minimize(constraints, &mut self.x);
+            let pulls = self.set.multipliers.iter().zip(&self.set.members).enumerate();
+            let worst = pulls
+                .filter(|(_, (multiplier, member))| **multiplier < 0.0 && member.may_leave())
+                .min_by(|(_, a), (_, b)| a.0.total_cmp(b.0));
+            let Some((position, _)) = worst else { return };
+            self.remove(position);
+        }
+    }
+
+    fn iterate(&mut self, constraints: &Constraints<'_>) -> Result<(), QpError> {
+        let mut tolerance = ROUNDING;
+        while let Some(candidate) = self.most_violated(constraints, tolerance) {
+            if self.iterations >= self.iteration_limit {
+                return Err(QpError::IterationLimit);
+            }
+            self.enforce(candidate, constraints)?;
+            // Each entry raises the objective, so only rounding error can bring a working set
+            // back. A tolerance that grows in a long solve breaks such a cycle.
+            if self.iterations > 2 * self.activity.len() {
+                tolerance = (2.0 * tolerance).min(1e-9);
+            }
+        }
+        Ok(())
+    }
+
+    /// Raises the multiplier of `candidate` until it is met, dropping members whose multipliers
+    /// reach zero on the way.
+    fn enforce(&mut self, candidate: Member, constraints: &Constraints<'_>) -> Result<(), QpError> {
+        let mut shortfall = candidate.shortfall(constraints, &self.x);
+        let mut moved = false;
+        loop {
+            let free_length = self.set.examine(candidate, constraints);
+            let count = self.set.members.len();
+            self.set.multiplier_rates(&mut self.rates[..count]);
+            if free_length.is_none() && !moved && shortfall <= self.inherited_error(candidate, constraints) {
+                self.implied[candidate.index] = true;
+                return Ok(());
+            }
+
+            let blocking = (0..count)
+                .filter(|&k| self.rates[k] > 0.0 && self.set.members[k].may_leave())
+                .map(|k| (self.set.multipliers[k].max(0.0) / self.rates[k], k))
+                .min_by(|a, b| a.0.total_cmp(&b.0));
+            match (free_length, blocking) {
+                (Some(length), _) if blocking.is_none_or(|(step, _)| shortfall <= step * length) => {
+                    self.add(candidate, length);
+                    self.iterations += 1;
+                    self.set.minimize(constraints, &mut self.x);
+                    self.clip_multipliers();
+                    return Ok(());
+                }
+                (_, Some((step, position))) => {
+                    axpy(-step, &self.rates[..count], &mut self.set.multipliers);
+                    shortfall -= step * free_length.unwrap_or(0.0);
+                    self.remove(position);
+                    moved = true;
+                }
+                (_, None) => return Err(QpError::Infeasible(candidate.index)),
+            }
+        }
+    }
+
+    /// The error in a constraint that is the combination `rates` of the members.
+    fn inherited_error(&self, candidate: Member, constraints: &Constraints<'_>) -> f64 {
+        let size = |member: Member| constraints.size(member.index, &self.x) + member.limit(constraints).abs();
+        let members = self.set.members.iter().zip(&self.rates);
+        let inherited: f64 = members.map(|(&member, rate)| rate.abs() * size(member)).sum();
+        let largest = self.x.iter().fold(0.0, |largest, x| x.abs().max(largest));
+        let n = self.x.len();
+        let row_sum = match candidate.index.checked_sub(n) {
+            None => 1.0,
+            Some(row) => constraints.rows[row * n..][..n].iter().map(|a| a.abs()).sum(),
+        };
+        INHERITED_ROUNDING * (inherited + row_sum * largest)
+    }
+
+    /// The constraint outside the working set that `x` is farthest from meeting.
+    fn most_violated(&self, constraints: &Constraints<'_>, tolerance: f64) -> Option<Member> {
+        let n = self.x.len();
+        let (mut worst, mut distance) = (None, 0.0);
+        for index in 0..self.activity.len() {
+            if self.activity[index] != Activity::Free || self.implied[index] {
+                continue;
+            }
+            let value = constraints.value(index, &self.x);
+            let (below, above) = (constraints.lower[index] - value, value - constraints.upper[index]);
+            let violation = below.max(above);
+            if violation <= 0.0 || violation <= tolerance * constraints.size(index, &self.x) {
+                continue;
+            }
+            let length = match index.checked_sub(n) {
+                None => 1.0,
+                Some(row) => crate::linalg::norm(&constraints.rows[row * n..][..n]),
+            };
+            if violation / length > distance {
+                distance = violation / length;
+                let activity = if below > above { Activity::Lower } else { Activity::Upper };
+                worst = Some(Member { index, activity });
+            }
+        }
+        worst
+    }
+
+    fn add(&mut self, member: Member, free_length: f64) {
+        self.set.add(member, free_length);
+        self.activity[member.index] = member.activity;
+    }
+
+    fn remove(&mut self, position: usize) {
+        self.activity[self.set.members[position].index] = Activity::Free;
+        self.set.remove(position);
+        self.implied.fill(false);
+        self.iterations += 1;
+    }
+
+    /// A degenerate member's multiplier is zero, and rounding can put it on the wrong side.
+    fn clip_multipliers(&mut self) {
+        for (multiplier, member) in self.set.multipliers.iter_mut().zip(&self.set.members) {
+            if member.may_leave() {
+                *multiplier = multiplier.max(0.0);
+            }
+        }
+    }
+
+    /// vᵀZ(ZᵀHZ)⁻¹Zᵀv, where Z spans the null space of the last working set. Overwrites `v`.
+    pub(crate) fn reduced_inverse_form(&self, factor: &[f64], v: &mut [f64]) -> f64 {
+        if self.constrained {
+            return self.set.null_space().map(|row| dot(row, v).powi(2)).sum();
+        }
+        triangular::solve_transposed(factor, v.len() + 1, v);
+        dot(v, v)
+    }
+
+    /// The direction Σ weight(k) zₖ, where the zₖ span that null space and have ZᵀHZ = I.
+    pub(crate) fn null_direction(&self, factor: &[f64], weight: impl Fn(usize) -> f64, out: &mut [f64]) {
+        if self.constrained {
+            out.fill(0.0);
+            for (k, row) in self.set.null_space().enumerate() {
+                axpy(weight(k), row, out);
+            }
+        } else {
+            out.iter_mut().enumerate().for_each(|(k, entry)| *entry = weight(k));
+            triangular::solve(factor, out.len() + 1, out);
+        }
+    }
+}

@@ -1,0 +1,178 @@
+//! The factors of the dual active-set method, updated as constraints come and go.
+//!
+//! With H = RᵀR and the active normals as the columns of N, an orthogonal Q gives
+//! QᵀR⁻ᵀN = [T; 0]. The rows of B = QᵀR⁻ᵀ then split into B₁, which moves the active constraints,
+//! and B₂, which spans their null space (Goldfarb and Idnani 1983, section 4, where B is Jᵀ).
+
+use super::{Activity, Constraints};
+use crate::linalg::{Givens, axpy, dot, triangular, two_rows};
+
+/// An active constraint, written as `sign · normalᵀx ≥ sign · limit`.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Member {
+    pub index: usize,
+    pub activity: Activity,
+}
+
+impl Member {
+    pub fn sign(self) -> f64 {
+        if self.activity == Activity::Upper { -1.0 } else { 1.0 }
+    }
+
+    pub fn limit(self, constraints: &Constraints<'_>) -> f64 {
+        match self.activity {
+            Activity::Upper => constraints.upper[self.index],
+            _ => constraints.lower[self.index],
+        }
+    }
+
+    /// How far `x` falls short of this constraint.
+    pub fn shortfall(self, constraints: &Constraints<'_>, x: &[f64]) -> f64 {
+        self.sign() * (self.limit(constraints) - constraints.value(self.index, x))
+    }
+
+    pub fn may_leave(self) -> bool {
+        self.activity != Activity::Equal
+    }
+}
+
+pub(super) struct WorkingSet {
+    n: usize,
+    pub members: Vec<Member>,
+    /// The members' multipliers; those of inequalities belong at or above zero.
+    pub multipliers: Vec<f64>,
+    /// [B Qᵀz], n rows.
+    basis: Vec<f64>,
+    /// T, with rows n apart.
+    triangle: Vec<f64>,
+    /// The norms of B's columns, which rotations preserve.
+    column_norms: Vec<f64>,
+    /// B times the normal of the constraint about to enter.
+    entering: Vec<f64>,
+    scratch: Vec<f64>,
+}
+
+impl WorkingSet {
+    pub fn new(n: usize) -> Self {
+        Self {
+            n,
+            members: Vec::with_capacity(n),
+            multipliers: Vec::with_capacity(n),
+            basis: vec![0.0; n * (n + 1)],
+            triangle: vec![0.0; n * n],
+            column_norms: vec![0.0; n],
+            entering: vec![0.0; n],
+            scratch: vec![0.0; n + 1],
+        }
+    }
+
+    /// Starts with no member from the factor [R z].
+    pub fn reset(&mut self, factor: &[f64]) {
+        let n = self.n;
+        self.members.clear();
+        self.multipliers.clear();
+        triangular::invert_transposed(n, factor, &mut self.basis);
+        self.column_norms.fill(0.0);
+        for (i, row) in self.basis.chunks_exact_mut(n + 1).enumerate() {
+            row[n] = factor[i * (n + 1) + n];
+            for (sum, entry) in self.column_norms.iter_mut().zip(&row[..=i]) {
+                *sum += entry * entry;
+            }
+        }
+        self.column_norms.iter_mut().for_each(|sum| *sum = sum.sqrt());
+    }
+
+    /// The rows of B₂, each followed by one more number.
+    pub fn null_space(&self) -> std::slice::ChunksExact<'_, f64> {
+        self.basis[self.members.len() * (self.n + 1)..].chunks_exact(self.n + 1)
+    }
+
+    /// Prepares `candidate` to enter. Returns ‖B₂ normal‖², or `None` if its normal depends on
+    /// those of the members.
+    pub fn examine(&mut self, candidate: Member, constraints: &Constraints<'_>) -> Option<f64> {
+        let n = self.n;
+        let rows = self.entering.iter_mut().zip(self.basis.chunks_exact(n + 1));
+        for (entry, row) in rows {
+            *entry = candidate.sign() * constraints.value(candidate.index, &row[..n]);
+        }
+        let rounding = 64.0 * f64::EPSILON * constraints.size(candidate.index, &self.column_norms);
+        let free = &self.entering[self.members.len()..];
+        Some(dot(free, free)).filter(|&length| length > rounding * rounding)
+    }
+
+    /// The rate at which each multiplier falls as that of the examined constraint rises.
+    pub fn multiplier_rates(&self, rates: &mut [f64]) {
+        rates.copy_from_slice(&self.entering[..rates.len()]);
+        triangular::solve(&self.triangle, self.n, rates);
+    }
+
+    /// Adds the constraint last examined, by one Householder reflection of B₂.
+    pub fn add(&mut self, member: Member, free_length: f64) {
+        let (n, count) = (self.n, self.members.len());
+        let diagonal = -free_length.sqrt().copysign(self.entering[count]);
+        self.entering[count] -= diagonal;
+        let (v, rows) = (&self.entering[count..], &mut self.basis[count * (n + 1)..]);
+        let factor = 1.0 / (diagonal * v[0]);
+        self.scratch.fill(0.0);
+        for (&v, row) in v.iter().zip(rows.chunks_exact(n + 1)) {
+            axpy(v, row, &mut self.scratch);
+        }
+        for (&v, row) in v.iter().zip(rows.chunks_exact_mut(n + 1)) {
+            axpy(factor * v, &self.scratch, row);
+        }
+        self.entering[count] = diagonal;
+        for i in 0..=count {
+            self.triangle[i * n + count] = self.entering[i];
+        }
+        self.members.push(member);
+        self.multipliers.push(0.0);
+    }
+
+    /// Removes the member at `position`, and rotates T back to a triangle.
+    pub fn remove(&mut self, position: usize) {
+        let (n, count) = (self.n, self.members.len());
+        self.members.remove(position);
+        self.multipliers.remove(position);
+        for row in self.triangle.chunks_exact_mut(n).take(count) {
+            row.copy_within(position + 1..count, position);
+        }
+        for i in position..count - 1 {
+            let (upper, lower) = two_rows(&mut self.triangle, n, i, i + 1);
+            let rotation = Givens::zeroing(upper[i], lower[i]);
+            rotation.apply(&mut upper[i..count - 1], &mut lower[i..count - 1]);
+            let (upper, lower) = two_rows(&mut self.basis, n + 1, i, i + 1);
+            rotation.apply(upper, lower);
+        }
+    }
+
+    /// Minimises with every member held at its limit, and sets the multipliers.
+    ///
+    /// Solving afresh, instead of stepping, leaves no rounding error from far-off earlier points.
+    pub fn minimize(&mut self, constraints: &Constraints<'_>, x: &mut [f64]) {
+        let (n, count) = (self.n, self.members.len());
+        x.fill(0.0);
+        for row in self.null_space() {
+            axpy(-row[n], row, x);
+        }
+        let rows = self.basis.chunks_exact(n + 1);
+        for (multiplier, row) in self.multipliers.iter_mut().zip(rows.clone()) {
+            *multiplier = row[n];
+        }
+        // x += B₁ᵀT⁻ᵀ(shortfall). The second pass is iterative refinement.
+        for _ in 0..2 {
+            let moves = &mut self.scratch[..count];
+            for (amount, member) in moves.iter_mut().zip(&self.members) {
+                *amount = member.shortfall(constraints, x);
+            }
+            triangular::solve_transposed(&self.triangle, n, moves);
+            for (&amount, row) in moves.iter().zip(rows.clone()) {
+                axpy(amount, row, x);
+            }
+            axpy(1.0, moves, &mut self.multipliers);
+        }
+        triangular::solve(&self.triangle, n, &mut self.multipliers);
+        for member in self.members.iter().filter(|member| member.index < n) {
+            x[member.index] = member.limit(constraints);
+        }
+    }
+}
