@@ -29,7 +29,7 @@ pub struct Options {
     pub threads: Option<usize>,
     /// Stop after this long, and return what is finished. Default: no limit.
     pub time_limit: Option<Duration>,
-    /// Stop after about this many evaluations of the residuals. Default: no limit.
+    /// End a local solve after about this many evaluations of the residuals. Default: no limit.
     pub evaluation_limit: Option<u64>,
     /// Take `sigma` as the true noise, instead of scaling the covariance by the misfit.
     /// Default: false.
@@ -64,6 +64,13 @@ pub struct Options {
     pub reset_frequency: Option<usize>,
     /// Take the first step with the identity as the Hessian, instead of JᵀJ. Default: false.
     pub unit_initial_hessian: bool,
+}
+
+impl Options {
+    /// A copy that does not carry a list of starts.
+    pub(crate) fn without_starts(&self) -> Self {
+        Self { starts: Starts::Auto, ..*self }
+    }
 }
 
 impl Default for Options {

@@ -65,10 +65,8 @@ pub enum Stop {
     Settled = 1,
     /// The default budget of starts was spent before the search settled.
     Budget = 2,
-    /// The limit on evaluations was reached.
-    EvaluationLimit = 3,
     /// The time limit was reached.
-    TimeLimit = 4,
+    TimeLimit = 3,
     /// The caller stopped the run.
-    Interrupted = 5,
+    Interrupted = 4,
 }

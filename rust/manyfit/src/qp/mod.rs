@@ -148,6 +148,12 @@ impl Qp {
         &mut self.activity
     }
 
+    /// Forgets the last solve.
+    pub(crate) fn clear(&mut self) {
+        self.activity.fill(Activity::Free);
+        self.multipliers.fill(0.0);
+    }
+
     /// How often the last solve changed the working set that it started from.
     pub fn iterations(&self) -> usize {
         self.iterations

@@ -1,0 +1,90 @@
+//! Functions joined end to end, and functions copied out whole.
+
+use std::ops::Range;
+
+use super::{Block, Domain, Function, Halt, Need};
+
+/// The rows of several functions, one after another.
+pub struct Stack<'a>(Vec<Box<dyn Function + 'a>>);
+
+impl<'a> Stack<'a> {
+    /// Joins `parts`; a single part is returned as it is.
+    pub fn join(mut parts: Vec<Box<dyn Function + 'a>>) -> Box<dyn Function + 'a> {
+        if parts.len() == 1 { parts.remove(0) } else { Box::new(Self(parts)) }
+    }
+}
+
+impl Function for Stack<'_> {
+    fn rows(&self) -> usize {
+        self.0.iter().map(|part| part.rows()).sum()
+    }
+
+    fn sweep(
+        &mut self,
+        p: &[f64],
+        need: Need<'_>,
+        rows: Range<usize>,
+        visit: &mut dyn FnMut(Block<'_>),
+    ) -> Result<(), Halt> {
+        let mut first = 0;
+        for part in &mut self.0 {
+            let end = first + part.rows();
+            let own = rows.start.clamp(first, end) - first..rows.end.clamp(first, end) - first;
+            if !own.is_empty() {
+                part.sweep(p, need, own, visit)?;
+            }
+            first = end;
+        }
+        Ok(())
+    }
+
+    fn fork(&self) -> Option<Box<dyn Function + '_>> {
+        self.0.iter().map(|part| part.fork()).collect::<Option<_>>().map(Stack::join)
+    }
+
+    fn is_compiled(&self) -> bool {
+        self.0.iter().all(|part| part.is_compiled())
+    }
+
+    fn begin(&mut self, start: &[f64], domain: Domain<'_>) -> Result<(), Halt> {
+        self.0.iter_mut().try_for_each(|part| part.begin(start, domain))
+    }
+
+    fn jacobian_error(&self) -> f64 {
+        self.0.iter().map(|part| part.jacobian_error()).fold(f64::EPSILON, f64::max)
+    }
+
+    fn refine(&mut self) -> bool {
+        self.0.iter_mut().map(|part| usize::from(part.refine())).sum::<usize>() > 0
+    }
+
+    fn data_norm(&self) -> f64 {
+        self.0.iter().map(|part| part.data_norm()).fold(0.0, f64::hypot)
+    }
+
+    fn calls(&self) -> Option<u64> {
+        self.0.iter().filter_map(|part| part.calls()).max()
+    }
+}
+
+/// Writes all values of `function` at `p`, and its Jacobian by rows if there is a place for it.
+pub fn evaluate(
+    function: &mut dyn Function,
+    p: &[f64],
+    values: &mut [f64],
+    mut jacobian: Option<&mut [f64]>,
+) -> Result<(), Halt> {
+    let need = if jacobian.is_some() { Need::Jacobian } else { Need::Values };
+    let (n, mut first) = (p.len(), 0);
+    function.sweep(p, need, 0..values.len(), &mut |block| {
+        values[first..][..block.len].copy_from_slice(block.values());
+        if let Some(jacobian) = jacobian.as_deref_mut() {
+            for j in 0..n {
+                for (i, &entry) in block.column(j).iter().enumerate() {
+                    jacobian[(first + i) * n + j] = entry;
+                }
+            }
+        }
+        first += block.len;
+    })
+}

@@ -1,0 +1,96 @@
+//! The calling thread and a rayon pool, working through one list of jobs.
+
+use std::cell::OnceCell;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Mutex, OnceLock, PoisonError};
+
+use rayon::{ThreadPool, ThreadPoolBuilder};
+
+use super::Watch;
+
+/// Idle pools, each with the process that made it. A team has its pool to itself, so runs from
+/// several threads, or from inside a callback, never wait for one another.
+static IDLE: Mutex<Vec<(u32, ThreadPool)>> = Mutex::new(Vec::new());
+const MOST_IDLE: usize = 4;
+const MOST_THREADS: usize = 1024;
+
+/// The threads of one run.
+pub struct Team {
+    threads: usize,
+    /// Built on first use. If the system refuses threads, the caller works alone.
+    pool: OnceCell<Option<ThreadPool>>,
+}
+
+impl Team {
+    /// A team of `threads`, the caller included; by default one for each core.
+    pub fn new(threads: Option<usize>) -> Self {
+        static CORES: OnceLock<usize> = OnceLock::new();
+        let cores = || std::thread::available_parallelism().map_or(1, usize::from);
+        let threads = threads.unwrap_or_else(|| *CORES.get_or_init(cores));
+        Self { threads: threads.clamp(1, MOST_THREADS), pool: OnceCell::new() }
+    }
+
+    /// The size of the team.
+    pub fn threads(&self) -> usize {
+        self.threads
+    }
+
+    /// Gives each job to one of the workers. The first works on the calling thread.
+    pub fn run<W: Send, J: Send>(
+        &self,
+        watch: &Watch<'_>,
+        workers: &mut [W],
+        jobs: impl Iterator<Item = J> + Send,
+        work: impl Fn(&mut W, J) + Sync,
+    ) {
+        let most = jobs.size_hint().1.unwrap_or(usize::MAX).clamp(1, self.threads);
+        let count = workers.len().min(most);
+        let Some((own, others)) = workers[..count].split_first_mut() else { return };
+        let pool = if others.is_empty() { &None } else { self.pool.get_or_init(|| self.acquire()) };
+        let Some(pool) = pool else { return jobs.for_each(|job| work(own, job)) };
+
+        let jobs = Mutex::new(jobs);
+        let next = || jobs.lock().unwrap_or_else(PoisonError::into_inner).next();
+        let drain = |worker: &mut W| std::iter::from_fn(next).for_each(|job| work(worker, job));
+        pool.in_place_scope(|scope| {
+            let (alive, finished) = mpsc::channel::<()>();
+            for worker in others {
+                let (alive, drain) = (alive.clone(), &drain);
+                scope.spawn(move |_| {
+                    drain(worker);
+                    drop(alive);
+                });
+            }
+            drop(alive);
+            drain(own);
+            // Only this thread may call the monitor, so it keeps watch while the others finish.
+            while finished.recv_timeout(Watch::INTERVAL) == Err(RecvTimeoutError::Timeout) {
+                let _ = watch.check();
+            }
+        });
+    }
+
+    fn acquire(&self) -> Option<ThreadPool> {
+        let (process, size) = (std::process::id(), self.threads - 1);
+        // Never wait for the lock: a fork may have copied it while another thread held it.
+        if let Ok(mut idle) = IDLE.try_lock() {
+            // A pool inherited through fork has no threads, so even dropping it could hang.
+            idle.extract_if(.., |(owner, _)| *owner != process).for_each(std::mem::forget);
+            if let Some(k) = idle.iter().position(|(_, pool)| pool.current_num_threads() == size) {
+                return Some(idle.swap_remove(k).1);
+            }
+        }
+        ThreadPoolBuilder::new().num_threads(size).thread_name(|k| format!("manyfit-{k}")).build().ok()
+    }
+}
+
+impl Drop for Team {
+    fn drop(&mut self) {
+        if let Some(Some(pool)) = self.pool.take()
+            && let Ok(mut idle) = IDLE.try_lock()
+            && idle.len() < MOST_IDLE
+        {
+            idle.push((std::process::id(), pool));
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! Finds the Levenberg-Marquardt parameter μ whose step is about as long as the trust radius.
+
+/// A safeguarded Newton iteration on 1 / ‖d(μ)‖ (Moré 1978, section 5).
+pub struct Damping {
+    pub value: f64,
+    /// The least value above zero.
+    floor: f64,
+    radius: f64,
+    /// The largest value known to give too long a step, or none at all.
+    too_small: Option<f64>,
+    /// The smallest known to give too short a step.
+    too_large: f64,
+    /// Whether `too_small` gave no step at all, so that a short one must do.
+    blocked: bool,
+}
+
+impl Damping {
+    pub const ATTEMPTS: usize = 40;
+
+    #[inline]
+    pub fn new(guess: f64, floor: f64, radius: f64) -> Self {
+        let value = if guess == 0.0 { 0.0 } else { guess.max(floor) };
+        Self { value, floor, radius, too_small: None, too_large: f64::INFINITY, blocked: false }
+    }
+
+    /// Writes W d, and returns the length √(dᵀW d).
+    #[inline]
+    pub fn weigh(step: &[f64], weights: &[f64], weighted: &mut [f64]) -> f64 {
+        let mut square = 0.0;
+        for ((out, step), weight) in weighted.iter_mut().zip(step).zip(weights) {
+            *out = weight * step;
+            square += *out * step;
+        }
+        square.sqrt()
+    }
+
+    /// Whether a step of this length, from the present value, will do.
+    #[inline]
+    pub fn fits(&self, length: f64) -> bool {
+        let cannot_grow = self.value == 0.0 || self.blocked || self.too_small.is_some_and(|small| self.value <= 1.5 * small.max(self.floor));
+        length <= 1.2 * self.radius && (length >= 0.7 * self.radius || cannot_grow)
+    }
+
+    /// Moves on from a step that did not fit; `form` is (Wd)ᵀ(H + μW)⁻¹(Wd) on the free subspace.
+    pub fn adjust(&mut self, length: f64, form: f64) {
+        if length < self.radius {
+            self.too_large = self.value;
+        } else {
+            (self.too_small, self.blocked) = (Some(self.value), false);
+        }
+        let newton = self.value + (length / self.radius - 1.0) * length * length / form;
+        // At a vertex the length does not respond to μ, and Newton's step is infinite.
+        let cautious = newton.min((1e3 * self.value).max(10.0 * length / self.radius));
+        self.value = match self.too_small {
+            None if newton.is_nan() || newton < self.floor => 0.0,
+            None => cautious,
+            Some(small) if cautious > small && cautious < self.too_large => cautious.max(self.floor),
+            Some(small) => (small.max(self.floor) * self.too_large).sqrt().min(1e3 * self.value.max(1.0)),
+        };
+    }
+
+    /// Moves on, to at least `least`, from a value that gave no step.
+    pub fn raise(&mut self, least: f64) {
+        (self.too_small, self.blocked) = (Some(self.value), true);
+        self.value = (8.0 * self.value).max(least).max(self.floor).min(self.too_large);
+    }
+}

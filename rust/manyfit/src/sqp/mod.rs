@@ -1,0 +1,417 @@
+//! The local solver: trust-region SQP for least squares.
+//!
+//! Each iteration proposes a damped Gauss-Newton step from a QP, tries it, and accepts or rejects
+//! it by a merit function. When the predicted gain is negligible, the point is tested for being a
+//! minimum, and the solve either ends or leaves along a direction that the test uncovered.
+
+mod certify;
+mod curvature;
+mod damping;
+mod drift;
+mod escape;
+mod evaluator;
+mod improve;
+mod linearization;
+mod merit;
+mod projection;
+mod relaxation;
+mod report;
+mod sampler;
+mod scaling;
+mod solution;
+mod subproblem;
+
+pub use evaluator::{Evaluator, Point, Sweep, Task};
+pub use solution::{Iteration, Observer, Solution};
+pub use subproblem::rank_threshold;
+
+use crate::function::Need;
+use crate::linalg::{NullSpace, abs_dot, norm};
+use crate::options::Options;
+use crate::qp::Activity;
+use crate::region::Region;
+use crate::status::Status;
+use curvature::Curvature;
+use drift::Drift;
+use merit::Merit;
+use sampler::Sampler;
+use scaling::Ranges;
+use subproblem::{Step, Subproblem};
+
+pub(crate) fn tune(name: &'static str, default: f64) -> f64 {
+    thread_local!(static CACHE: std::cell::RefCell<Vec<(usize, f64)>> = Default::default());
+    CACHE.with_borrow_mut(|cache| {
+        let key = name.as_ptr() as usize;
+        if let Some(&(_, v)) = cache.iter().find(|e| e.0 == key) {
+            return v;
+        }
+        let v = std::env::var(name).map_or(default, |v| v.parse().unwrap());
+        cache.push((key, v));
+        v
+    })
+}
+
+/// How far to take a solve.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Goal {
+    /// Far enough to tell which minimum it is heading for. `Converged` is then only provisional.
+    Explore,
+    /// To the full tolerance, and through the tests for a minimum.
+    Certify,
+}
+
+/// How a solve ended.
+#[derive(Clone, Copy)]
+struct Ending {
+    status: Status,
+    culprit: Option<usize>,
+    settled: bool,
+}
+
+impl Ending {
+    fn blaming(status: Status, culprit: usize) -> Self {
+        Self { status, culprit: Some(culprit), settled: true }
+    }
+}
+
+impl From<Status> for Ending {
+    fn from(status: Status) -> Self {
+        Self { status, culprit: None, settled: true }
+    }
+}
+
+/// `Err` ends the solve, for better or worse.
+type Flow<T = ()> = Result<T, Ending>;
+
+/// The scalars of one solve.
+#[derive(Default)]
+struct State {
+    iterations: usize,
+    iteration_limit: usize,
+    /// The relative gain and the relative violation that count as none.
+    optimality: f64,
+    feasibility: f64,
+    radius: f64,
+    merit: Merit,
+    /// The gain predicted for the last step, if that was too small to verify.
+    unverified_gain: Option<f64>,
+    /// Iterations in a row that could not reduce the violation.
+    stuck: usize,
+    /// Full steps in a row along one line.
+    aligned: usize,
+    /// Rejected steps.
+    rejections: usize,
+    /// The cost when the tests for a minimum last failed.
+    failed_at: Option<f64>,
+    refined: bool,
+}
+
+/// A local solver for one shape of problem. A solve allocates nothing.
+pub struct Solver {
+    options: Options,
+    pub sampler: Sampler,
+    /// The current iterate, and two points to try.
+    pub point: Point,
+    trial: Point,
+    spare: Point,
+    /// The subproblem at `point`, and one for corrections and tests.
+    model: Subproblem,
+    auxiliary: Subproblem,
+    curvature: Curvature,
+    ranges: Ranges,
+    drift: Drift,
+    null_space: NullSpace,
+    /// The step under trial and the last accepted one, in the parameters' units.
+    step: Vec<f64>,
+    last_step: Vec<f64>,
+    /// Scratch for the tests of a minimum: a vector, the reduced Hessian and its eigenvectors.
+    direction: Vec<f64>,
+    reduced: Vec<f64>,
+    eigenvectors: Vec<f64>,
+    state: State,
+}
+
+/// A step is accepted if it gains this share of the predicted gain; below `POOR` the radius
+/// shrinks, and above `GOOD` it grows.
+const ACCEPTABLE: f64 = 1e-4;
+const POOR: f64 = 0.25;
+const GOOD: f64 = 0.75;
+
+impl Solver {
+    pub fn new(region: &Region, options: &Options) -> Self {
+        let n = region.n;
+        Self {
+            options: options.without_starts(),
+            sampler: Sampler::new(region, options),
+            point: Point::new(region),
+            trial: Point::new(region),
+            spare: Point::new(region),
+            model: Subproblem::new(region, options),
+            auxiliary: Subproblem::new(region, options),
+            curvature: Curvature::new(region),
+            ranges: Ranges::new(n),
+            drift: Drift::new(n),
+            null_space: NullSpace::new(n),
+            step: vec![0.0; n],
+            last_step: vec![0.0; n],
+            direction: vec![0.0; n],
+            reduced: vec![0.0; n * (n + 1)],
+            eigenvectors: vec![0.0; n * n],
+            state: State::default(),
+        }
+    }
+
+    /// Solves from `start`. The result depends on nothing that this solver did before.
+    pub fn solve(
+        &mut self,
+        task: &mut Task<'_>,
+        start: &[f64],
+        goal: Goal,
+        mut observer: Option<&mut (dyn Observer + '_)>,
+        solution: &mut Solution,
+    ) {
+        let mut outcome = self.begin(task, start, goal);
+        let ending = loop {
+            match outcome {
+                Ok(()) => outcome = self.iterate(task, goal, observer.as_deref_mut()),
+                Err(ending) => break ending,
+            }
+        };
+        self.record(task.region, ending, solution);
+        if observer.is_some_and(|observer| !observer.solved(solution)) {
+            task.watch.stop(Status::Interrupted);
+        }
+    }
+
+    /// One major iteration: moves to a better point, or ends the solve.
+    fn iterate(&mut self, task: &mut Task<'_>, goal: Goal, mut observer: Option<&mut (dyn Observer + '_)>) -> Flow {
+        loop {
+            let Some(step) = self.propose(task)? else { return self.conclude(task, goal, None) };
+            let predicted = self.state.merit.adapt(&self.model, &step);
+            let is_negligible = self.is_negligible(task.region, &step, predicted);
+            if let Some(observer) = observer.take() {
+                self.report(task, &step, is_negligible, observer)?;
+            }
+            if is_negligible {
+                return self.conclude(task, goal, Some(step));
+            }
+            if self.state.iterations >= self.state.iteration_limit {
+                return Err(self.diagnose(task.region, Status::IterationLimit));
+            }
+
+            let ratio = self.try_step(task, &step, predicted)?;
+            self.resize_radius(&step, predicted, ratio);
+            if ratio > ACCEPTABLE {
+                self.search_line(task, &step)?;
+                return self.accept(task, goal);
+            }
+            self.state.rejections += 1;
+            self.ranges.distrust(&self.point.p, &self.step);
+        }
+    }
+
+    fn begin(&mut self, task: &mut Task<'_>, start: &[f64], goal: Goal) -> Flow {
+        let (region, options) = (task.region, &self.options);
+        let (optimality, feasibility, iteration_limit) = match goal {
+            Goal::Explore => (tune("EXTOL", 1e-8), 1e-8, tune("EXIT", 60.0) as usize + 4 * region.n),
+            Goal::Certify => (0.0, 1e-11, 300 + 20 * region.n),
+        };
+        self.state = State {
+            iteration_limit: options.major_iteration_limit.unwrap_or(iteration_limit),
+            optimality: options.optimality_tolerance.unwrap_or(1e-14).max(optimality),
+            feasibility,
+            ..State::default()
+        };
+        self.sampler.evaluator.restart(options.evaluation_limit);
+        self.curvature.clear();
+        self.point.p.copy_from_slice(start);
+        (self.point.cost, self.point.linearized) = (f64::INFINITY, false);
+        self.last_step.fill(0.0);
+
+        task.watch.verdict()?;
+        if !start.iter().all(|p| p.is_finite()) {
+            return Err(Status::NotFinite.into());
+        }
+        let projected = self.sampler.projection.project(region, &mut self.point.p);
+        projected.map_err(|row| Ending::blaming(Status::Infeasible, row))?;
+        task.begin(&self.point.p)?;
+        self.sampler.visit(task, &mut self.point)?;
+        self.ranges.assume(region, &self.point.p);
+        if !self.sampler.complete(task, &mut self.point, &self.ranges)? {
+            return Err(Status::NotFinite.into());
+        }
+        self.ranges.begin(region, &self.point);
+        self.drift.begin(&self.point, &self.ranges);
+        self.restart_trust_region(task);
+        self.model.crash(region, &self.point, self.options.crash_tolerance);
+        if self.options.unit_initial_hessian {
+            self.model.use_identity();
+        }
+        Ok(())
+    }
+
+    fn build_model(&mut self, task: &Task<'_>) {
+        self.model.build(task, &self.point, &self.ranges, self.options.function_precision);
+        self.model.add_curvature(&mut self.curvature);
+    }
+
+    fn restart_trust_region(&mut self, task: &Task<'_>) {
+        self.build_model(task);
+        self.state.radius = tune("RADIUS", 1.0) * self.model.scaling.unit;
+        (self.model.damping, self.state.unverified_gain) = (0.0, None);
+    }
+
+    /// Solves the subproblem, and leaves the point that it leads to in `trial`.
+    fn propose(&mut self, task: &mut Task<'_>) -> Flow<Option<Step>> {
+        loop {
+            let Some(step) = self.model.solve(self.state.radius) else { return Ok(None) };
+            // While JᵀJ still yields large gains, what it cannot resolve can wait.
+            if self.model.wants_triangle(&step, self.state.radius)
+                && step.gain < 0.01 * self.point.cost
+                && factorize_jacobian(&mut self.model, &mut self.sampler.evaluator, task, &self.point)?
+            {
+                continue;
+            }
+            self.model.advance(task.region, &self.point.p, &mut self.trial.p);
+            for ((step, to), from) in self.step.iter_mut().zip(&self.trial.p).zip(&self.point.p) {
+                *step = to - from;
+            }
+            let excess = self.options.step_limit.map_or(0.0, |r| norm(&self.step) / (r * (1.0 + norm(&self.point.p))));
+            if excess > 1.0 {
+                self.state.radius = 0.8 * step.length / excess;
+                continue;
+            }
+            if !step.relaxed {
+                for (multiplier, index) in self.curvature.multipliers.iter_mut().zip(self.model.linear.nonlinear()) {
+                    *multiplier = self.model.multiplier(index);
+                }
+            }
+            return Ok(Some(step));
+        }
+    }
+
+    /// Whether the step is not worth taking.
+    fn is_negligible(&mut self, region: &Region, step: &Step, predicted: f64) -> bool {
+        // Steps whose gain is lost in the noise are taken on trust, for as long as they shrink.
+        let has_stalled = self.state.unverified_gain.is_some_and(|last| predicted > 0.5 * last && predicted <= self.merit_noise());
+        if has_stalled || predicted.is_nan() || self.step.iter().all(|&step| step == 0.0) {
+            return true;
+        }
+        if self.unmet_constraint(region, self.state.feasibility).is_some() {
+            let violation = self.model.linear.violation_after(None);
+            let is_stuck = violation - step.violation <= 1e-8 * violation;
+            self.state.stuck = if is_stuck { self.state.stuck + 1 } else { 0 };
+            return is_stuck && (step.gain <= 1e-8 * self.point.cost || self.state.stuck > 3);
+        }
+        let meets_new_bound = |(activity, &step): (&Activity, &f64)| *activity != Activity::Free && step != 0.0;
+        predicted <= self.negligible_gain() && !self.model.qp.working_set().iter().zip(&self.step).any(meets_new_bound)
+    }
+
+    fn negligible_gain(&self) -> f64 {
+        self.state.optimality * self.point.cost + 0.5 * self.model.scaling.noise.powi(2)
+    }
+
+    /// The rounding error in a difference of two costs.
+    fn cost_noise(&self) -> f64 {
+        2.0 * self.model.scaling.noise * self.point.misfit()
+    }
+
+    /// That in a difference of two merits.
+    fn merit_noise(&self) -> f64 {
+        let (linear, n) = (&self.model.linear, self.step.len());
+        let errors = linear.nonlinear().map(|index| linear.weights[index - n] * linear.errors[index - n]);
+        self.state.merit.of(self.cost_noise(), 4.0 * errors.sum::<f64>())
+    }
+
+    /// The nonlinear constraint that is violated most, if any is by more than `tolerance` of its terms.
+    fn unmet_constraint(&self, region: &Region, tolerance: f64) -> Option<usize> {
+        let (point, linear) = (&self.point, &self.model.linear);
+        let unmet = linear.nonlinear().zip(&point.c).enumerate().filter_map(|(i, (index, &value))| {
+            let violation = region.violation(index, value);
+            let terms = value.abs() + abs_dot(point.normal(i), &point.p) + 1e-3 * abs_dot(point.normal(i), &self.ranges);
+            // Large terms excuse no more than a millionth of a limit, unless rounding does.
+            let limit = value.clamp(region.lower[index], region.upper[index]).abs();
+            let most = if limit > 0.0 { 1e-6 * limit + 16.0 * f64::EPSILON * terms } else { f64::INFINITY };
+            let allowed = self.options.nonlinear_feasibility_tolerance.unwrap_or((tolerance * terms).min(most));
+            (violation > allowed).then(|| (index, violation * linear.weights[index - region.n]))
+        });
+        unmet.max_by(|a, b| a.1.total_cmp(&b.1)).map(|(index, _)| index)
+    }
+
+    fn merit_of(&self, region: &Region, point: &Point) -> f64 {
+        self.state.merit.at(&self.model, region, point)
+    }
+
+    /// Evaluates `trial`, and returns the ratio of the actual gain to the predicted one.
+    fn try_step(&mut self, task: &mut Task<'_>, step: &Step, predicted: f64) -> Flow<f64> {
+        let (before, noise) = (self.merit_of(task.region, &self.point), self.merit_noise());
+        self.sampler.visit(task, &mut self.trial)?;
+        let gain = before - self.merit_of(task.region, &self.trial);
+        self.state.unverified_gain = (predicted <= noise).then_some(predicted);
+        let mut ratio = match self.state.unverified_gain {
+            Some(_) if gain >= -noise => 1.0,
+            Some(_) => -1.0,
+            None => gain / predicted,
+        };
+        if ratio < tune("CORR", GOOD) && self.state.unverified_gain.is_none() {
+            ratio = self.correct(task, step, before, predicted, ratio)?;
+        }
+        let is_usable = ratio <= ACCEPTABLE || self.sampler.complete(task, &mut self.trial, &self.ranges)?;
+        Ok(if is_usable { ratio } else { f64::NEG_INFINITY })
+    }
+
+    fn resize_radius(&mut self, step: &Step, predicted: f64, ratio: f64) {
+        let before = self.state.radius;
+        self.state.radius = if ratio < POOR {
+            // The minimum of the parabola through the merit's value, slope and trial value.
+            let slope = (-step.slope).max(predicted);
+            let minimum = 0.5 * slope / (slope - ratio * predicted);
+            minimum.max(tune("SHRINK", 0.2)).min(0.5) * step.length.min(before)
+        } else if ratio > GOOD {
+            let growth = if (ratio - 1.0).abs() < 0.05 { tune("GROW2", 4.0) } else { tune("GROW", 2.0) };
+            (growth * step.length).max(before.min(10.0 * step.length))
+        } else {
+            before.min(2.0 * step.length)
+        };
+        self.model.damping *= step.length / self.state.radius;
+    }
+
+    /// Makes `trial` the current point.
+    fn accept(&mut self, task: &mut Task<'_>, goal: Goal) -> Flow {
+        self.curvature.learn(&self.point, &self.trial, &self.model.scaling.inverse);
+        std::mem::swap(&mut self.step, &mut self.last_step);
+        self.move_to_trial(task.region);
+        let is_due = |period: usize| self.state.iterations.is_multiple_of(period);
+        if self.options.reset_frequency.is_some_and(is_due) && self.curvature.multipliers.iter().all(|&m| m == 0.0) {
+            self.curvature.forget_residuals();
+        }
+
+        // The scaling changes with the point; the radius keeps its ratio to the last step.
+        let length = self.model.scaling.length(&self.last_step);
+        self.build_model(task);
+        self.state.radius *= self.model.scaling.length(&self.last_step) / length;
+        if !self.state.radius.is_normal() {
+            self.state.radius = self.model.scaling.unit;
+        }
+
+        let p = &self.point.p;
+        let too_far = self.options.infinite_step_size.and_then(|size| self.last_step.iter().position(|step| step.abs() > size));
+        let hopeless = || (goal == Goal::Explore).then(|| self.drift.creeping(task.region, p, 1e4, |_| true))?;
+        too_far.or_else(hopeless).map_or(Ok(()), |j| Err(Ending::blaming(Status::Unbounded, j)))
+    }
+
+    fn move_to_trial(&mut self, region: &Region) {
+        self.ranges.follow(region, &self.point.p, &self.trial.p);
+        std::mem::swap(&mut self.point, &mut self.trial);
+        self.drift.follow(&self.point, &self.ranges);
+        self.state.iterations += 1;
+    }
+}
+
+/// Gives `model` the QR factor of the Jacobian; false if that is not finite.
+fn factorize_jacobian(model: &mut Subproblem, evaluator: &mut Evaluator, task: &mut Task<'_>, point: &Point) -> Flow<bool> {
+    let (sweep, error) = (Sweep::new(&point.p, Need::Jacobian, task.loss), task.residuals.jacobian_error());
+    let triangle = evaluator.triangle(task, sweep, &model.scaling.inverse)?;
+    model.use_triangle(triangle, error);
+    Ok(model.rank.is_some())
+}

@@ -1,0 +1,139 @@
+//! The units in which steps are measured, so that nothing depends on the user's units.
+//!
+//! A step d has length ‖D d‖, in the units of the residuals. Dⱼ is the norm of the Jacobian's
+//! column (Moré 1978), but no less than makes a move across the parameter's whole range count:
+//! a parameter that the residuals hardly feel would otherwise be thrown to infinity.
+
+use super::evaluator::{Point, Task};
+use super::tune;
+use crate::function::Loss;
+use crate::linalg::abs_dot;
+use crate::region::Region;
+
+/// How large each parameter has lately been.
+pub struct Ranges(Vec<f64>);
+
+impl std::ops::Deref for Ranges {
+    type Target = [f64];
+    fn deref(&self) -> &[f64] {
+        &self.0
+    }
+}
+
+impl Ranges {
+    pub fn new(n: usize) -> Self {
+        Self(vec![0.0; n])
+    }
+
+    /// A first guess, before there are derivatives to go by.
+    pub fn assume(&mut self, region: &Region, p: &[f64]) {
+        for (j, range) in self.0.iter_mut().enumerate() {
+            *range = Self::capped(if p[j] == 0.0 { 1.0 } else { p[j].abs() }, region, j);
+        }
+    }
+
+    pub fn begin(&mut self, region: &Region, point: &Point) {
+        for (j, range) in self.0.iter_mut().enumerate() {
+            let own = if point.p[j] == 0.0 { Self::infer(region, point, j) } else { point.p[j].abs() };
+            *range = Self::capped(own.max(tune("BOX", 0.0) * region.width(j).min(1e3 * own)), region, j);
+        }
+    }
+
+    /// A parameter at zero takes the size at which it would matter to the residuals or to a constraint.
+    fn infer(region: &Region, point: &Point, j: usize) -> f64 {
+        let rows = region.rows.chunks_exact(region.n).map(|row| (row, crate::linalg::dot(row, &point.p)));
+        let normals = point.normals.chunks_exact(region.n).zip(point.c.iter().copied());
+        let in_constraints = rows.chain(normals).zip(region.n..).map(|((normal, value), index)| {
+            (abs_dot(normal, &point.p) + region.violation(index, value)) / normal[j].abs()
+        });
+        let in_residuals = point.misfit() / point.sensitivity(j).sqrt();
+        let mut sizes = [in_residuals].into_iter().chain(in_constraints).chain([region.width(j)]);
+        sizes.find(|size| size.is_normal()).unwrap_or(1.0)
+    }
+
+    fn capped(range: f64, region: &Region, j: usize) -> f64 {
+        if region.is_pinned(j) { range } else { range.min(region.width(j)).max(1e-150) }
+    }
+
+    /// Follows an accepted step. The memory lets a parameter pass through zero.
+    #[inline]
+    pub fn follow(&mut self, region: &Region, from: &[f64], to: &[f64]) {
+        for (j, range) in self.0.iter_mut().enumerate() {
+            if to[j] != from[j] {
+                *range = Self::capped(to[j].abs().max(tune("MEM", 0.85) * *range), region, j);
+            }
+        }
+    }
+
+    /// Follows a rejected step: a range that was used and failed is too large.
+    pub fn distrust(&mut self, p: &[f64], step: &[f64]) {
+        for ((range, p), step) in self.0.iter_mut().zip(p).zip(step) {
+            if step.abs() > 0.1 * *range {
+                *range = (0.3 * *range).max(p.abs().min(*range));
+            }
+        }
+    }
+}
+
+/// The scales of one point.
+pub struct Scaling {
+    /// 1 / Dⱼ, or zero for a pinned parameter.
+    pub inverse: Vec<f64>,
+    /// The weight of each scaled variable's square in the trust region.
+    pub weights: Vec<f64>,
+    /// The length of a step that changes the fit entirely.
+    pub unit: f64,
+    /// The rounding error in ‖r‖.
+    pub noise: f64,
+}
+
+impl Scaling {
+    pub fn new(n: usize) -> Self {
+        Self { inverse: vec![0.0; n], weights: vec![1.0; n], unit: 1.0, noise: 0.0 }
+    }
+
+    #[inline]
+    pub fn update(&mut self, task: &Task<'_>, point: &Point, ranges: &[f64], precision: f64) {
+        let n = ranges.len();
+        let is_constrained = |j: usize| point.normals.iter().skip(j).step_by(n).any(|&a| a != 0.0);
+        let (misfit, mut terms, mut reach) = (point.misfit(), 0.0, 0.0f64);
+        self.unit = misfit;
+        for j in 0..n {
+            let column = if task.region.is_pinned(j) { 0.0 } else { point.sensitivity(j).sqrt() };
+            self.inverse[j] = column;
+            terms += column * point.p[j].abs();
+            reach = reach.max(column * ranges[j]);
+            // The constraints' curvature matters however small the residuals become.
+            if is_constrained(j) {
+                self.unit = self.unit.max(column * ranges[j]);
+            }
+        }
+        // Terms that cancel by more than half the digits do not excuse a poor fit.
+        let data = task.residuals.data_norm();
+        let terms = if data > 0.0 { terms.min(1e8 * data) } else { terms };
+        self.noise = precision * (data + misfit) + f64::EPSILON * terms + 1e-24 * reach;
+        if self.unit <= self.noise {
+            self.unit = if reach > 0.0 { reach } else { 1.0 };
+        }
+
+        let share = tune("KAPPA", 0.3);
+        self.weights.fill(1.0);
+        for &j in task.linear.iter().filter(|&&j| task.loss.0 == Loss::Linear && (tune("LINC", 0.0) > 0.0 || !is_constrained(j))) {
+            // The model is exact in these, so they need next to no restraint.
+            self.weights[j] = tune("WLIN", 1e-4);
+        }
+        for j in 0..n {
+            let felt = if is_constrained(j) || misfit <= self.noise { self.unit } else { misfit };
+            let floor = share * felt / ranges[j] * if self.weights[j] < 1.0 { tune("FLIN", 1e-2) } else { 1.0 };
+            let scale = self.inverse[j].max(floor).max(1e-300);
+            self.inverse[j] = if task.region.is_pinned(j) { 0.0 } else { 1.0 / scale };
+        }
+    }
+
+    /// The trust-region length of a step given in the parameters' own units.
+    #[inline]
+    pub fn length(&self, step: &[f64]) -> f64 {
+        let terms = step.iter().zip(&self.inverse).zip(&self.weights).filter(|((_, inverse), _)| **inverse > 0.0);
+        terms.map(|((step, inverse), weight)| weight * (step / inverse).powi(2)).sum::<f64>().sqrt()
+    }
+}
