@@ -6,7 +6,7 @@
 //! no trace. The residuals' part is used only while it predicts better than Gauss-Newton does
 //! (Dennis, Gay and Welsch 1981).
 
-use super::evaluator::Point;
+use super::Point;
 use super::tune;
 use crate::linalg::{axpy, dot, quadratic_form, scale};
 use crate::region::Region;

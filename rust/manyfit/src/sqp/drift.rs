@@ -1,6 +1,6 @@
 //! Recognises a parameter that is running to infinity.
 
-use super::evaluator::Point;
+use super::Point;
 use crate::region::Region;
 
 /// The sizes of the parameters at the start, and when the cost last fell by much.

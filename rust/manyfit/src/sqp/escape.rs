@@ -1,7 +1,7 @@
 //! Finite steps out of places where derivatives show no way on: saddles, maxima and plateaus.
 
 use super::merit::Merit;
-use super::{Flow, Solver, Task};
+use super::{Flow, Solution, Solver, Task};
 
 /// What lies along a direction.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -118,6 +118,21 @@ impl Solver {
         let found = model.solve(model.scaling.length(&self.step)).is_some();
         model.advance(task.region, &self.trial.p, &mut self.spare.p);
         found
+    }
+
+    /// Whether the straight line between two solutions stays feasible and at their cost.
+    pub fn is_level_between(&mut self, task: &mut Task<'_>, a: &Solution, b: &Solution) -> bool {
+        let ceiling = (2.0 * a.cost.max(b.cost)).sqrt() * (1.0 + 1e-9) + 100.0 * a.noise.max(b.noise);
+        // Neither share is a simple fraction, which could land on a periodic copy.
+        [0.414, 0.732].into_iter().all(|share| {
+            for ((p, a), b) in self.trial.p.iter_mut().zip(&a.p).zip(&b.p) {
+                *p = a + share * (b - a);
+            }
+            let region = task.region;
+ let is_met = |(&c, index): (&f64, usize)| region.violation(index, c) <= 1e-9 * c.abs();
+            let is_evaluated = task.begin(&a.p).and_then(|()| self.sampler.values(task, &mut self.trial)).is_ok();
+            is_evaluated && self.trial.misfit() <= ceiling && self.trial.c.iter().zip(task.region.first_nonlinear()..).all(is_met)
+        })
     }
 
     /// Looks for less violation around a point where its gradient vanishes, such as the centre of a circle.

@@ -1,6 +1,6 @@
 //! All constraints, linearised at a point and written in the scaled step.
 
-use super::evaluator::Point;
+use super::Point;
 use super::scaling::Scaling;
 use crate::linalg::{abs_dot, dot, norm, scale};
 use crate::qp::Constraints;

@@ -3,7 +3,7 @@
 //! V is the norm of the weighted violations, which is about the scaled distance to feasibility.
 //! The last term keeps a hold on constraints that have no multiplier yet.
 
-use super::evaluator::Point;
+use super::Point;
 use super::subproblem::{Step, Subproblem};
 use crate::linalg::norm;
 use crate::region::Region;

@@ -13,7 +13,9 @@ mod evaluator;
 mod improve;
 mod linearization;
 mod merit;
+mod point;
 mod projection;
+mod task;
 mod relaxation;
 mod report;
 mod sampler;
@@ -21,7 +23,9 @@ mod scaling;
 mod solution;
 mod subproblem;
 
-pub use evaluator::{Evaluator, Point, Sweep, Task};
+pub use evaluator::{Evaluator, Sweep};
+pub use point::Point;
+pub use task::Task;
 pub use solution::{Iteration, Observer, Solution};
 pub use subproblem::rank_threshold;
 
@@ -58,6 +62,20 @@ pub enum Goal {
     Explore,
     /// To the full tolerance, and through the tests for a minimum.
     Certify,
+}
+
+/// Where a solve begins.
+#[derive(Clone, Copy)]
+pub struct Start<'a> {
+    pub p: &'a [f64],
+    /// The parameters' ranges in an earlier solve that led here, or none.
+    pub ranges: &'a [f64],
+}
+
+impl<'a> Start<'a> {
+    pub fn at(p: &'a [f64]) -> Self {
+        Self { p, ranges: &[] }
+    }
 }
 
 /// How a solve ended.
@@ -165,7 +183,7 @@ impl Solver {
     pub fn solve(
         &mut self,
         task: &mut Task<'_>,
-        start: &[f64],
+        start: Start<'_>,
         goal: Goal,
         mut observer: Option<&mut (dyn Observer + '_)>,
         solution: &mut Solution,
@@ -210,7 +228,7 @@ impl Solver {
         }
     }
 
-    fn begin(&mut self, task: &mut Task<'_>, start: &[f64], goal: Goal) -> Flow {
+    fn begin(&mut self, task: &mut Task<'_>, start: Start<'_>, goal: Goal) -> Flow {
         let (region, options) = (task.region, &self.options);
         let (optimality, feasibility, iteration_limit) = match goal {
             Goal::Explore => (tune("EXTOL", 1e-8), 1e-8, tune("EXIT", 60.0) as usize + 4 * region.n),
@@ -224,12 +242,12 @@ impl Solver {
         };
         self.sampler.evaluator.restart(options.evaluation_limit);
         self.curvature.clear();
-        self.point.p.copy_from_slice(start);
+        self.point.p.copy_from_slice(start.p);
         (self.point.cost, self.point.linearized) = (f64::INFINITY, false);
         self.last_step.fill(0.0);
 
         task.watch.verdict()?;
-        if !start.iter().all(|p| p.is_finite()) {
+        if !start.p.iter().all(|p| p.is_finite()) {
             return Err(Status::NotFinite.into());
         }
         let projected = self.sampler.projection.project(region, &mut self.point.p);
@@ -240,7 +258,7 @@ impl Solver {
         if !self.sampler.complete(task, &mut self.point, &self.ranges)? {
             return Err(Status::NotFinite.into());
         }
-        self.ranges.begin(region, &self.point);
+        self.ranges.begin(region, &self.point, start.ranges);
         self.drift.begin(&self.point, &self.ranges);
         self.restart_trust_region(task);
         self.model.crash(region, &self.point, self.options.crash_tolerance);

@@ -14,6 +14,7 @@ impl Solver {
         (solution.status, solution.culprit, solution.settled) = (ending.status, ending.culprit, ending.settled);
         (solution.iterations, solution.evaluations) = (self.state.iterations, self.sampler.evaluator.count);
         solution.cost = point.cost;
+        solution.ranges.copy_from_slice(&self.ranges);
         if !point.linearized {
             solution.multipliers.fill(0.0);
             solution.activity.fill(Activity::Free);

@@ -1,6 +1,6 @@
 //! Evaluates trial points, and only inside the bounds and linear constraints.
 
-use super::evaluator::{Evaluator, Point, Task};
+use super::{Evaluator, Point, Task};
 use super::projection::Projection;
 use crate::options::Options;
 use crate::region::Region;

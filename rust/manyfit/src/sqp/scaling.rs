@@ -4,7 +4,7 @@
 //! column (Moré 1978), but no less than makes a move across the parameter's whole range count:
 //! a parameter that the residuals hardly feel would otherwise be thrown to infinity.
 
-use super::evaluator::{Point, Task};
+use super::{Point, Task};
 use super::tune;
 use crate::function::Loss;
 use crate::linalg::abs_dot;
@@ -32,9 +32,9 @@ impl Ranges {
         }
     }
 
-    pub fn begin(&mut self, region: &Region, point: &Point) {
+    pub fn begin(&mut self, region: &Region, point: &Point, inherited: &[f64]) {
         for (j, range) in self.0.iter_mut().enumerate() {
-            let own = if point.p[j] == 0.0 { Self::infer(region, point, j) } else { point.p[j].abs() };
+            let own = if let Some(&range) = inherited.get(j) { range } else if point.p[j] == 0.0 { Self::infer(region, point, j) } else { point.p[j].abs() };
             *range = Self::capped(own.max(tune("BOX", 0.0) * region.width(j).min(1e3 * own)), region, j);
         }
     }

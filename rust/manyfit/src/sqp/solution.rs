@@ -29,6 +29,8 @@ pub struct Solution {
     pub activity: Vec<Activity>,
     /// For each parameter, a move that would change the fit entirely.
     pub lengths: Vec<f64>,
+    /// How large each parameter has lately been.
+    pub ranges: Vec<f64>,
     /// The rounding error in the norm of the residuals.
     pub noise: f64,
 }
@@ -48,6 +50,7 @@ impl Solution {
             multipliers: vec![0.0; region.total()],
             activity: vec![Activity::Free; region.total()],
             lengths: vec![0.0; region.n],
+            ranges: vec![0.0; region.n],
             noise: 0.0,
         }
     }

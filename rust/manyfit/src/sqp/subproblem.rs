@@ -6,7 +6,7 @@
 
 use super::curvature::Curvature;
 use super::damping::Damping;
-use super::evaluator::{Point, Task};
+use super::{Point, Task};
 use super::linearization::Linearization;
 use super::relaxation::Relaxation;
 use super::scaling::Scaling;

@@ -1,0 +1,150 @@
+//! The distinct ends of a search's solves, best first. Ranking and merging have their home here.
+
+use std::cmp::Ordering;
+
+use super::job::Outcome;
+use crate::sqp::Solution;
+use crate::statistics::Uncertainty;
+use crate::status::Status;
+
+/// Where some solves ended.
+#[derive(Clone, Debug)]
+pub struct Entry {
+    /// The best of them.
+    pub solution: Solution,
+    /// Present once that has been solved to the end.
+    pub uncertainty: Option<Uncertainty>,
+    /// How many they are.
+    pub hits: usize,
+    /// How many of those owed nothing to earlier results.
+    pub fresh_hits: usize,
+    /// The index of the first.
+    pub first: usize,
+}
+
+impl Entry {
+    /// The entry of start number `index`.
+    pub fn new(outcome: Outcome, index: usize, is_fresh: bool) -> Self {
+        let Outcome { solution, uncertainty } = outcome;
+        Self { solution, uncertainty, hits: 1, fresh_hits: usize::from(is_fresh), first: index }
+    }
+
+    /// Whether its status is final.
+    pub fn is_finished(&self) -> bool {
+        self.uncertainty.is_some()
+    }
+
+    /// Whether it is a certified minimum.
+    pub fn is_minimum(&self) -> bool {
+        self.is_finished() && self.solution.status.is_success()
+    }
+
+    /// Whether it lies in a flat valley.
+    pub fn is_flat(&self) -> bool {
+        self.uncertainty.as_ref().is_some_and(|uncertainty| uncertainty.undetermined.contains(&true))
+    }
+
+    /// Whether the two are at one point, or in one flat valley.
+    fn coincides(&self, other: &Self) -> bool {
+        let (a, b) = (&self.solution, &other.solution);
+        // With no residual left, a change in the fit is no yardstick, and the parameters' sizes must do.
+        let share = if is_exact(a) { 1e-6 } else { 1e-13 };
+        let is_close = |j: usize| (a.p[j] - b.p[j]).abs() <= 1e-3 * a.lengths[j].min(b.lengths[j]) + share * a.ranges[j].min(b.ranges[j]);
+        let is_loose = |entry: &Self, j: usize| entry.uncertainty.as_ref().is_some_and(|u| u.undetermined[j]);
+        same_level(a, b) && (0..a.p.len()).all(|j| is_close(j) || is_loose(self, j) && is_loose(other, j))
+    }
+
+    /// Takes in the solves of `other`, and keeps the more conclusive end.
+    pub fn absorb(&mut self, mut other: Self) {
+        let standing = |entry: &Self| (entry.is_minimum(), entry.is_finished(), std::cmp::Reverse(entry.first));
+        if standing(&other) > standing(self) {
+            std::mem::swap(self, &mut other);
+        }
+        self.hits += other.hits;
+        self.fresh_hits += other.fresh_hits;
+        self.first = self.first.min(other.first);
+    }
+}
+
+/// Whether the residuals vanish, so that nothing can be better.
+pub fn is_exact(solution: &Solution) -> bool {
+    solution.violation == 0.0 && (2.0 * solution.cost).sqrt() <= 100.0 * solution.noise
+}
+
+/// Feasible points by cost, then infeasible ones by violation, then those never evaluated.
+pub fn rank(a: &Solution, b: &Solution) -> Ordering {
+    // Among the last, a diagnosis is worth more than the news that the run was stopped.
+    let key = |s: &Solution| (s.violation, s.cost, s.status as u8);
+    key(a).partial_cmp(&key(b)).unwrap_or(Ordering::Equal)
+}
+
+/// Whether two feasible points have the same cost, to the accuracy of exploration.
+pub fn same_level(a: &Solution, b: &Solution) -> bool {
+    within(a, b, 2e-7)
+}
+
+fn within(a: &Solution, b: &Solution, tolerance: f64) -> bool {
+    let (first, second) = ((2.0 * a.cost).sqrt(), (2.0 * b.cost).sqrt());
+    let noise = if is_exact(a) && is_exact(b) { f64::INFINITY } else { 20.0 * a.noise.min(b.noise) };
+    a.violation == 0.0 && b.violation == 0.0 && (first - second).abs() <= tolerance * first + noise
+}
+
+/// Entries in order of rank.
+pub struct Ledger {
+    /// The entries.
+    pub entries: Vec<Entry>,
+    /// Entries past this many are forgotten.
+    capacity: usize,
+}
+
+impl Ledger {
+    /// A ledger from which `keep` minima will be taken.
+    pub fn new(keep: usize) -> Self {
+        Self { entries: Vec::new(), capacity: keep.saturating_mul(4).saturating_add(512) }
+    }
+
+    /// Adds `entry`, or merges it with the one that it coincides with.
+    pub fn insert(&mut self, mut entry: Entry) {
+        if let Some(position) = self.entries.iter().position(|known| known.coincides(&entry)) {
+            entry.absorb(self.entries.remove(position));
+        }
+        let position = self.entries.partition_point(|known| rank(&known.solution, &entry.solution).is_le());
+        self.entries.insert(position, entry);
+        self.entries.truncate(self.capacity);
+    }
+
+    /// The best feasible solution.
+    pub fn best(&self) -> Option<&Solution> {
+        self.entries.first().map(|entry| &entry.solution).filter(|best| best.violation == 0.0)
+    }
+
+    /// The entries as good as the best, which may be its mirror images.
+    pub fn best_level(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.iter().take_while(|entry| same_level(&entry.solution, &self.entries[0].solution))
+    }
+
+    /// One entry for each distinct cost at which solves converged.
+    pub fn levels(&self) -> Vec<&Solution> {
+        let converged = self.entries.iter().map(|entry| &entry.solution).filter(|solution| solution.status == Status::Converged);
+        let mut levels: Vec<_> = converged.collect();
+        levels.dedup_by(|later, first| same_level(later, first));
+        levels
+    }
+
+    /// The finished entries. Where costs tie, certified minima come first, then the one reached from
+    /// the guess, if there `is_guess`, then those with fewer negative values, then the more often hit.
+    pub fn into_ranking(self, is_guess: bool, is_signed: impl Fn(usize) -> bool) -> Vec<Entry> {
+        let mut entries: Vec<_> = self.entries.into_iter().filter(Entry::is_finished).collect();
+        let preference = |entry: &Entry| {
+            let negatives = entry.solution.p.iter().enumerate().filter(|&(j, &p)| p < 0.0 && is_signed(j)).count();
+            (!entry.is_minimum(), !(is_guess && entry.first == 0), entry.is_flat(), negatives, std::cmp::Reverse(entry.hits), entry.first)
+        };
+        let mut first = 0;
+        while first < entries.len() {
+            let ties = entries[first + 1..].iter().take_while(|entry| within(&entries[first].solution, &entry.solution, 1e-9)).count();
+            entries[first..=first + ties].sort_by_key(preference);
+            first += ties + 1;
+        }
+        entries
+    }
+}

@@ -1,0 +1,91 @@
+//! All that the solver is given.
+
+use crate::function::{Function, Halt, Loss};
+use crate::region::Region;
+use crate::run::{Team, Watch};
+use crate::status::Status;
+
+/// A problem, as one thread sees it.
+pub struct Task<'a> {
+    pub residuals: &'a mut dyn Function,
+    pub constraints: Option<&'a mut dyn Function>,
+    pub region: &'a Region,
+    /// How many of the residuals have any weight.
+    pub points: usize,
+    /// The loss and its scale.
+    pub loss: (Loss, f64),
+    /// Parameters in which the residuals are affine, in ascending order.
+    pub linear: &'a [usize],
+    pub watch: &'a Watch<'a>,
+    /// Threads with nothing else to do, which may share a long sweep.
+    pub team: Option<&'a Team>,
+}
+
+/// A task with its own copies of the functions, for another thread.
+pub struct Fork<'a> {
+    residuals: Box<dyn Function + 'a>,
+    constraints: Option<Box<dyn Function + 'a>>,
+    region: &'a Region,
+    points: usize,
+    loss: (Loss, f64),
+    linear: &'a [usize],
+    watch: &'a Watch<'a>,
+}
+
+impl Fork<'_> {
+    pub fn task(&mut self) -> Task<'_> {
+        let Self { region, points, loss, linear, watch, .. } = *self;
+        let constraints = self.constraints.as_deref_mut().map(|function| function as _);
+        Task { residuals: self.residuals.as_mut(), constraints, region, points, loss, linear, watch, team: None }
+    }
+}
+
+impl Task<'_> {
+    /// A copy for another thread, if the functions allow one.
+    pub fn fork(&self) -> Option<Fork<'_>> {
+        let Self { region, points, loss, linear, watch, .. } = *self;
+        let constraints = match &self.constraints {
+            Some(constraints) => Some(constraints.fork()?),
+            None => None,
+        };
+        Some(Fork { residuals: self.residuals.fork()?, constraints, region, points, loss, linear, watch })
+    }
+
+    /// The same task for a shorter time, in which some field may differ.
+    pub fn reborrow(&mut self) -> Task<'_> {
+        let Self { region, points, loss, linear, watch, team, .. } = *self;
+        let constraints = self.constraints.as_deref_mut().map(|function| function as _);
+        Task { residuals: self.residuals, constraints, region, points, loss, linear, watch, team }
+    }
+
+    /// Whether a Jacobian costs so little that it is best computed along with the values.
+    pub fn is_compiled(&self) -> bool {
+        self.residuals.is_compiled() && self.constraints.as_ref().is_none_or(|c| c.is_compiled())
+    }
+
+    pub fn jacobian_error(&self) -> f64 {
+        let of_constraints = self.constraints.as_ref().map_or(0.0, |c| c.jacobian_error());
+        self.residuals.jacobian_error().max(of_constraints)
+    }
+
+    pub fn begin(&mut self, start: &[f64]) -> Result<(), Status> {
+        let domain = self.region.domain();
+        let announced = self.constraints.as_mut().map_or(Ok(()), |c| c.begin(start, domain));
+        announced.and_then(|()| self.residuals.begin(start, domain)).map_err(|halt| self.halt(halt))
+    }
+
+    pub fn refine(&mut self) -> bool {
+        self.constraints.as_mut().is_some_and(|c| c.refine()) | self.residuals.refine()
+    }
+
+    pub fn halt(&self, halt: Halt) -> Status {
+        match halt {
+            Halt::Abandon => Status::Abandoned,
+            Halt::Abort => {
+                self.watch.stop(Status::Interrupted);
+                Status::Interrupted
+            }
+        }
+    }
+}
+
