@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::error::{Error, check_each, check_length, check_size, check_value};
+
 /// Where local solves begin.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
@@ -66,7 +68,42 @@ pub struct Options {
     pub unit_initial_hessian: bool,
 }
 
+/// The most starts that one search may be asked for.
+const MAX_STARTS: u64 = 100_000_000;
+
 impl Options {
+    /// Checks the options for a problem with `n` parameters.
+    pub(crate) fn validate(&self, n: usize) -> Result<(), Error> {
+        let starts = match &self.starts {
+            Starts::Auto => 1,
+            Starts::Count(count) => *count,
+            Starts::Points(points) => {
+                check_length("starts", points.len(), points.len().next_multiple_of(n))?;
+                check_each("starts", points, f64::is_finite, "finite")?;
+                points.len() / n
+            }
+        };
+        check_size("the number of starts", starts as f64, MAX_STARTS)?;
+        for (what, count) in [("the number of starts", starts), ("keep", self.keep), ("threads", self.threads.unwrap_or(1))] {
+            check_value(what, count as f64, count > 0, "at least 1")?;
+        }
+        let positive = [
+            ("optimality_tolerance", self.optimality_tolerance),
+            ("linear_feasibility_tolerance", self.linear_feasibility_tolerance),
+            ("nonlinear_feasibility_tolerance", self.nonlinear_feasibility_tolerance),
+            ("function_precision", Some(self.function_precision)),
+            ("infinite_step_size", self.infinite_step_size),
+            ("step_limit", self.step_limit),
+        ];
+        for (what, value) in positive {
+            value.map_or(Ok(()), |value| check_value(what, value, value > 0.0, "positive"))?;
+        }
+        for (what, value) in [("crash_tolerance", self.crash_tolerance), ("line_search_tolerance", self.line_search_tolerance.unwrap_or(0.0))] {
+            check_value(what, value, (0.0..=1.0).contains(&value), "between 0 and 1")?;
+        }
+        Ok(())
+    }
+
     /// A copy that does not carry a list of starts.
     pub(crate) fn without_starts(&self) -> Self {
         Self { starts: Starts::Auto, ..*self }

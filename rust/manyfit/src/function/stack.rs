@@ -5,12 +5,13 @@ use std::ops::Range;
 use super::{Block, Domain, Function, Halt, Need};
 
 /// The rows of several functions, one after another.
-pub struct Stack<'a>(Vec<Box<dyn Function + 'a>>);
+#[derive(Default)]
+pub struct Stack<'a>(pub Vec<Box<dyn Function + 'a>>);
 
-impl<'a> Stack<'a> {
-    /// Joins `parts`; a single part is returned as it is.
-    pub fn join(mut parts: Vec<Box<dyn Function + 'a>>) -> Box<dyn Function + 'a> {
-        if parts.len() == 1 { parts.remove(0) } else { Box::new(Self(parts)) }
+impl Stack<'_> {
+    /// [`Function::fork`], keeping the type.
+    pub fn duplicate(&self) -> Option<Stack<'_>> {
+        self.0.iter().map(|part| part.fork()).collect::<Option<_>>().map(Stack)
     }
 }
 
@@ -39,7 +40,7 @@ impl Function for Stack<'_> {
     }
 
     fn fork(&self) -> Option<Box<dyn Function + '_>> {
-        self.0.iter().map(|part| part.fork()).collect::<Option<_>>().map(Stack::join)
+        Some(Box::new(self.duplicate()?))
     }
 
     fn is_compiled(&self) -> bool {

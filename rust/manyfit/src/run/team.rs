@@ -22,12 +22,13 @@ pub struct Team {
 }
 
 impl Team {
-    /// A team of `threads`, the caller included; by default one for each core.
-    pub fn new(threads: Option<usize>) -> Self {
+    /// A team of `threads`, the caller included; by default one for each core. It has at
+    /// most `limit`.
+    pub fn new(threads: Option<usize>, limit: usize) -> Self {
         static CORES: OnceLock<usize> = OnceLock::new();
         let cores = || std::thread::available_parallelism().map_or(1, usize::from);
         let threads = threads.unwrap_or_else(|| *CORES.get_or_init(cores));
-        Self { threads: threads.clamp(1, MOST_THREADS), pool: OnceCell::new() }
+        Self { threads: threads.min(limit).clamp(1, MOST_THREADS), pool: OnceCell::new() }
     }
 
     /// The size of the team.

@@ -18,12 +18,14 @@ pub struct Crew<'a> {
     pub team: Option<&'a Team>,
     pub observer: Option<&'a mut (dyn Observer + 'a)>,
     pub delegate: Option<Delegate<'a>>,
+    /// Whether progress is measured in starts, as it is not in a batch.
+    pub counts_starts: bool,
 }
 
 impl Crew<'_> {
     /// The outcomes of `jobs`, in order. They count as progress if they `are_starts`.
     pub fn run(&mut self, task: &mut Task<'_>, prior: Option<&Prior<'_>>, jobs: &[Job], are_starts: bool) -> Vec<Outcome> {
-        let (region, watch) = (task.region, task.watch);
+        let (region, watch, are_starts) = (task.region, task.watch, are_starts && self.counts_starts);
         let mut outcomes = vec![Outcome { solution: Solution::new(region), uncertainty: None }; jobs.len()];
         if let Some(delegate) = &mut self.delegate {
             match watch.check().is_ok().then(|| delegate(task.linear, jobs)).flatten() {

@@ -1,0 +1,119 @@
+//! The result of fitting one data set.
+
+use super::{Setting, message};
+use crate::qp::Activity;
+use crate::search::Findings;
+use crate::statistics::Uncertainty;
+use crate::status::{Status, Stop};
+
+/// The best point that a search found, with its error bars and its rivals.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Fit {
+    /// The parameters' names.
+    pub names: Vec<String>,
+    /// Their values.
+    pub values: Vec<f64>,
+    /// Their standard errors: zero if fixed or held by a bound, infinite if undetermined.
+    pub stderr: Vec<f64>,
+    /// Their covariance, n × n.
+    pub covariance: Vec<f64>,
+    /// Whether the data leave each undetermined.
+    pub undetermined: Vec<bool>,
+    /// Half the sum of the squared, weighted residuals, or its robust counterpart.
+    pub cost: f64,
+    /// The number of data points, less that of the directions which they determine.
+    pub dof: usize,
+    /// How the solve that reached this point ended.
+    pub status: Status,
+    /// Why the search made no more starts.
+    pub stop: Stop,
+    /// Both of those, in words.
+    pub message: String,
+    /// The bounds that are active, then all linear constraints, then all nonlinear ones.
+    pub constraints: Vec<Constraint>,
+    /// The distinct minima, best first. The first is this point, if it is feasible.
+    pub minima: Vec<Minimum>,
+    /// The cost at which each start ended; infinite if it ended infeasible.
+    pub start_costs: Vec<f64>,
+    /// The iterations taken to reach this point.
+    pub iterations: usize,
+    /// Evaluations of the model in the whole search.
+    pub evaluations: u64,
+}
+
+/// The state of a bound or a constraint at a solution.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Constraint {
+    /// Its text, or the label that it was given.
+    pub label: String,
+    /// Whether it holds the solution back, and at which limit.
+    pub activity: Activity,
+    /// The rate at which the cost rises with that limit.
+    pub multiplier: f64,
+    /// The parameter, if this is a bound.
+    pub parameter: Option<usize>,
+}
+
+/// One of the distinct minima.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Minimum {
+    /// The parameters there.
+    pub values: Vec<f64>,
+    /// The cost there.
+    pub cost: f64,
+    /// The number of starts that reached it.
+    pub hits: usize,
+    /// [`Status::Converged`], except that the best point is listed whatever its status.
+    pub status: Status,
+}
+
+impl Fit {
+    /// Whether this is a feasible point that passes the tests for a minimum.
+    pub fn success(&self) -> bool {
+        self.status.is_success()
+    }
+
+    /// The value of the parameter `name`.
+    pub fn value(&self, name: &str) -> Option<f64> {
+        self.names.iter().position(|known| known == name).map(|j| self.values[j])
+    }
+
+    pub(super) fn new(setting: &Setting<'_>, mut findings: Findings) -> Self {
+        let (n, message) = (setting.region.n, message::compose(setting, &findings));
+        let (mut minima, mut floor) = (Vec::new(), 0.0);
+        for entry in findings.entries.iter().filter(|entry| entry.solution.violation == 0.0) {
+            // Ties are ordered by other things, and rounding must not make them look unsorted.
+            floor = entry.solution.cost.max(floor);
+            minima.push(Minimum { values: entry.solution.p.clone(), cost: floor, hits: entry.hits, status: entry.solution.status });
+        }
+        let best = findings.entries.swap_remove(0);
+        let (solution, uncertainty) = (best.solution, best.uncertainty.unwrap_or_else(|| Uncertainty::unknown(n)));
+        let is_listed = |index: usize| index >= n || solution.activity[index] != Activity::Free;
+        let describe = |index: usize| Constraint {
+            label: message::label(setting, index, solution.activity[index]),
+            activity: solution.activity[index],
+            multiplier: solution.multipliers[index],
+            parameter: (index < n).then_some(index),
+        };
+        Self {
+            names: setting.names.clone(),
+            stderr: (0..n).map(|j| uncertainty.stderr(j)).collect(),
+            covariance: uncertainty.covariance,
+            undetermined: uncertainty.undetermined,
+            cost: solution.cost,
+            dof: uncertainty.dof,
+            status: solution.status,
+            stop: findings.stop,
+            message,
+            constraints: (0..setting.region.total()).filter(|&index| is_listed(index)).map(describe).collect(),
+            minima,
+            start_costs: findings.costs,
+            iterations: solution.iterations,
+            evaluations: findings.evaluations,
+            values: solution.p,
+        }
+    }
+}

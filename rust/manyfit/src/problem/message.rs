@@ -1,0 +1,89 @@
+//! Says how a search ended, in the user's terms.
+
+use super::Setting;
+use crate::qp::Activity;
+use crate::search::Findings;
+use crate::sqp::Solution;
+use crate::status::{Status, Stop};
+
+/// The name of a bound or a constraint.
+pub(super) fn label(setting: &Setting<'_>, index: usize, activity: Activity) -> String {
+    let region = &setting.region;
+    let (relation, limit) = match activity {
+        _ if index >= region.n => return setting.labels[index - region.n].clone(),
+        Activity::Upper => ("<=", region.upper[index]),
+        Activity::Equal => ("==", region.lower[index]),
+        _ => (">=", region.lower[index]),
+    };
+    format!("{} {relation} {}", setting.names[index], number(limit))
+}
+
+/// The shortest text that reads back as `value`.
+fn number(value: f64) -> String {
+    if value == 0.0 || (1e-4..1e7).contains(&value.abs()) { format!("{value}") } else { format!("{value:e}") }
+}
+
+pub(super) fn compose(setting: &Setting<'_>, findings: &Findings) -> String {
+    let best = &findings.entries[0];
+    let mut message = ending(setting, &best.solution);
+    let flags = best.uncertainty.iter().flat_map(|uncertainty| &uncertainty.undetermined);
+    let undetermined: Vec<_> = setting.names.iter().zip(flags).filter(|(_, flag)| **flag).map(|(name, _)| name.as_str()).collect();
+    if !undetermined.is_empty() {
+        message += &format!(" Not determined by the data: {}.", undetermined.join(", "));
+    }
+
+    let starts = findings.costs.len();
+    let plural = if starts == 1 { "" } else { "s" };
+    message += &match findings.stop {
+        Stop::StartsDone if starts == 1 => " One start was asked for, so this is a local result.".into(),
+        Stop::StartsDone => format!(" The search stopped after the {starts} starts that were asked for."),
+        Stop::Settled if starts == 1 => " The problem is linear, so the search stopped after one start.".into(),
+        Stop::Settled => format!(" The search stopped after {starts} starts, when more had ceased to find anything better."),
+        Stop::Budget => format!(" The search stopped at its budget of {starts} starts; ask for more starts to look further."),
+        Stop::TimeLimit => format!(" The time limit stopped the search after {starts} start{plural}."),
+        Stop::Interrupted => format!(" The search was interrupted after {starts} start{plural}."),
+    };
+    if starts > 1 && best.solution.status.is_success() {
+        message += &match findings.best_hits {
+            0 | 1 => " The best minimum was reached only once, so a better one may have been missed.".into(),
+            hits => format!(" {hits} starts reached the best cost."),
+        };
+    }
+    message
+}
+
+fn ending(setting: &Setting<'_>, solution: &Solution) -> String {
+    let region = &setting.region;
+    match (solution.status, solution.culprit) {
+        (Status::Converged, _) => "Converged to a minimum.".into(),
+        (Status::Infeasible, Some(index)) => {
+            let name = label(setting, index, Activity::Lower);
+            if index < region.first_nonlinear() {
+                format!("Infeasible: the constraint \"{name}\" cannot be met together with the bounds and the other linear constraints.")
+            } else {
+                format!("Infeasible: no point was found that meets the constraint \"{name}\" together with the others.")
+            }
+        }
+        (Status::Unbounded, Some(j)) => format!(
+            "No finite minimum: the cost keeps falling as {} runs to {}infinity (it reached {:.3e}). Bound it, or use a simpler model.",
+            setting.names[j],
+            if solution.p[j] < 0.0 { "minus " } else { "" },
+            solution.p[j],
+        ),
+        (Status::IterationLimit, _) => format!(
+            "Not converged: the iteration limit was reached after {} iterations{}. Raise the Major Iteration Limit, or start closer.",
+            solution.iterations,
+            if solution.violation > 0.0 { ", with the constraints not yet met" } else { "" },
+        ),
+        (Status::EvaluationLimit, _) => "Not converged: the limit on evaluations was reached.".into(),
+        (Status::Flat, _) => "Not converged: the model responds to none of its parameters here. Start elsewhere.".into(),
+        (Status::NotFinite, _) => {
+            "The model or a constraint is NaN or infinite at every start tried. Check it, or give bounds or a guess where it is defined.".into()
+        }
+        (Status::Abandoned, _) => "A callback abandoned the solve.".into(),
+        (Status::TimeLimit | Status::Interrupted, _) => "Not converged: the search was stopped before any minimum was confirmed.".into(),
+        _ => "Not converged: no better point was found, but this one fails the tests for a minimum. \
+              The model may be noisy, have a kink or be undefined nearby, or a supplied Jacobian may be wrong."
+            .into(),
+    }
+}

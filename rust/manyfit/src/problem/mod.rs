@@ -1,0 +1,240 @@
+//! Stating a problem: a model, and what is known of its parameters.
+
+mod batch;
+mod closure;
+mod fit;
+mod message;
+mod program;
+mod solve;
+mod source;
+
+pub use batch::{Curves, Fits};
+pub use fit::{Constraint, Fit, Minimum};
+pub use program::Program;
+pub use solve::Hooks;
+pub use source::Source;
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use crate::error::{Error, check_each, check_interval, check_length, check_size, check_value};
+use crate::expr::{Graph, MAX_PARAMETERS, Symbols, System, parse_constraint};
+use crate::function::{Dense, Derivatives, Function, Loss, Stack, Supplied, Targeted};
+use crate::region::Region;
+use closure::{Closure, Fill};
+
+/// A model with its bounds and constraints, ready to be fitted to one data set or to many.
+///
+/// The cost is ½ Σ ((fᵢ(p) − yᵢ) / σᵢ)². See the [crate's documentation](crate) for examples.
+pub struct Problem<'a> {
+    source: Source<'a>,
+    constraints: Stack<'a>,
+    setting: Setting<'a>,
+}
+
+/// The parts of a problem that threads share.
+struct Setting<'a> {
+    names: Vec<String>,
+    program: Option<Arc<Program>>,
+    columns: Vec<Cow<'a, [f64]>>,
+    /// 1 / σ.
+    weights: Option<Vec<f64>>,
+    region: Region,
+    /// One for each linear row, then for each nonlinear constraint.
+    labels: Vec<String>,
+    /// NaN where there is none.
+    guess: Vec<f64>,
+    loss: (Loss, f64),
+}
+
+/// The most memory that a closure's Jacobian may take.
+const MAX_JACOBIAN_BYTES: u64 = 1 << 33;
+
+impl<'a> Problem<'a> {
+    /// A curve given by a formula in the named data variables. Every other name in it is a
+    /// parameter, in order of first appearance.
+    pub fn formula(text: &str, data: &[(&str, &'a [f64])]) -> Result<Self, Error> {
+        let variables: Vec<_> = data.iter().map(|(name, _)| name.to_string()).collect();
+        let program = Program::formula(text, &variables)?;
+        let mut read = data.iter().zip(program.reads(data.len())).filter_map(|(variable, is_read)| is_read.then_some(variable)).peekable();
+        let Some(rows) = read.peek().map(|(_, values)| values.len()) else {
+            return Err(Error::Degenerate(format!("the formula uses no data variable: expected one of {}", variables.join(", "))));
+        };
+        for (name, values) in read {
+            check_length(name, values.len(), rows)?;
+            check_each(name, values, f64::is_finite, "finite")?;
+        }
+        Self::compiled(Arc::new(program), data.iter().map(|(_, values)| Cow::from(*values)).collect(), rows)
+    }
+
+    /// Residuals given by formulas in the parameters `names`.
+    pub fn residuals(names: &[&str], formulas: &[&str]) -> Result<Self, Error> {
+        let program = Program::system(formulas, Some(owned(names)), &[] as &[&str])?;
+        Self::compiled(Arc::new(program), Vec::new(), 0)
+    }
+
+    /// A closure that writes the model's `rows` values, given the parameters. Its Jacobian is found
+    /// by differences. It may be called from several threads at once.
+    pub fn from_fn(names: &[&str], rows: usize, values: impl Fn(&[f64], &mut [f64]) + Send + Sync + 'a) -> Result<Self, Error> {
+        Self::opaque(owned(names), closure(names.len(), rows, Arc::new(values), None)?, Vec::new())
+    }
+
+    /// The same, with a closure that writes the Jacobian column by column: ∂fᵢ/∂pⱼ at `j * rows + i`.
+    pub fn from_fn_with_jacobian(
+        names: &[&str],
+        rows: usize,
+        values: impl Fn(&[f64], &mut [f64]) + Send + Sync + 'a,
+        jacobian: impl Fn(&[f64], &mut [f64]) + Send + Sync + 'a,
+    ) -> Result<Self, Error> {
+        Self::opaque(owned(names), closure(names.len(), rows, Arc::new(values), Some(Arc::new(jacobian)))?, Vec::new())
+    }
+
+    #[doc(hidden)]
+    pub fn compiled(program: Arc<Program>, columns: Vec<Cow<'a, [f64]>>, rows: usize) -> Result<Self, Error> {
+        let source = program.bind(&columns.iter().map(AsRef::as_ref).collect::<Vec<_>>(), rows)?;
+        Self::new(program.names.clone(), source, Some(program), columns)
+    }
+
+    /// A model of which only values can be had; `columns` only suggest the scales of starts.
+    #[doc(hidden)]
+    pub fn opaque(names: Vec<String>, model: Box<dyn Function + 'a>, columns: Vec<Cow<'a, [f64]>>) -> Result<Self, Error> {
+        let source = Source::Other(Targeted::new(model, names.len()));
+        Self::new(names, source, None, columns)
+    }
+
+    fn new(names: Vec<String>, source: Source<'a>, program: Option<Arc<Program>>, columns: Vec<Cow<'a, [f64]>>) -> Result<Self, Error> {
+        let n = names.len();
+        check_size("the number of parameters", n as f64, MAX_PARAMETERS as u64)?;
+        if n == 0 || source.rows() == 0 {
+            return Err(Error::Degenerate(format!("the model has no {}", if n == 0 { "parameters" } else { "values" })));
+        }
+        if let Some(j) = (0..n).find(|&j| names[..j].contains(&names[j])) {
+            return Err(Error::Degenerate(format!("the parameter {:?} is named twice", names[j])));
+        }
+        let (region, guess) = (Region::unbounded(n), vec![f64::NAN; n]);
+        let setting = Setting { names, program, columns, weights: None, region, labels: Vec::new(), guess, loss: (Loss::Linear, 1.0) };
+        Ok(Self { source, constraints: Stack::default(), setting })
+    }
+
+    /// The parameters' names, in the order that all arrays follow.
+    pub fn names(&self) -> &[String] {
+        &self.setting.names
+    }
+
+    fn index_of(&self, name: &str) -> Result<usize, Error> {
+        let unknown = || Error::UnknownParameter { name: name.into(), known: self.names().to_vec() };
+        self.names().iter().position(|known| known == name).ok_or_else(unknown)
+    }
+
+    /// Keeps a parameter between two limits, which may be infinite or equal.
+    pub fn bound(mut self, name: &str, lower: f64, upper: f64) -> Result<Self, Error> {
+        let j = self.index_of(name)?;
+        check_interval(name, lower, upper)?;
+        (self.setting.region.lower[j], self.setting.region.upper[j]) = (lower, upper);
+        if lower == upper {
+            self.setting.guess[j] = lower;
+        }
+        Ok(self)
+    }
+
+    /// Holds a parameter at a value. It then takes no degree of freedom.
+    pub fn fix(self, name: &str, value: f64) -> Result<Self, Error> {
+        self.bound(name, value, value)
+    }
+
+    /// Gives a parameter its value in the first start, and a hint of its size for the others.
+    pub fn guess(mut self, name: &str, value: f64) -> Result<Self, Error> {
+        let j = self.index_of(name)?;
+        check_value(&format!("the guess for {name}"), value, value.is_finite(), "finite")?;
+        self.setting.guess[j] = value;
+        Ok(self)
+    }
+
+    /// Weights each residual by the reciprocal of its standard deviation.
+    pub fn sigma(mut self, sigma: &[f64]) -> Result<Self, Error> {
+        check_length("sigma", sigma.len(), self.source.rows())?;
+        check_each("sigma", sigma, is_sigma, "positive and finite")?;
+        self.setting.weights = Some(sigma.iter().map(|sigma| 1.0 / sigma).collect());
+        Ok(self)
+    }
+
+    /// Uses a robust loss, under which residuals beyond `scale` count for less.
+    pub fn loss(mut self, loss: Loss, scale: f64) -> Result<Self, Error> {
+        check_value("the loss scale", scale, is_sigma(scale), "positive and finite")?;
+        self.setting.loss = (loss, scale);
+        Ok(self)
+    }
+
+    /// Adds a constraint such as `a + b >= 1`, `0 <= a*b <= 2` or `a == 2*b`.
+    ///
+    /// The model is never evaluated outside those that are linear.
+    pub fn constraint(mut self, text: &str) -> Result<Self, Error> {
+        let n = self.names().len();
+        let (mut graph, mut symbols) = (Graph::new(), Symbols { params: self.names().to_vec(), closed: true, data: Vec::new() });
+        let relations = parse_constraint(text, &mut graph, &mut symbols)?;
+        for (k, relation) in relations.iter().enumerate() {
+            let label = if relations.len() == 1 { text.into() } else { format!("{text} (part {})", k + 1) };
+            self = match graph.affine(relation.node, n) {
+                Some((row, constant)) => self.linear_constraint(label, &row, relation.lower - constant, relation.upper - constant)?,
+                None => {
+                    let function = Box::new(System::new(&graph, &[relation.node], n)?);
+                    self.nonlinear_constraints(function, vec![(label, relation.lower, relation.upper)])?
+                }
+            };
+        }
+        Ok(self)
+    }
+
+    /// Adds the constraint `lower ≤ coefficients · p ≤ upper`, known in results by `label`.
+    pub fn linear_constraint(mut self, label: impl Into<String>, coefficients: &[f64], lower: f64, upper: f64) -> Result<Self, Error> {
+        let (label, Setting { region, labels, .. }) = (label.into(), &mut self.setting);
+        check_length(&label, coefficients.len(), region.n)?;
+        check_each(&format!("the coefficients of {label}"), coefficients, f64::is_finite, "finite")?;
+        check_interval(&label, lower, upper)?;
+        let index = region.first_nonlinear();
+        region.lower.insert(index, lower);
+        region.upper.insert(index, upper);
+        region.rows.extend(coefficients);
+        labels.insert(index - region.n, label);
+        Ok(self)
+    }
+
+    /// Adds the constraint `lower ≤ value(p) ≤ upper`, known in results by `label`.
+    pub fn constraint_fn(self, label: impl Into<String>, value: impl Fn(&[f64]) -> f64 + Send + Sync + 'a, lower: f64, upper: f64) -> Result<Self, Error> {
+        let function = closure(self.names().len(), 1, Arc::new(move |p, out| out[0] = value(p)), None)?;
+        self.nonlinear_constraints(function, vec![(label.into(), lower, upper)])
+    }
+
+    /// Adds the rows of `function`, each with its label and limits.
+    #[doc(hidden)]
+    pub fn nonlinear_constraints(mut self, function: Box<dyn Function + 'a>, limits: Vec<(String, f64, f64)>) -> Result<Self, Error> {
+        check_length("the constraints' limits", limits.len(), function.rows())?;
+        for (label, lower, upper) in limits {
+            check_interval(&label, lower, upper)?;
+            self.setting.region.lower.push(lower);
+            self.setting.region.upper.push(upper);
+            self.setting.labels.push(label);
+        }
+        self.constraints.0.push(function);
+        Ok(self)
+    }
+}
+
+fn is_sigma(sigma: f64) -> bool {
+    sigma > 0.0 && sigma.is_normal()
+}
+
+fn owned(names: &[&str]) -> Vec<String> {
+    names.iter().map(|name| name.to_string()).collect()
+}
+
+/// Refuses a dense Jacobian that is past the limit.
+pub fn check_jacobian_size(rows: usize, n: usize) -> Result<(), Error> {
+    check_size("the bytes in the Jacobian", 8.0 * rows as f64 * (n + 1) as f64, MAX_JACOBIAN_BYTES)
+}
+
+fn closure<'a>(n: usize, rows: usize, values: Fill<'a>, jacobian: Option<Fill<'a>>) -> Result<Box<dyn Function + 'a>, Error> {
+    check_jacobian_size(rows, n)?;
+    let supplied = if jacobian.is_some() { Supplied::All } else { Supplied::None };
+    Ok(Box::new(Dense::new(Box::new(Closure { rows, values, jacobian }), n, Derivatives { supplied, ..Derivatives::default() })))
+}

@@ -1,0 +1,130 @@
+//! Fitting a problem to one data set.
+
+use super::{Fit, Problem, Setting, Source};
+use crate::error::{Error, check_each, check_length, check_size};
+use crate::function::{self, Function, Halt, Stack};
+use crate::options::Options;
+use crate::region::Region;
+use crate::run::{Monitor, Team, Watch};
+use crate::search::{Crew, Delegate, Hints, Job, Outcome, Worker, search};
+use crate::sqp::{Observer, Task};
+
+/// Ways for a caller to follow a fit, or to do its work elsewhere.
+#[derive(Default)]
+pub struct Hooks<'a> {
+    /// Hears of progress, and may stop the run.
+    pub monitor: Option<Monitor<'a>>,
+    /// Hears of every iteration.
+    pub observer: Option<&'a mut (dyn Observer + 'a)>,
+    /// Does the local solves, by [`Problem::run_jobs`] on a copy of the problem.
+    pub delegate: Option<Delegate<'a>>,
+}
+
+/// The most memory that one thread's solver may take, and that all threads' may.
+const MAX_WORKSPACE_BYTES: u64 = 1 << 32;
+const TEAM_WORKSPACE_BYTES: f64 = 8e9;
+
+impl Problem<'_> {
+    /// Finds the parameters at which the model is closest to `y`.
+    ///
+    /// An `Err` means bad input; how the search ended is in [`Fit::status`].
+    pub fn fit(&mut self, y: &[f64], options: &Options) -> Result<Fit, Error> {
+        self.fit_with(Some(y), options, Hooks::default())
+    }
+
+    /// Finds the parameters at which the model's values, taken as residuals, are closest to zero.
+    pub fn minimize(&mut self, options: &Options) -> Result<Fit, Error> {
+        self.fit_with(None, options, Hooks::default())
+    }
+
+    /// The model's values at `p`.
+    pub fn predict(&mut self, p: &[f64]) -> Result<Vec<f64>, Error> {
+        check_length("p", p.len(), self.names().len())?;
+        let mut values = vec![f64::NAN; self.source.rows()];
+        self.source.set_targets(None, None);
+        // Only the binding's callbacks halt, and it does not call this.
+        let _ = function::evaluate(self.source.function(), p, &mut values, None);
+        Ok(values)
+    }
+
+    #[doc(hidden)]
+    pub fn fit_with(&mut self, y: Option<&[f64]>, options: &Options, hooks: Hooks<'_>) -> Result<Fit, Error> {
+        let team = self.setting.muster(options)?;
+        let watch = Watch::new(options.time_limit, hooks.monitor);
+        let findings = self.with_task(y, &watch, |task, hints| {
+            let workers = &mut vec![Worker::new(task.region, options)];
+            let (observer, delegate) = (hooks.observer.map(|o| o as _), hooks.delegate.map(|d| d as _));
+            search(&mut Crew { options, workers, team: Some(&team), observer, delegate, counts_starts: true }, task, hints)
+        })?;
+        Ok(Fit::new(&self.setting, findings))
+    }
+
+    /// Does jobs that a [`Hooks::delegate`] was given, on this thread.
+    #[doc(hidden)]
+    pub fn run_jobs(&mut self, y: Option<&[f64]>, options: &Options, linear: &[usize], jobs: &[Job]) -> Result<Vec<Outcome>, Error> {
+        self.setting.muster(options)?;
+        self.with_task(y, &Watch::new(options.time_limit, None), |task, hints| {
+            let mut worker = Worker::new(task.region, options);
+            hints.with_prior(&mut Task { linear, ..task.reborrow() }, options.seed, |task, prior| {
+                jobs.iter().map(|job| worker.run(task, Some(prior), job, None)).collect()
+            })
+        })
+    }
+
+    /// Writes the weighted residuals at `p`, and their Jacobian by rows.
+    #[doc(hidden)]
+    pub fn linearize(&mut self, y: Option<&[f64]>, p: &[f64], residuals: &mut [f64], jacobian: &mut [f64]) -> Result<(), Halt> {
+        self.source.set_targets(y, self.setting.weights.as_deref());
+        let function = self.source.function();
+        function.begin(p, self.setting.region.domain())?;
+        function.refine();
+        function::evaluate(function, p, residuals, Some(jacobian))
+    }
+
+    /// Points the model at `y`, and lends the result to `work`.
+    #[doc(hidden)]
+    pub fn with_task<T>(&mut self, y: Option<&[f64]>, watch: &Watch<'_>, work: impl FnOnce(&mut Task<'_>, Hints<'_>) -> T) -> Result<T, Error> {
+        let (setting, rows) = (&self.setting, self.source.rows());
+        if let Some(y) = y {
+            check_length("y", y.len(), rows)?;
+            check_each("y", y, f64::is_finite, "finite")?;
+        }
+        self.source.set_targets(y, setting.weights.as_deref());
+        let columns: Vec<_> = setting.columns.iter().map(AsRef::as_ref).collect();
+        let task = &mut setting.task(&mut self.source, &mut self.constraints, &setting.region, rows, watch);
+        Ok(work(task, setting.hints(&setting.guess, &columns, y.unwrap_or_default())))
+    }
+}
+
+impl Setting<'_> {
+    /// Checks the options and the memory that they imply, and gathers as many threads as fit in it.
+    pub(super) fn muster(&self, options: &Options) -> Result<Team, Error> {
+        options.validate(self.region.n)?;
+        let (n, total, nonlinear) = (self.region.n as f64, self.region.total() as f64, self.region.n_nonlinear() as f64);
+        // A Hessian for each nonlinear constraint, the elastic QPs, and some dozens of other matrices.
+        let bytes = 8.0 * (nonlinear * n * n + 10.0 * (n + nonlinear) * total + 30.0 * n * n);
+        check_size("the bytes in the solver's workspace", bytes, MAX_WORKSPACE_BYTES)?;
+        Ok(Team::new(options.threads, (TEAM_WORKSPACE_BYTES / bytes) as usize))
+    }
+
+    pub(super) fn task<'a>(
+        &'a self,
+        source: &'a mut Source<'_>,
+        constraints: &'a mut Stack<'_>,
+        region: &'a Region,
+        points: usize,
+        watch: &'a Watch<'a>,
+    ) -> Task<'a> {
+        let constraints: Option<&mut dyn Function> = match constraints.0.len() {
+            0 => None,
+            1 => Some(constraints.0[0].as_mut()),
+            _ => Some(constraints),
+        };
+        let linear = self.program.as_ref().map_or(&[][..], |program| &program.linear);
+        Task { residuals: source.function(), constraints, region, points, loss: self.loss, linear, watch, team: None }
+    }
+
+    pub(super) fn hints<'a>(&'a self, guess: &'a [f64], columns: &'a [&'a [f64]], y: &'a [f64]) -> Hints<'a> {
+        Hints { guess, graph: self.program.as_ref().map(|program| (&program.graph, &program.roots[..])), columns, y }
+    }
+}
