@@ -7,7 +7,7 @@ use crate::options::Options;
 use crate::region::Region;
 use crate::run::{Monitor, Team, Watch};
 use crate::search::{Crew, Delegate, Hints, Job, Outcome, Worker, search};
-use crate::sqp::{Observer, Task};
+use crate::sqp::{Observer, Projection, Task};
 
 /// Ways for a caller to follow a fit, or to do its work elsewhere.
 #[derive(Default)]
@@ -75,10 +75,21 @@ impl Problem<'_> {
     #[doc(hidden)]
     pub fn linearize(&mut self, y: Option<&[f64]>, p: &[f64], residuals: &mut [f64], jacobian: &mut [f64]) -> Result<(), Halt> {
         self.source.set_targets(y, self.setting.weights.as_deref());
-        let function = self.source.function();
-        function.begin(p, self.setting.region.domain())?;
-        function.refine();
-        function::evaluate(function, p, residuals, Some(jacobian))
+        function::evaluate_alone(self.source.function(), self.setting.region.domain(), p, residuals, Some(jacobian))
+    }
+
+    /// Whether the model runs without calling the user's code.
+    #[doc(hidden)]
+    pub fn is_compiled(&self) -> bool {
+        self.setting.program.is_some()
+    }
+
+    /// A point near `p` that meets the bounds and linear constraints, if there is one.
+    #[doc(hidden)]
+    pub fn project(&self, mut p: Vec<f64>) -> Option<Vec<f64>> {
+        let region = &self.setting.region;
+        let is_feasible = p.len() == region.n && Projection::new(region, &Options::default()).project(region, &mut p).is_ok();
+        is_feasible.then_some(p)
     }
 
     /// Points the model at `y`, and lends the result to `work`.

@@ -25,6 +25,7 @@ mod subproblem;
 
 pub use evaluator::{Evaluator, Sweep};
 pub use point::Point;
+pub use projection::Projection;
 pub use task::Task;
 pub use solution::{Iteration, Observer, Solution};
 pub use subproblem::rank_threshold;

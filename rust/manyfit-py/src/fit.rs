@@ -1,0 +1,104 @@
+//! Fitting one data set, and evaluating a model.
+
+use manyfit::internal::{self, Derivatives, Hooks, Region};
+use manyfit::qp::Activity;
+use manyfit::{Fit, Problem};
+use numpy::{PyArray1, PyArrayMethods};
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+use pyo3::{exceptions::PyBaseException, intern};
+
+use crate::callback::Failure;
+use crate::problem::{FunctionSpec, ParametersSpec, ProblemSpec, Vector, slice};
+use crate::{refusal, settings};
+
+type Array<'py> = Bound<'py, PyArray1<f64>>;
+
+/// NumPy's own allocation, which raises `MemoryError` where Rust's would abort.
+pub fn empty(py: Python<'_>, len: usize) -> PyResult<Array<'_>> {
+    const SMALL: usize = 1 << 20;
+    if len <= SMALL {
+        return Ok(PyArray1::zeros(py, len, false));
+    }
+    Ok(py.import("numpy")?.call_method1("empty", (len,))?.cast_into()?)
+}
+
+/// Returns the fields of a `Fit`, and the exception that cut the search short, if any.
+#[pyfunction]
+pub fn fit<'py>(
+    py: Python<'py>,
+    spec: ProblemSpec<'py>,
+    y: Option<Vector<'py>>,
+    settings: &Bound<'py, PyDict>,
+    progress: Option<Py<PyAny>>,
+) -> PyResult<(Bound<'py, PyDict>, Option<Py<PyBaseException>>)> {
+    let ((options, derivatives), failure, y) = (settings::read(settings)?, Failure::default(), slice(y.as_ref())?);
+    let monitor = failure.monitor(progress.as_ref());
+    let mut problem = spec.build(&derivatives, &failure)?;
+    let (residuals, jacobian) = (empty(py, spec.model.rows)?, empty(py, spec.model.rows * problem.names().len())?);
+
+    let (fit, error) = {
+        let (mut residuals, mut jacobian) = (residuals.readwrite(), jacobian.readwrite());
+        let (residuals, jacobian) = (residuals.as_slice_mut()?, jacobian.as_slice_mut()?);
+        let search = || {
+            let fit = problem.fit_with(y, &options, Hooks { monitor: Some(&monitor), ..Hooks::default() })?;
+            let error = failure.take();
+            // A callback that has just raised is not called again.
+            let may_evaluate = fit.cost.is_finite() && (error.is_none() || problem.is_compiled());
+            if !may_evaluate || problem.linearize(y, &fit.values, residuals, jacobian).is_err() {
+                residuals.fill(f64::NAN);
+                jacobian.fill(f64::NAN);
+            }
+            Ok::<_, manyfit::Error>((fit, error.or_else(|| failure.take())))
+        };
+        spec.run(py, search).map_err(refusal)?
+    };
+    let fields = describe(py, fit)?;
+    fields.set_item(intern!(py, "residuals"), residuals)?;
+    fields.set_item(intern!(py, "jacobian"), jacobian)?;
+    Ok((fields, error.map(|error| error.into_value(py))))
+}
+
+fn describe(py: Python<'_>, fit: Fit) -> PyResult<Bound<'_, PyDict>> {
+    let array = |values: &[f64]| PyArray1::from_slice(py, values);
+    let constraints = fit.constraints.into_iter().map(|c| (c.label, c.activity != Activity::Free, c.multiplier, c.parameter));
+    let minima = fit.minima.iter().map(|minimum| (array(&minimum.values), minimum.cost, minimum.hits, minimum.status as u8));
+    let fields = PyDict::new(py);
+    fields.set_item(intern!(py, "values"), array(&fit.values))?;
+    fields.set_item(intern!(py, "covariance"), array(&fit.covariance))?;
+    fields.set_item(intern!(py, "undetermined"), fit.undetermined)?;
+    fields.set_item(intern!(py, "cost"), fit.cost)?;
+    fields.set_item(intern!(py, "dof"), fit.dof)?;
+    fields.set_item(intern!(py, "status"), fit.status as u8)?;
+    fields.set_item(intern!(py, "message"), fit.message)?;
+    fields.set_item(intern!(py, "constraints"), constraints.collect::<Vec<_>>())?;
+    fields.set_item(intern!(py, "minima"), minima.collect::<Vec<_>>())?;
+    fields.set_item(intern!(py, "start_costs"), array(&fit.start_costs))?;
+    fields.set_item(intern!(py, "iterations"), fit.iterations)?;
+    fields.set_item(intern!(py, "evaluations"), fit.evaluations)?;
+    Ok(fields)
+}
+
+/// Returns a function's values at `p`, and its Jacobian by rows if that is wanted.
+#[pyfunction]
+pub fn evaluate<'py>(py: Python<'py>, spec: FunctionSpec<'py>, p: Vec<f64>, with_jacobian: bool) -> PyResult<(Array<'py>, Array<'py>)> {
+    let (failure, region) = (Failure::default(), Region::unbounded(p.len()));
+    let mut function = spec.build(p.len(), &Derivatives::default(), &failure)?;
+    let values = empty(py, function.rows())?;
+    let jacobian = empty(py, if with_jacobian { function.rows() * p.len() } else { 0 })?;
+    {
+        let (mut values, mut jacobian) = (values.readwrite(), jacobian.readwrite());
+        let (values, jacobian) = (values.as_slice_mut()?, Some(jacobian.as_slice_mut()?).filter(|_| with_jacobian));
+        // A halt leaves its reason in `failure`.
+        let _ = internal::evaluate_alone(function.as_mut(), region.domain(), &p, values, jacobian);
+    }
+    failure.take().map_or(Ok((values, jacobian)), Err)
+}
+
+/// Returns a point near `p` that meets the bounds and linear constraints, if there is one.
+#[pyfunction]
+pub fn project(parameters: ParametersSpec, p: Vec<f64>) -> PyResult<Option<Vec<f64>>> {
+    let names: Vec<_> = parameters.names.iter().map(String::as_str).collect();
+    let problem = Problem::from_fn(&names, 1, |_, _| ()).and_then(|problem| parameters.apply(problem));
+    Ok(problem.map_err(refusal)?.project(p))
+}

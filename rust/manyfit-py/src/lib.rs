@@ -1,0 +1,26 @@
+//! `manyfit._core`: conversions, callbacks and the GIL. The solver is in the `manyfit` crate.
+
+mod callback;
+mod fit;
+mod problem;
+mod program;
+mod settings;
+
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+
+#[pymodule]
+mod _core {
+    #[pymodule_export]
+    use crate::fit::{evaluate, fit, project};
+    #[pymodule_export]
+    use crate::program::Program;
+
+    #[pymodule_export]
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+}
+
+/// Bad input, as Python reports it.
+fn refusal(error: impl Into<manyfit::Error>) -> PyErr {
+    PyValueError::new_err(error.into().to_string())
+}

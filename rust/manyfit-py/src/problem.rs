@@ -1,0 +1,124 @@
+//! The tuples of `manyfit._problem`, and the problem that they describe.
+
+use std::borrow::Cow;
+
+use manyfit::internal::{Dense, Derivatives, Function, Source, Supplied, check_jacobian_size};
+use manyfit::{Loss, Problem};
+use numpy::PyReadonlyArray1;
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+
+use crate::callback::{Failure, PyFunction};
+use crate::program::Program;
+use crate::refusal;
+
+pub type Vector<'py> = PyReadonlyArray1<'py, f64>;
+
+pub fn slice<'a>(vector: Option<&'a Vector<'_>>) -> PyResult<Option<&'a [f64]>> {
+    Ok(vector.map(|vector| vector.as_slice()).transpose()?)
+}
+
+/// A model or some constraints: a program if there is one, and otherwise callbacks.
+#[derive(FromPyObject)]
+pub struct FunctionSpec<'py> {
+    pub rows: usize,
+    columns: Vec<Vector<'py>>,
+    program: Option<Py<Program>>,
+    values: Option<Py<PyAny>>,
+    jacobian: Option<Py<PyAny>>,
+}
+
+impl FunctionSpec<'_> {
+    fn columns(&self) -> PyResult<Vec<&[f64]>> {
+        Ok(self.columns.iter().map(|column| column.as_slice()).collect::<Result<_, _>>()?)
+    }
+
+    pub fn build<'a>(&'a self, n: usize, derivatives: &Derivatives, failure: &'a Failure) -> PyResult<Box<dyn Function + 'a>> {
+        match (&self.program, &self.values) {
+            (Some(program), _) => Ok(match program.get().inner.bind(&self.columns()?, self.rows).map_err(refusal)? {
+                Source::Curve(curve) => Box::new(curve),
+                Source::Other(other) => Box::new(other),
+            }),
+            (None, Some(values)) => {
+                check_jacobian_size(self.rows, n).map_err(refusal)?;
+                let callback = PyFunction { rows: self.rows, values, jacobian: self.jacobian.as_ref(), failure };
+                let supplied = if self.jacobian.is_some() { Supplied::All } else { Supplied::None };
+                Ok(Box::new(Dense::new(Box::new(callback), n, Derivatives { supplied, ..derivatives.clone() })))
+            }
+            (None, None) => Err(PyValueError::new_err("a function needs a program or a callback")),
+        }
+    }
+}
+
+/// Linear rows, each with its label and limits.
+type LinearSpec = (String, Vec<f64>, f64, f64);
+
+/// What is known of the parameters before any model is evaluated.
+#[derive(FromPyObject)]
+pub struct ParametersSpec {
+    pub names: Vec<String>,
+    lower: Vec<f64>,
+    upper: Vec<f64>,
+    guess: Vec<f64>,
+    texts: Vec<String>,
+    linear: Vec<LinearSpec>,
+}
+
+impl ParametersSpec {
+    pub fn apply<'a>(&self, mut problem: Problem<'a>) -> Result<Problem<'a>, manyfit::Error> {
+        for (((name, &lower), &upper), &guess) in self.names.iter().zip(&self.lower).zip(&self.upper).zip(&self.guess) {
+            if !guess.is_nan() {
+                problem = problem.guess(name, guess)?;
+            }
+            problem = problem.bound(name, lower, upper)?;
+        }
+        problem = self.texts.iter().try_fold(problem, |problem, text| problem.constraint(text))?;
+        self.linear.iter().try_fold(problem, |problem, (label, row, lower, upper)| problem.linear_constraint(label, row, *lower, *upper))
+    }
+}
+
+#[derive(FromPyObject)]
+pub struct ProblemSpec<'py> {
+    pub parameters: ParametersSpec,
+    pub model: FunctionSpec<'py>,
+    nonlinear: Vec<(FunctionSpec<'py>, Vec<(String, f64, f64)>)>,
+    sigma: Option<Vector<'py>>,
+    loss: String,
+    f_scale: f64,
+}
+
+impl ProblemSpec<'_> {
+    pub fn build<'a>(&'a self, derivatives: &Derivatives, failure: &'a Failure) -> PyResult<Problem<'a>> {
+        let names = &self.parameters.names;
+        let columns = self.model.columns()?.into_iter().map(Cow::from).collect();
+        let problem = match &self.model.program {
+            Some(program) => Problem::compiled(program.get().inner.clone(), columns, self.model.rows),
+            None => Problem::opaque(names.clone(), self.model.build(names.len(), derivatives, failure)?, columns),
+        };
+        let mut problem = problem.and_then(|problem| self.parameters.apply(problem)).map_err(refusal)?;
+        for (function, limits) in &self.nonlinear {
+            let function = function.build(names.len(), derivatives, failure)?;
+            problem = problem.nonlinear_constraints(function, limits.clone()).map_err(refusal)?;
+        }
+        if let Some(sigma) = slice(self.sigma.as_ref())? {
+            problem = problem.sigma(sigma).map_err(refusal)?;
+        }
+        let loss = match self.loss.as_str() {
+            "linear" => Loss::Linear,
+            "soft_l1" => Loss::SoftL1,
+            "huber" => Loss::Huber,
+            "cauchy" => Loss::Cauchy,
+            "arctan" => Loss::Arctan,
+            other => {
+                return Err(PyValueError::new_err(format!("loss is '{other}', but must be 'linear', 'soft_l1', 'huber', 'cauchy' or 'arctan'")));
+            }
+        };
+        problem.loss(loss, self.f_scale).map_err(refusal)
+    }
+
+    /// Runs `work` without the GIL, unless it would be needed for every evaluation.
+    pub fn run<T: Send>(&self, py: Python<'_>, work: impl FnOnce() -> T + Send) -> T {
+        let mut functions = self.nonlinear.iter().map(|(function, _)| function).chain([&self.model]);
+        if functions.all(|function| function.program.is_some()) { py.detach(work) } else { work() }
+    }
+}
