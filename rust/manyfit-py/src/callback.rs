@@ -13,7 +13,9 @@ pub struct Failure(Mutex<Option<PyErr>>);
 impl Failure {
     /// Runs Python code; `None` if that raised.
     pub fn guard<T>(&self, call: impl FnOnce(Python<'_>) -> PyResult<T>) -> Option<T> {
-        let store = |error| drop(self.0.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(error));
+        let store = |error| {
+            self.0.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(error);
+        };
         Python::attach(call).map_err(store).ok()
     }
 
@@ -22,7 +24,10 @@ impl Failure {
     }
 
     /// A monitor that lets Ctrl-C through, and reports to `progress`.
-    pub fn monitor<'a>(&'a self, progress: Option<&'a Py<PyAny>>) -> impl Fn(usize) -> bool + Sync + 'a {
+    pub fn monitor<'a>(
+        &'a self,
+        progress: Option<&'a Py<PyAny>>,
+    ) -> impl Fn(usize) -> bool + Sync + 'a {
         move |done| {
             let report = |py: Python<'_>| {
                 py.check_signals()?;
@@ -50,7 +55,9 @@ impl PyFunction<'_> {
             let result = result.cast::<PyArray1<f64>>()?.try_readonly()?;
             let result = result.as_slice()?;
             if result.len() != out.len() {
-                return Err(pyo3::exceptions::PyValueError::new_err("a callback returned the wrong number of values"));
+                return Err(pyo3::exceptions::PyValueError::new_err(
+                    "a callback returned the wrong number of values",
+                ));
             }
             out.copy_from_slice(result);
             Ok(())
@@ -68,7 +75,13 @@ impl Callback for PyFunction<'_> {
         self.call(self.values, p, out)
     }
 
-    fn jacobian(&mut self, p: &[f64], values: &mut [f64], have_values: bool, jacobian: &mut [f64]) -> Result<(), Halt> {
+    fn jacobian(
+        &mut self,
+        p: &[f64],
+        values: &mut [f64],
+        have_values: bool,
+        jacobian: &mut [f64],
+    ) -> Result<(), Halt> {
         if !have_values {
             self.values(p, values)?;
         }

@@ -32,16 +32,22 @@ pub fn fit<'py>(
     settings: &Bound<'py, PyDict>,
     progress: Option<Py<PyAny>>,
 ) -> PyResult<(Bound<'py, PyDict>, Option<Py<PyBaseException>>)> {
-    let ((options, derivatives), failure, y) = (settings::read(settings)?, Failure::default(), slice(y.as_ref())?);
+    let ((options, derivatives), failure, y) =
+        (settings::read(settings)?, Failure::default(), slice(y.as_ref())?);
     let monitor = failure.monitor(progress.as_ref());
     let mut problem = spec.build(&derivatives, &failure)?;
-    let (residuals, jacobian) = (empty(py, spec.model.rows)?, empty(py, spec.model.rows * problem.names().len())?);
+    let (residuals, jacobian) =
+        (empty(py, spec.model.rows)?, empty(py, spec.model.rows * problem.names().len())?);
 
     let (fit, error) = {
         let (mut residuals, mut jacobian) = (residuals.readwrite(), jacobian.readwrite());
         let (residuals, jacobian) = (residuals.as_slice_mut()?, jacobian.as_slice_mut()?);
         let search = || {
-            let fit = problem.fit_with(y, &options, Hooks { monitor: Some(&monitor), ..Hooks::default() })?;
+            let fit = problem.fit_with(
+                y,
+                &options,
+                Hooks { monitor: Some(&monitor), ..Hooks::default() },
+            )?;
             let error = failure.take();
             // A callback that has just raised is not called again.
             let may_evaluate = fit.cost.is_finite() && (error.is_none() || problem.is_compiled());
@@ -61,8 +67,14 @@ pub fn fit<'py>(
 
 fn describe(py: Python<'_>, fit: Fit) -> PyResult<Bound<'_, PyDict>> {
     let array = |values: &[f64]| PyArray1::from_slice(py, values);
-    let constraints = fit.constraints.into_iter().map(|c| (c.label, c.activity != Activity::Free, c.multiplier, c.parameter));
-    let minima = fit.minima.iter().map(|minimum| (array(&minimum.values), minimum.cost, minimum.hits, minimum.status as u8));
+    let constraints = fit
+        .constraints
+        .into_iter()
+        .map(|c| (c.label, c.activity != Activity::Free, c.multiplier, c.parameter));
+    let minima = fit
+        .minima
+        .iter()
+        .map(|minimum| (array(&minimum.values), minimum.cost, minimum.hits, minimum.status as u8));
     let fields = PyDict::new(py);
     fields.set_item(intern!(py, "values"), array(&fit.values))?;
     fields.set_item(intern!(py, "covariance"), array(&fit.covariance))?;
@@ -81,14 +93,20 @@ fn describe(py: Python<'_>, fit: Fit) -> PyResult<Bound<'_, PyDict>> {
 
 /// Returns a function's values at `p`, and its Jacobian by rows if that is wanted.
 #[pyfunction]
-pub fn evaluate<'py>(py: Python<'py>, spec: FunctionSpec<'py>, p: Vec<f64>, with_jacobian: bool) -> PyResult<(Array<'py>, Array<'py>)> {
+pub fn evaluate<'py>(
+    py: Python<'py>,
+    spec: FunctionSpec<'py>,
+    p: Vec<f64>,
+    with_jacobian: bool,
+) -> PyResult<(Array<'py>, Array<'py>)> {
     let (failure, region) = (Failure::default(), Region::unbounded(p.len()));
     let mut function = spec.build(p.len(), &Derivatives::default(), &failure)?;
     let values = empty(py, function.rows())?;
     let jacobian = empty(py, if with_jacobian { function.rows() * p.len() } else { 0 })?;
     {
         let (mut values, mut jacobian) = (values.readwrite(), jacobian.readwrite());
-        let (values, jacobian) = (values.as_slice_mut()?, Some(jacobian.as_slice_mut()?).filter(|_| with_jacobian));
+        let (values, jacobian) =
+            (values.as_slice_mut()?, Some(jacobian.as_slice_mut()?).filter(|_| with_jacobian));
         // A halt leaves its reason in `failure`.
         let _ = internal::evaluate_alone(function.as_mut(), region.domain(), &p, values, jacobian);
     }
@@ -99,6 +117,7 @@ pub fn evaluate<'py>(py: Python<'py>, spec: FunctionSpec<'py>, p: Vec<f64>, with
 #[pyfunction]
 pub fn project(parameters: ParametersSpec, p: Vec<f64>) -> PyResult<Option<Vec<f64>>> {
     let names: Vec<_> = parameters.names.iter().map(String::as_str).collect();
-    let problem = Problem::from_fn(&names, 1, |_, _| ()).and_then(|problem| parameters.apply(problem));
+    let problem =
+        Problem::from_fn(&names, 1, |_, _| ()).and_then(|problem| parameters.apply(problem));
     Ok(problem.map_err(refusal)?.project(p))
 }

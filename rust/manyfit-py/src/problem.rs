@@ -33,17 +33,33 @@ impl FunctionSpec<'_> {
         Ok(self.columns.iter().map(|column| column.as_slice()).collect::<Result<_, _>>()?)
     }
 
-    pub fn build<'a>(&'a self, n: usize, derivatives: &Derivatives, failure: &'a Failure) -> PyResult<Box<dyn Function + 'a>> {
+    pub fn build<'a>(
+        &'a self,
+        n: usize,
+        derivatives: &Derivatives,
+        failure: &'a Failure,
+    ) -> PyResult<Box<dyn Function + 'a>> {
         match (&self.program, &self.values) {
-            (Some(program), _) => Ok(match program.get().inner.bind(&self.columns()?, self.rows).map_err(refusal)? {
-                Source::Curve(curve) => Box::new(curve),
-                Source::Other(other) => Box::new(other),
-            }),
+            (Some(program), _) => Ok(
+                match program.get().inner.bind(&self.columns()?, self.rows).map_err(refusal)? {
+                    Source::Curve(curve) => Box::new(curve),
+                    Source::Other(other) => Box::new(other),
+                },
+            ),
             (None, Some(values)) => {
                 check_jacobian_size(self.rows, n).map_err(refusal)?;
-                let callback = PyFunction { rows: self.rows, values, jacobian: self.jacobian.as_ref(), failure };
+                let callback = PyFunction {
+                    rows: self.rows,
+                    values,
+                    jacobian: self.jacobian.as_ref(),
+                    failure,
+                };
                 let supplied = if self.jacobian.is_some() { Supplied::All } else { Supplied::None };
-                Ok(Box::new(Dense::new(Box::new(callback), n, Derivatives { supplied, ..derivatives.clone() })))
+                Ok(Box::new(Dense::new(
+                    Box::new(callback),
+                    n,
+                    Derivatives { supplied, ..derivatives.clone() },
+                )))
             }
             (None, None) => Err(PyValueError::new_err("a function needs a program or a callback")),
         }
@@ -66,14 +82,18 @@ pub struct ParametersSpec {
 
 impl ParametersSpec {
     pub fn apply<'a>(&self, mut problem: Problem<'a>) -> Result<Problem<'a>, manyfit::Error> {
-        for (((name, &lower), &upper), &guess) in self.names.iter().zip(&self.lower).zip(&self.upper).zip(&self.guess) {
+        for (((name, &lower), &upper), &guess) in
+            self.names.iter().zip(&self.lower).zip(&self.upper).zip(&self.guess)
+        {
             if !guess.is_nan() {
                 problem = problem.guess(name, guess)?;
             }
             problem = problem.bound(name, lower, upper)?;
         }
         problem = self.texts.iter().try_fold(problem, |problem, text| problem.constraint(text))?;
-        self.linear.iter().try_fold(problem, |problem, (label, row, lower, upper)| problem.linear_constraint(label, row, *lower, *upper))
+        self.linear.iter().try_fold(problem, |problem, (label, row, lower, upper)| {
+            problem.linear_constraint(label, row, *lower, *upper)
+        })
     }
 }
 
@@ -88,14 +108,25 @@ pub struct ProblemSpec<'py> {
 }
 
 impl ProblemSpec<'_> {
-    pub fn build<'a>(&'a self, derivatives: &Derivatives, failure: &'a Failure) -> PyResult<Problem<'a>> {
+    pub fn build<'a>(
+        &'a self,
+        derivatives: &Derivatives,
+        failure: &'a Failure,
+    ) -> PyResult<Problem<'a>> {
         let names = &self.parameters.names;
         let columns = self.model.columns()?.into_iter().map(Cow::from).collect();
         let problem = match &self.model.program {
-            Some(program) => Problem::compiled(program.get().inner.clone(), columns, self.model.rows),
-            None => Problem::opaque(names.clone(), self.model.build(names.len(), derivatives, failure)?, columns),
+            Some(program) => {
+                Problem::compiled(program.get().inner.clone(), columns, self.model.rows)
+            }
+            None => Problem::opaque(
+                names.clone(),
+                self.model.build(names.len(), derivatives, failure)?,
+                columns,
+            ),
         };
-        let mut problem = problem.and_then(|problem| self.parameters.apply(problem)).map_err(refusal)?;
+        let mut problem =
+            problem.and_then(|problem| self.parameters.apply(problem)).map_err(refusal)?;
         for (function, limits) in &self.nonlinear {
             let function = function.build(names.len(), derivatives, failure)?;
             problem = problem.nonlinear_constraints(function, limits.clone()).map_err(refusal)?;
@@ -110,7 +141,9 @@ impl ProblemSpec<'_> {
             "cauchy" => Loss::Cauchy,
             "arctan" => Loss::Arctan,
             other => {
-                return Err(PyValueError::new_err(format!("loss is '{other}', but must be 'linear', 'soft_l1', 'huber', 'cauchy' or 'arctan'")));
+                return Err(PyValueError::new_err(format!(
+                    "loss is '{other}', but must be 'linear', 'soft_l1', 'huber', 'cauchy' or 'arctan'"
+                )));
             }
         };
         problem.loss(loss, self.f_scale).map_err(refusal)
@@ -118,7 +151,8 @@ impl ProblemSpec<'_> {
 
     /// Runs `work` without the GIL, unless it would be needed for every evaluation.
     pub fn run<T: Send>(&self, py: Python<'_>, work: impl FnOnce() -> T + Send) -> T {
-        let mut functions = self.nonlinear.iter().map(|(function, _)| function).chain([&self.model]);
+        let mut functions =
+            self.nonlinear.iter().map(|(function, _)| function).chain([&self.model]);
         if functions.all(|function| function.program.is_some()) { py.detach(work) } else { work() }
     }
 }

@@ -31,13 +31,22 @@ impl Program {
                 internal::Program::formula(&text, &variables)
             }
             "system" => {
-                let (_, texts, names, constraints): (String, Vec<String>, _, Vec<String>) = arguments.extract()?;
+                let (_, texts, names, constraints): (String, Vec<String>, _, Vec<String>) =
+                    arguments.extract()?;
                 internal::Program::system(&texts, names, &constraints)
             }
             _ => {
-                let (_, nodes, parts, names): (String, Vec<TracedNode>, Vec<(usize, Option<usize>)>, Vec<String>) = arguments.extract()?;
+                let (_, nodes, parts, names): (
+                    String,
+                    Vec<TracedNode>,
+                    Vec<(usize, Option<usize>)>,
+                    Vec<String>,
+                ) = arguments.extract()?;
                 let (graph, ids) = build_graph(&nodes, names.len())?;
-                let outputs = parts.iter().map(|&(node, rows)| Ok((look_up(&ids, node)?, rows))).collect::<PyResult<Vec<_>>>()?;
+                let outputs = parts
+                    .iter()
+                    .map(|&(node, rows)| Ok((look_up(&ids, node)?, rows)))
+                    .collect::<PyResult<Vec<_>>>()?;
                 internal::Program::from_graph(graph, names, &outputs)
             }
         };
@@ -65,7 +74,9 @@ impl Program {
 }
 
 fn look_up(ids: &[NodeId], index: usize) -> PyResult<NodeId> {
-    ids.get(index).copied().ok_or_else(|| PyValueError::new_err(format!("the trace has no node {index}")))
+    ids.get(index)
+        .copied()
+        .ok_or_else(|| PyValueError::new_err(format!("the trace has no node {index}")))
 }
 
 fn build_graph(nodes: &[TracedNode], n: usize) -> PyResult<(Graph, Vec<NodeId>)> {
@@ -79,7 +90,11 @@ fn build_graph(nodes: &[TracedNode], n: usize) -> PyResult<(Graph, Vec<NodeId>)>
             ("where", ..) => graph.select(operand(a)?, operand(b)?, operand(c)?),
             (_, Some(op), _) => graph.unary(op, operand(a)?),
             (_, _, Some(op)) => graph.binary(op, operand(a)?, operand(b)?),
-            _ => return Err(PyValueError::new_err(format!("the trace has an unknown operation, {name}"))),
+            _ => {
+                return Err(PyValueError::new_err(format!(
+                    "the trace has an unknown operation, {name}"
+                )));
+            }
         };
         ids.push(id);
     }

@@ -16,18 +16,27 @@ pub fn read(settings: &Bound<'_, PyDict>) -> PyResult<(Options, Derivatives)> {
     for (key, value) in settings {
         match &*key.extract::<PyBackedStr>()? {
             "start_count" => options.starts = Starts::Count(value.extract()?),
-            "start_points" => options.starts = Starts::Points(value.extract::<Vector<'_>>()?.as_slice()?.to_vec()),
+            "start_points" => {
+                options.starts = Starts::Points(value.extract::<Vector<'_>>()?.as_slice()?.to_vec())
+            }
             "keep" => options.keep = value.extract()?,
             "seed" => options.seed = value.extract()?,
             "threads" => options.threads = value.extract()?,
-            "time_limit" => options.time_limit = Duration::try_from_secs_f64(value.extract::<f64>()?.max(0.0)).ok(),
+            "time_limit" => {
+                options.time_limit =
+                    Duration::try_from_secs_f64(value.extract::<f64>()?.max(0.0)).ok()
+            }
             "evaluation_limit" => options.evaluation_limit = value.extract()?,
             "absolute_sigma" => options.absolute_sigma = value.extract()?,
             "major_iteration_limit" => options.major_iteration_limit = value.extract()?,
             "minor_iteration_limit" => options.minor_iteration_limit = value.extract()?,
             "optimality_tolerance" => options.optimality_tolerance = value.extract()?,
-            "linear_feasibility_tolerance" => options.linear_feasibility_tolerance = value.extract()?,
-            "nonlinear_feasibility_tolerance" => options.nonlinear_feasibility_tolerance = value.extract()?,
+            "linear_feasibility_tolerance" => {
+                options.linear_feasibility_tolerance = value.extract()?
+            }
+            "nonlinear_feasibility_tolerance" => {
+                options.nonlinear_feasibility_tolerance = value.extract()?
+            }
             "function_precision" => options.function_precision = value.extract()?,
             "infinite_step_size" => options.infinite_step_size = value.extract()?,
             "step_limit" => options.step_limit = value.extract()?,

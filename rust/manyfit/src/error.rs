@@ -63,14 +63,28 @@ pub enum Error {
 }
 
 pub(crate) fn check_length(what: &str, found: usize, expected: usize) -> Result<(), Error> {
-    if found == expected { Ok(()) } else { Err(Error::Length { what: what.into(), found, expected }) }
+    if found == expected {
+        Ok(())
+    } else {
+        Err(Error::Length { what: what.into(), found, expected })
+    }
 }
 
-pub(crate) fn check_value(what: &str, value: f64, is_valid: bool, requirement: &'static str) -> Result<(), Error> {
+pub(crate) fn check_value(
+    what: &str,
+    value: f64,
+    is_valid: bool,
+    requirement: &'static str,
+) -> Result<(), Error> {
     if is_valid { Ok(()) } else { Err(Error::Value { what: what.into(), value, requirement }) }
 }
 
-pub(crate) fn check_each(what: &str, values: &[f64], is_valid: impl Fn(f64) -> bool, requirement: &'static str) -> Result<(), Error> {
+pub(crate) fn check_each(
+    what: &str,
+    values: &[f64],
+    is_valid: impl Fn(f64) -> bool,
+    requirement: &'static str,
+) -> Result<(), Error> {
     let invalid = values.iter().position(|&value| !is_valid(value));
     invalid.map_or(Ok(()), |i| check_value(&format!("{what}[{i}]"), values[i], false, requirement))
 }
@@ -81,9 +95,17 @@ pub(crate) fn is_interval(lower: f64, upper: f64) -> bool {
 }
 
 pub(crate) fn check_interval(what: &str, lower: f64, upper: f64) -> Result<(), Error> {
-    if is_interval(lower, upper) { Ok(()) } else { Err(Error::EmptyInterval { what: what.into(), lower, upper }) }
+    if is_interval(lower, upper) {
+        Ok(())
+    } else {
+        Err(Error::EmptyInterval { what: what.into(), lower, upper })
+    }
 }
 
 pub(crate) fn check_size(what: &'static str, needed: f64, limit: u64) -> Result<(), Error> {
-    if needed <= limit as f64 { Ok(()) } else { Err(Error::TooLarge { what, needed: needed as u64, limit }) }
+    if needed <= limit as f64 {
+        Ok(())
+    } else {
+        Err(Error::TooLarge { what, needed: needed as u64, limit })
+    }
 }

@@ -2,20 +2,39 @@
 
 #![warn(missing_docs)]
 
+mod error;
 mod expr;
 mod function;
 mod linalg;
 mod options;
+mod problem;
 pub mod qp;
+mod region;
+mod run;
+mod search;
+mod simd;
 pub mod sobol;
+mod sqp;
+mod starts;
+mod statistics;
 mod status;
 
+pub use error::Error;
+pub use expr::{FormulaError, SyntaxError};
+pub use function::Loss;
 pub use options::{Options, Starts};
+pub use problem::{Constraint, Curves, Fit, Fits, Minimum, Problem};
 pub use status::{Status, Stop};
 
-/// What the Python binding needs. Not part of the crate's interface: it changes without notice.
+/// What the Python binding and the benchmarks need. Not part of the crate's interface: it changes
+/// without notice.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::expr::*;
     pub use crate::function::*;
+    pub use crate::problem::{Hooks, Program, Source, check_jacobian_size};
+    pub use crate::region::Region;
+    pub use crate::search::{Job, Outcome, Tournament};
+    pub use crate::sqp::{Iteration, Observer, Solution};
+    pub use crate::statistics::Uncertainty;
 }

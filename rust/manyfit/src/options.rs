@@ -84,7 +84,11 @@ impl Options {
             }
         };
         check_size("the number of starts", starts as f64, MAX_STARTS)?;
-        for (what, count) in [("the number of starts", starts), ("keep", self.keep), ("threads", self.threads.unwrap_or(1))] {
+        for (what, count) in [
+            ("the number of starts", starts),
+            ("keep", self.keep),
+            ("threads", self.threads.unwrap_or(1)),
+        ] {
             check_value(what, count as f64, count > 0, "at least 1")?;
         }
         let positive = [
@@ -98,7 +102,10 @@ impl Options {
         for (what, value) in positive {
             value.map_or(Ok(()), |value| check_value(what, value, value > 0.0, "positive"))?;
         }
-        for (what, value) in [("crash_tolerance", self.crash_tolerance), ("line_search_tolerance", self.line_search_tolerance.unwrap_or(0.0))] {
+        for (what, value) in [
+            ("crash_tolerance", self.crash_tolerance),
+            ("line_search_tolerance", self.line_search_tolerance.unwrap_or(0.0)),
+        ] {
             check_value(what, value, (0.0..=1.0).contains(&value), "between 0 and 1")?;
         }
         Ok(())

@@ -19,7 +19,12 @@ pub struct Region {
 impl Region {
     /// All of ℝⁿ.
     pub fn unbounded(n: usize) -> Self {
-        Self { n, rows: Vec::new(), lower: vec![f64::NEG_INFINITY; n], upper: vec![f64::INFINITY; n] }
+        Self {
+            n,
+            rows: Vec::new(),
+            lower: vec![f64::NEG_INFINITY; n],
+            upper: vec![f64::INFINITY; n],
+        }
     }
 
     /// The number of limits of all kinds.

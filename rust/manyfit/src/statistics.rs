@@ -76,17 +76,28 @@ impl Statistics {
         for (j, inverse) in self.inverse.iter_mut().enumerate() {
             let column = solver.point.sensitivity(j).sqrt();
             // A parameter that only constraints mention still needs a unit.
-            let unit = if column > 1e-140 { 1.0 / column } else { solution.lengths[j] / solver.point.misfit().max(solution.noise).max(1e-140) };
+            let unit = if column > 1e-140 {
+                1.0 / column
+            } else {
+                solution.lengths[j] / solver.point.misfit().max(solution.noise).max(1e-140)
+            };
             *inverse = if solution.activity[j] == Activity::Free { unit } else { 0.0 };
         }
-        let is_plain = task.loss.0 == Loss::Linear && solution.activity[n..].iter().all(|&activity| activity == Activity::Free);
+        let is_plain = task.loss.0 == Loss::Linear
+            && solution.activity[n..].iter().all(|&activity| activity == Activity::Free);
         let rank = match is_plain.then(|| self.invert_gram(solver)).flatten() {
             Some(rank) => rank,
             None => self.invert_triangle(solver, task, solution, &mut out.undetermined)?,
         };
 
         out.dof = points.saturating_sub(rank);
-        let variance = if absolute_sigma { 1.0 } else if out.dof > 0 { 2.0 * solution.cost / out.dof as f64 } else { f64::INFINITY };
+        let variance = if absolute_sigma {
+            1.0
+        } else if out.dof > 0 {
+            2.0 * solution.cost / out.dof as f64
+        } else {
+            f64::INFINITY
+        };
         out.covariance.fill(0.0);
         for root in self.roots.chunks_exact_mut(n + 1) {
             root.iter_mut().zip(&self.inverse).for_each(|(entry, inverse)| *entry *= inverse);
@@ -111,7 +122,9 @@ impl Statistics {
     fn invert_gram(&mut self, solver: &Solver) -> Option<usize> {
         let n = self.n;
         for (i, row) in self.factor.chunks_exact_mut(n + 1).enumerate() {
-            for ((entry, source), factor) in row.iter_mut().zip(solver.point.gram_row(i)).zip(&self.inverse) {
+            for ((entry, source), factor) in
+                row.iter_mut().zip(solver.point.gram_row(i)).zip(&self.inverse)
+            {
                 *entry = source * self.inverse[i] * factor;
             }
             row[n] = 0.0;
@@ -124,15 +137,25 @@ impl Statistics {
     }
 
     /// The careful way, by rank-revealing QR of JZ. Returns the rank.
-    fn invert_triangle(&mut self, solver: &mut Solver, task: &mut Task<'_>, solution: &Solution, undetermined: &mut [bool]) -> Result<usize, Status> {
+    fn invert_triangle(
+        &mut self,
+        solver: &mut Solver,
+        task: &mut Task<'_>,
+        solution: &Solution,
+        undetermined: &mut [bool],
+    ) -> Result<usize, Status> {
         let (n, region, error) = (self.n, task.region, task.residuals.jacobian_error());
         self.null_space.clear();
         for j in (0..n).filter(|&j| self.inverse[j] == 0.0) {
             self.null_space.exclude(|normal| normal[j] = 1.0);
         }
         let normals = region.rows.chunks_exact(n).chain(solver.point.normals.chunks_exact(n));
-        for (source, _) in normals.zip(&solution.activity[n..]).filter(|(_, activity)| **activity != Activity::Free) {
-            self.null_space.exclude(|normal| (0..n).for_each(|j| normal[j] = source[j] * self.inverse[j]));
+        for (source, _) in normals
+            .zip(&solution.activity[n..])
+            .filter(|(_, activity)| **activity != Activity::Free)
+        {
+            self.null_space
+                .exclude(|normal| (0..n).for_each(|j| normal[j] = source[j] * self.inverse[j]));
         }
         let basis = self.null_space.complete();
         let free = basis.len() / n;
@@ -141,11 +164,16 @@ impl Statistics {
             return Ok(0);
         }
 
-        let sweep = Sweep { weighting: Weighting::Curvature, ..Sweep::new(&solution.p, Need::Jacobian, task.loss) };
+        let sweep = Sweep {
+            weighting: Weighting::Curvature,
+            ..Sweep::new(&solution.p, Need::Jacobian, task.loss)
+        };
         let triangle = solver.sampler.evaluator.triangle(task, sweep, &self.inverse)?;
         let reduced = &mut self.factor[..n * free];
         for (row, source) in reduced.chunks_exact_mut(free).zip(triangle.chunks_exact(n + 1)) {
-            row.iter_mut().zip(basis.chunks_exact(n)).for_each(|(entry, z)| *entry = dot(source, z));
+            row.iter_mut()
+                .zip(basis.chunks_exact(n))
+                .for_each(|(entry, z)| *entry = dot(source, z));
         }
         let order = &mut self.order[..free];
         let rank = qr::reveal_rank(reduced, free, order, 5.0 * rank_threshold(n, error));
@@ -162,12 +190,17 @@ impl Statistics {
             }
             triangular::solve(reduced, free, coefficients);
             let own = (k >= rank).then_some((1.0, order[k]));
-            for (coefficient, column) in coefficients.iter().copied().zip(order.iter().copied()).chain(own) {
+            for (coefficient, column) in
+                coefficients.iter().copied().zip(order.iter().copied()).chain(own)
+            {
                 axpy(coefficient, &basis[column * n..][..n], root);
             }
             if k >= rank {
                 let threshold = (100.0 * error).sqrt() * norm(root);
-                undetermined.iter_mut().zip(root.iter()).for_each(|(flag, entry)| *flag |= entry.abs() > threshold);
+                undetermined
+                    .iter_mut()
+                    .zip(root.iter())
+                    .for_each(|(flag, entry)| *flag |= entry.abs() > threshold);
                 root.fill(0.0);
             }
         }
@@ -176,12 +209,24 @@ impl Statistics {
 
     /// An error far larger than its value belongs either to a parameter near zero or to one out on
     /// a plateau. Only in the first case does the cost rise as the covariance says it will.
-    fn flag_plateaus(&mut self, solver: &mut Solver, task: &mut Task<'_>, solution: &Solution, variance: f64, out: &mut Uncertainty) -> Result<(), Status> {
+    fn flag_plateaus(
+        &mut self,
+        solver: &mut Solver,
+        task: &mut Task<'_>,
+        solution: &Solution,
+        variance: f64,
+        out: &mut Uncertainty,
+    ) -> Result<(), Status> {
         const SHARE: f64 = 0.05;
         let (n, region) = (self.n, task.region);
         let expected = 0.5 * SHARE * SHARE * variance;
-        let is_measurable = expected.is_finite() && expected > 100.0 * solution.noise * solver.point.misfit() + 1e-12 * solution.cost;
-        if !is_measurable || solution.activity[region.first_nonlinear()..].iter().any(|&activity| activity != Activity::Free) {
+        let is_measurable = expected.is_finite()
+            && expected > 100.0 * solution.noise * solver.point.misfit() + 1e-12 * solution.cost;
+        if !is_measurable
+            || solution.activity[region.first_nonlinear()..]
+                .iter()
+                .any(|&activity| activity != Activity::Free)
+        {
             return Ok(());
         }
         for j in 0..n {
@@ -192,11 +237,19 @@ impl Statistics {
             for side in [-SHARE, SHARE] {
                 self.vector.copy_from_slice(&solution.p);
                 axpy(side / stderr, &out.covariance[j * n..][..n], &mut self.vector);
-                let is_inside = |index| region.violation(index, region.linear().value(index, &self.vector)) <= 1e-14 * region.linear().size(index, &self.vector) * f64::from(index >= n);
+                let is_inside = |index| {
+                    region.violation(index, region.linear().value(index, &self.vector))
+                        <= 1e-14 * region.linear().size(index, &self.vector) * f64::from(index >= n)
+                };
                 if (0..region.first_nonlinear()).all(is_inside) {
                     let mut squares = [0.0];
-                    solver.sampler.evaluator.sum(task, Sweep::new(&self.vector, Need::Values, task.loss), &mut squares)?;
-                    out.undetermined[j] |= !(0.01..100.0).contains(&((0.5 * squares[0] - solution.cost) / expected));
+                    solver.sampler.evaluator.sum(
+                        task,
+                        Sweep::new(&self.vector, Need::Values, task.loss),
+                        &mut squares,
+                    )?;
+                    out.undetermined[j] |=
+                        !(0.01..100.0).contains(&((0.5 * squares[0] - solution.cost) / expected));
                 }
             }
         }

@@ -32,7 +32,8 @@ fn hessian(random: &mut Random, n: usize, condition: f64) -> Vec<f64> {
         basis.push(v.iter().map(|v| v / length).collect());
     }
     let eigenvalue = |k: usize| condition.powf(-(k as f64) / (n.max(2) - 1) as f64);
-    let entry = |at: usize| (0..n).map(|k| eigenvalue(k) * basis[k][at / n] * basis[k][at % n]).sum();
+    let entry =
+        |at: usize| (0..n).map(|k| eigenvalue(k) * basis[k][at / n] * basis[k][at % n]).sum();
     (0..n * n).map(entry).collect()
 }
 
@@ -72,7 +73,8 @@ impl Case {
             let (mut low, mut high, mut multiplier) = (value - gap(), value + gap(), 0.0);
             if (degenerate || active < n) && random.unit() < 0.4 {
                 active += 1;
-                let pull = if degenerate && random.unit() < 0.4 { 0.0 } else { random.between(0.1, 2.0) };
+                let pull =
+                    if degenerate && random.unit() < 0.4 { 0.0 } else { random.between(0.1, 2.0) };
                 match below(random, 5) {
                     0 | 1 => (low, multiplier) = (value, pull),
                     2 | 3 => (high, multiplier) = (value, -pull),
@@ -102,8 +104,12 @@ impl Case {
         for (found, known) in qp.x().iter().zip(&self.x) {
             assert!((found - known).abs() < tolerance, "seed {seed}: {found} for {known}");
         }
-        let mut stationarity: Vec<f64> =
-            self.hessian.chunks(n).zip(&self.gradient).map(|(row, g)| dot(row, qp.x()) + g).collect();
+        let mut stationarity: Vec<f64> = self
+            .hessian
+            .chunks(n)
+            .zip(&self.gradient)
+            .map(|(row, g)| dot(row, qp.x()) + g)
+            .collect();
         for (i, normal) in self.normals.chunks(n).enumerate() {
             let (value, multiplier) = (dot(normal, qp.x()), qp.multipliers()[i]);
             let (above, under) = (value - self.lower[i], self.upper[i] - value);
@@ -118,7 +124,10 @@ impl Case {
             stationarity.iter_mut().zip(normal).for_each(|(g, a)| *g -= multiplier * a);
         }
         let size = 1.0 + dot(qp.multipliers(), qp.multipliers()).sqrt();
-        assert!(dot(&stationarity, &stationarity).sqrt() < 1e-8 * size, "seed {seed}: not stationary");
+        assert!(
+            dot(&stationarity, &stationarity).sqrt() < 1e-8 * size,
+            "seed {seed}: not stationary"
+        );
     }
 }
 

@@ -65,11 +65,7 @@ impl Curve {
         let data = Arc::make_mut(&mut self.data);
         let is_resized = std::mem::replace(&mut data.rows, rows) != rows;
         data.blocks.resize(rows.div_ceil(BLOCK) * tape.block_len);
-        for (block, rows) in data
-            .blocks
-            .chunks_exact_mut(tape.block_len)
-            .zip(block_ranges(rows))
-        {
+        for (block, rows) in data.blocks.chunks_exact_mut(tape.block_len).zip(block_ranges(rows)) {
             for &(index, offset) in &tape.inputs {
                 let (used, spare) = block[offset..][..BLOCK].split_at_mut(rows.len());
                 used.copy_from_slice(&columns[index][rows.clone()]);
@@ -104,14 +100,10 @@ impl Curve {
     /// If either has fewer values than the columns have rows.
     pub fn set_targets(&mut self, y: Option<&[f64]>, weights: Option<&[f64]>) {
         let data = Arc::make_mut(&mut self.data);
-        let (y, weights) = (
-            y.map(|y| &y[..data.rows]),
-            weights.map(|weights| &weights[..data.rows]),
-        );
-        for (block, rows) in data
-            .blocks
-            .chunks_exact_mut(self.tape.block_len)
-            .zip(block_ranges(data.rows))
+        let (y, weights) =
+            (y.map(|y| &y[..data.rows]), weights.map(|weights| &weights[..data.rows]));
+        for (block, rows) in
+            data.blocks.chunks_exact_mut(self.tape.block_len).zip(block_ranges(data.rows))
         {
             match y {
                 Some(y) => block[..rows.len()].copy_from_slice(&y[rows]),
@@ -151,11 +143,7 @@ impl Function for Curve {
                 data: &data.blocks[block * self.tape.block_len..],
                 registers: &mut self.registers,
                 rows: skipped..skipped + len,
-                exp_floor: if data.has_ordinary_targets {
-                    EXP_FLOOR_IN_A_FIT
-                } else {
-                    UNDERFLOW
-                },
+                exp_floor: if data.has_ordinary_targets { EXP_FLOOR_IN_A_FIT } else { UNDERFLOW },
             });
             if !data.weights.is_empty() {
                 let weights =
@@ -167,11 +155,7 @@ impl Function for Curve {
                     rows: skipped..skipped + len,
                 });
             }
-            visit(Block {
-                storage: &self.registers[skipped..],
-                offsets: &program.outputs,
-                len,
-            });
+            visit(Block { storage: &self.registers[skipped..], offsets: &program.outputs, len });
             start += len;
         }
         Ok(())
@@ -191,9 +175,7 @@ impl Function for Curve {
 }
 
 fn block_ranges(rows: usize) -> impl Iterator<Item = Range<usize>> {
-    (0..rows)
-        .step_by(BLOCK)
-        .map(move |start| start..rows.min(start + BLOCK))
+    (0..rows).step_by(BLOCK).map(move |start| start..rows.min(start + BLOCK))
 }
 
 /// Multiplies `rows` of some registers, and the rest of their vectors, by the weights.

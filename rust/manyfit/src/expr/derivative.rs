@@ -45,19 +45,12 @@ impl<'a> Differentiator<'a> {
             if let Node::Param(index) = graph.node(id)
                 && index >= n_params
             {
-                return Err(FormulaError::UnknownParameter {
-                    index,
-                    count: n_params,
-                });
+                return Err(FormulaError::UnknownParameter { index, count: n_params });
             }
         }
         let one = graph.constant(1.0);
         Ok(Self {
-            unit: Term {
-                constant: 1.0,
-                scalar: one,
-                vector: one,
-            },
+            unit: Term { constant: 1.0, scalar: one, vector: one },
             adjoints: vec![None; graph.len()],
             queue: BinaryHeap::new(),
             gradient: vec![None; n_params],
@@ -122,14 +115,9 @@ impl<'a> Differentiator<'a> {
                 }
                 _ => FLAT,
             };
-            let scaled = Term {
-                constant: adjoint.constant * constant,
-                ..adjoint
-            };
-            let share = factors
-                .into_iter()
-                .flatten()
-                .fold(scaled, |term, factor| self.times(term, factor));
+            let scaled = Term { constant: adjoint.constant * constant, ..adjoint };
+            let share =
+                factors.into_iter().flatten().fold(scaled, |term, factor| self.times(term, factor));
             self.pass(operand, share);
         }
     }
@@ -163,30 +151,14 @@ impl<'a> Differentiator<'a> {
         if a.vector == b.vector {
             let (left, right) = (self.coefficient(a), self.coefficient(b));
             let sum = self.graph.binary(BinaryOp::Add, left, right);
-            return self.times(
-                Term {
-                    vector: a.vector,
-                    ..self.unit
-                },
-                sum,
-            );
+            return self.times(Term { vector: a.vector, ..self.unit }, sum);
         }
         if a.scalar == b.scalar && a.constant.abs() == b.constant.abs() {
-            let op = if a.constant == b.constant {
-                BinaryOp::Add
-            } else {
-                BinaryOp::Sub
-            };
-            return Term {
-                vector: self.graph.binary(op, a.vector, b.vector),
-                ..a
-            };
+            let op = if a.constant == b.constant { BinaryOp::Add } else { BinaryOp::Sub };
+            return Term { vector: self.graph.binary(op, a.vector, b.vector), ..a };
         }
         let (left, right) = (self.node_of(a), self.node_of(b));
-        Term {
-            vector: self.graph.binary(BinaryOp::Add, left, right),
-            ..self.unit
-        }
+        Term { vector: self.graph.binary(BinaryOp::Add, left, right), ..self.unit }
     }
 
     fn coefficient(&mut self, term: Term) -> NodeId {
@@ -226,11 +198,7 @@ fn gate(graph: &mut Graph, condition: NodeId, wanted: bool) -> Slope {
     if wanted && matches!(graph.node(condition), Node::Binary(op, ..) if op.is_condition()) {
         return one_factor(1.0, condition);
     }
-    let op = if wanted {
-        BinaryOp::NotEqual
-    } else {
-        BinaryOp::Equal
-    };
+    let op = if wanted { BinaryOp::NotEqual } else { BinaryOp::Equal };
     one_factor(1.0, with_number(graph, op, condition, 0.0))
 }
 
@@ -283,10 +251,7 @@ fn unary_slope(graph: &mut Graph, op: UnaryOp, a: NodeId, y: NodeId) -> Slope {
         Tan => (1.0, square_plus_one(graph, y)),
         Asin | Acos | Acosh => {
             let difference = square_minus_one(graph, a);
-            (
-                if op == Acos { -1.0 } else { 1.0 },
-                pipe(graph, difference, [Abs, Sqrt, Recip]),
-            )
+            (if op == Acos { -1.0 } else { 1.0 }, pipe(graph, difference, [Abs, Sqrt, Recip]))
         }
         Atan => {
             let sum = square_plus_one(graph, a);
@@ -311,10 +276,8 @@ fn unary_slope(graph: &mut Graph, op: UnaryOp, a: NodeId, y: NodeId) -> Slope {
             let sinc = graph.unary(Sinc, a);
             let first = with_number(graph, BinaryOp::Mul, sinc, PI * PI / 2.0);
             let second = graph.binary(BinaryOp::Div, y, a);
-            let (sum, at_zero) = (
-                graph.binary(BinaryOp::Add, first, second),
-                graph.constant(PI * PI / 6.0),
-            );
+            let (sum, at_zero) =
+                (graph.binary(BinaryOp::Add, first, second), graph.constant(PI * PI / 6.0));
             (-2.0, graph.select(a, sum, at_zero))
         }
     };

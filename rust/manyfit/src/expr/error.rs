@@ -64,17 +64,8 @@ impl SyntaxError {
 
 impl fmt::Display for SyntaxError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self {
-            message,
-            column,
-            excerpt,
-            caret,
-        } = self;
-        write!(
-            f,
-            "{message} (column {column})\n    {excerpt}\n    {:caret$}^",
-            ""
-        )
+        let Self { message, column, excerpt, caret } = self;
+        write!(f, "{message} (column {column})\n    {excerpt}\n    {:caret$}^", "")
     }
 }
 
@@ -86,29 +77,17 @@ impl FormulaError {
         let skipped = before.saturating_sub(CONTEXT);
         let mut excerpt = String::from(if skipped > 0 { "..." } else { "" });
         let caret = excerpt.len() + before - skipped;
-        let mut rest = text
-            .chars()
-            .skip(skipped)
-            .map(|c| if c.is_control() { ' ' } else { c });
+        let mut rest = text.chars().skip(skipped).map(|c| if c.is_control() { ' ' } else { c });
         excerpt.extend(rest.by_ref().take(before - skipped + CONTEXT));
         if rest.next().is_some() {
             excerpt.push_str("...");
         }
         let message = message.to_string();
-        Self::Syntax(Box::new(SyntaxError {
-            message,
-            column: before + 1,
-            excerpt,
-            caret,
-        }))
+        Self::Syntax(Box::new(SyntaxError { message, column: before + 1, excerpt, caret }))
     }
 
     /// Refuses a `count` of `what` above `limit`.
     pub(super) fn check_limit(count: usize, limit: usize, what: &'static str) -> Result<(), Self> {
-        if count > limit {
-            Err(Self::TooLarge { what, limit })
-        } else {
-            Ok(())
-        }
+        if count > limit { Err(Self::TooLarge { what, limit }) } else { Ok(()) }
     }
 }

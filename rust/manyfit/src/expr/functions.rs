@@ -47,9 +47,7 @@ pub fn unary<S: Isa>(isa: S, op: UnaryOp, values: &mut [f64]) {
             transform!(isa, a in values => a.gt(0.0).select(1.0, a.lt(0.0).select(-1.0, a.abs())))
         }
         UnaryOp::Not => transform!(isa, a in values => a.eq(0.0).select(1.0, 0.0)),
-        _ => values
-            .iter_mut()
-            .for_each(|value| *value = op.apply(*value)),
+        _ => values.iter_mut().for_each(|value| *value = op.apply(*value)),
     }
 }
 
@@ -69,10 +67,7 @@ pub fn binary<S: Isa>(isa: S, op: BinaryOp, left: &mut [f64], right: &[f64]) {
         NotEqual => transform!(isa, a in left, b in right => a.eq(b).select(0.0, 1.0)),
         And => transform!(isa, a in left, b in right => (a.eq(0.0) | b.eq(0.0)).select(0.0, 1.0)),
         Or => transform!(isa, a in left, b in right => (a.eq(0.0) & b.eq(0.0)).select(0.0, 1.0)),
-        _ => left
-            .iter_mut()
-            .zip(right)
-            .for_each(|(a, &b)| *a = op.apply(*a, b)),
+        _ => left.iter_mut().zip(right).for_each(|(a, &b)| *a = op.apply(*a, b)),
     }
 }
 

@@ -138,14 +138,10 @@ impl Graph {
     /// `roots` and all nodes under them, operands first.
     pub fn reachable(&self, roots: &[NodeId]) -> impl Iterator<Item = NodeId> + use<> {
         let mut is_reached = vec![false; self.len()];
-        roots
-            .iter()
-            .for_each(|root| is_reached[root.index()] = true);
+        roots.iter().for_each(|root| is_reached[root.index()] = true);
         for id in self.ids().rev() {
             if is_reached[id.index()] {
-                self.node(id)
-                    .operands()
-                    .for_each(|operand| is_reached[operand.index()] = true);
+                self.node(id).operands().for_each(|operand| is_reached[operand.index()] = true);
             }
         }
         self.ids().filter(move |id| is_reached[id.index()])
@@ -196,11 +192,7 @@ impl Graph {
         };
         let simpler = simpler.or_else(|| self.with_sign_moved(op, a, b));
         simpler.unwrap_or_else(|| {
-            let (a, b) = if op.commutes() && a > b {
-                (b, a)
-            } else {
-                (a, b)
-            };
+            let (a, b) = if op.commutes() && a > b { (b, a) } else { (a, b) };
             self.intern(Node::Binary(op, a, b))
         })
     }
@@ -276,9 +268,7 @@ impl Graph {
             let dependence = match node {
                 Node::Param(_) => ON_PARAMS,
                 Node::Data(_) => ON_DATA,
-                _ => node
-                    .operands()
-                    .fold(0, |all, id| all | self.dependence[id.index()]),
+                _ => node.operands().fold(0, |all, id| all | self.dependence[id.index()]),
             };
             self.dependence.push(dependence);
             self.nodes.push(node);

@@ -60,12 +60,7 @@ pub struct Lexer<'a> {
 
 impl<'a> Lexer<'a> {
     pub fn new(text: &'a str) -> Result<Self, FormulaError> {
-        let mut lexer = Self {
-            text,
-            token: Token::End,
-            start: 0,
-            end: 0,
-        };
+        let mut lexer = Self { text, token: Token::End, start: 0, end: 0 };
         lexer.advance()?;
         Ok(lexer)
     }
@@ -106,18 +101,14 @@ fn starts_name(text: &str) -> bool {
 }
 
 fn starts_number(text: &str) -> bool {
-    text.strip_prefix('.')
-        .unwrap_or(text)
-        .starts_with(|c: char| c.is_ascii_digit())
+    text.strip_prefix('.').unwrap_or(text).starts_with(|c: char| c.is_ascii_digit())
 }
 
 fn name(text: &str) -> (Token<'_>, usize) {
     let continues =
         |at: usize, c: char| is_xid_continue(c) || c == '.' && starts_name(&text[at + 1..]);
-    let length = text
-        .char_indices()
-        .find(|&(at, c)| !continues(at, c))
-        .map_or(text.len(), |(at, _)| at);
+    let length =
+        text.char_indices().find(|&(at, c)| !continues(at, c)).map_or(text.len(), |(at, _)| at);
     let token = match &text[..length] {
         "and" => Token::And,
         "or" => Token::Or,
@@ -132,11 +123,8 @@ fn name(text: &str) -> (Token<'_>, usize) {
 /// Reads one of Python's real number literals.
 fn number(text: &str) -> Option<(Token<'_>, usize)> {
     let bytes = text.as_bytes();
-    let is_digit = |at: usize, radix: u32| {
-        bytes
-            .get(at)
-            .is_some_and(|&b| char::from(b).is_digit(radix))
-    };
+    let is_digit =
+        |at: usize, radix: u32| bytes.get(at).is_some_and(|&b| char::from(b).is_digit(radix));
     // An underscore may stand between digits.
     let skip_digits = |mut at: usize, radix: u32| {
         while is_digit(at, radix) || bytes.get(at) == Some(&b'_') && is_digit(at + 1, radix) {
@@ -157,11 +145,7 @@ fn number(text: &str) -> Option<(Token<'_>, usize)> {
     }
     let mut end = skip_digits(0, 10);
     if bytes.get(end) == Some(&b'.') {
-        end = if is_digit(end + 1, 10) {
-            skip_digits(end + 1, 10)
-        } else {
-            end + 1
-        };
+        end = if is_digit(end + 1, 10) { skip_digits(end + 1, 10) } else { end + 1 };
     }
     if matches!(bytes.get(end), Some(b'e' | b'E')) {
         let digits = end + 1 + usize::from(matches!(bytes.get(end + 1), Some(b'+' | b'-')));
@@ -173,10 +157,7 @@ fn number(text: &str) -> Option<(Token<'_>, usize)> {
         return None;
     }
     let literal = &text[..end];
-    let value = literal
-        .parse()
-        .or_else(|_| literal.replace('_', "").parse())
-        .ok()?;
+    let value = literal.parse().or_else(|_| literal.replace('_', "").parse()).ok()?;
     Some((Token::Number(value), end))
 }
 

@@ -21,16 +21,12 @@ impl Graph {
         }
         let conflicts = self.conflicts(&candidates, &uses);
 
-        let mut order: Vec<usize> = (0..candidates.len())
-            .filter(|&c| !conflicts.has(c, c))
-            .collect();
+        let mut order: Vec<usize> =
+            (0..candidates.len()).filter(|&c| !conflicts.has(c, c)).collect();
         let eligible = order.clone();
         order.sort_by_cached_key(|&c| {
             let (k, id) = candidates[c];
-            let rivals = eligible
-                .iter()
-                .filter(|&&other| conflicts.joins(c, other))
-                .count();
+            let rivals = eligible.iter().filter(|&&other| conflicts.joins(c, other)).count();
             (rivals, std::cmp::Reverse(uses[id.index()]), k)
         });
         let mut chosen: Vec<usize> = Vec::new();
@@ -86,14 +82,10 @@ impl Graph {
             let own = uses[id.index()];
             let mut pass = |to: NodeId, how: Use| uses[to.index()] = uses[to.index()].max(how);
             let Use::Affine { directness } = own else {
-                self.node(id)
-                    .operands()
-                    .for_each(|operand| pass(operand, own));
+                self.node(id).operands().for_each(|operand| pass(operand, own));
                 continue;
             };
-            let as_term = Use::Affine {
-                directness: directness - 1,
-            };
+            let as_term = Use::Affine { directness: directness - 1 };
             let passed = match self.node(id) {
                 Node::Unary(UnaryOp::Neg, _) | Node::Binary(BinaryOp::Mul, ..) => [own; 3],
                 Node::Binary(BinaryOp::Add | BinaryOp::Sub, ..) => [as_term; 3],
@@ -101,10 +93,7 @@ impl Graph {
                 Node::Select(..) => [Use::Nonlinear, as_term, as_term],
                 _ => [Use::Nonlinear; 3],
             };
-            self.node(id)
-                .operands()
-                .zip(passed)
-                .for_each(|(operand, how)| pass(operand, how));
+            self.node(id).operands().zip(passed).for_each(|(operand, how)| pass(operand, how));
         }
         uses
     }
@@ -116,10 +105,7 @@ impl Graph {
             under.row_mut(id.index())[c / 64] |= 1 << (c % 64);
         }
         let mut conflicts = BitMatrix::new(candidates.len(), candidates.len());
-        for id in self
-            .ids()
-            .filter(|id| matches!(uses[id.index()], Use::Affine { .. }))
-        {
+        for id in self.ids().filter(|id| matches!(uses[id.index()], Use::Affine { .. })) {
             for operand in self.node(id).operands() {
                 for word in 0..under.words {
                     under.row_mut(id.index())[word] |= under.row(operand.index())[word];
@@ -128,11 +114,7 @@ impl Graph {
             if let Node::Binary(BinaryOp::Mul, a, b) = self.node(id) {
                 for c in (0..candidates.len()).filter(|&c| under.has(a.index(), c)) {
                     let rivals = under.row(b.index());
-                    conflicts
-                        .row_mut(c)
-                        .iter_mut()
-                        .zip(rivals)
-                        .for_each(|(all, new)| *all |= new);
+                    conflicts.row_mut(c).iter_mut().zip(rivals).for_each(|(all, new)| *all |= new);
                 }
             }
         }
@@ -159,10 +141,7 @@ struct BitMatrix {
 impl BitMatrix {
     fn new(rows: usize, columns: usize) -> Self {
         let words = columns.div_ceil(64);
-        Self {
-            bits: vec![0; rows * words],
-            words,
-        }
+        Self { bits: vec![0; rows * words], words }
     }
 
     fn row(&self, i: usize) -> &[u64] {

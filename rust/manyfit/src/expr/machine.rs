@@ -110,10 +110,7 @@ impl<S: Isa> Tile<'_, S> {
                 factor if factor.is_normal() => a * factor,
                 _ => self.call(functions::chain, a, Source::Scalar(b)),
             },
-            Op::Quotient {
-                divisor,
-                reciprocal,
-            } => {
+            Op::Quotient { divisor, reciprocal } => {
                 let reciprocal = self.vector::<N>(reciprocal);
                 if (reciprocal * 0.0).may_have_nan() {
                     self.call(functions::quotient, a, Source::Vector(divisor))
@@ -121,16 +118,13 @@ impl<S: Isa> Tile<'_, S> {
                     a * reciprocal
                 }
             }
-            Op::QuotientScalar {
-                divisor,
-                reciprocal,
-            } => match self.scalars[reciprocal.index()] {
+            Op::QuotientScalar { divisor, reciprocal } => match self.scalars[reciprocal.index()] {
                 factor if factor.is_finite() => a * factor,
                 _ => self.call(functions::quotient, a, Source::Scalar(divisor)),
             },
-            Op::Select(chosen, other) => a
-                .eq(0.0)
-                .select(self.source::<N>(other), self.source::<N>(chosen)),
+            Op::Select(chosen, other) => {
+                a.eq(0.0).select(self.source::<N>(other), self.source::<N>(chosen))
+            }
             Op::Unary(op) => self.in_memory(a, |isa, a| functions::unary(isa, op, a)),
             Op::Binary(op, b) => self.call(|isa, a, b| functions::binary(isa, op, a, b), a, b),
             Op::SinCos { keeps_sine, other } => {
@@ -145,11 +139,7 @@ impl<S: Isa> Tile<'_, S> {
 
     #[inline(always)]
     fn slice(&self, vector: Vector, len: usize) -> &[f64] {
-        let bank = if vector.is_data {
-            self.data
-        } else {
-            &*self.registers
-        };
+        let bank = if vector.is_data { self.data } else { &*self.registers };
         &bank[vector.offset as usize..vector.offset as usize + len]
     }
 
@@ -202,9 +192,7 @@ fn in_memory<S: Isa, const N: usize>(
     function: impl FnOnce(&mut [f64]),
 ) -> Pack<S, N> {
     let mut copy = a;
-    let len = rows
-        .next_multiple_of(Pack::<S, NARROW>::LEN)
-        .min(Pack::<S, N>::LEN);
+    let len = rows.next_multiple_of(Pack::<S, NARROW>::LEN).min(Pack::<S, N>::LEN);
     function(&mut copy.as_mut_slice()[..len]);
     copy
 }

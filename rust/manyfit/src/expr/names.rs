@@ -35,9 +35,9 @@ impl Symbols {
             "tau" if bare != name => Ok(graph.constant(consts::TAU)),
             "nan" if bare != name => Ok(graph.constant(f64::NAN)),
             _ if cannot_be_new => Err(self.unknown_variable(name)),
-            _ if self.params.len() >= MAX_PARAMETERS => Err(format!(
-                "too many parameters: the limit is {MAX_PARAMETERS}"
-            )),
+            _ if self.params.len() >= MAX_PARAMETERS => {
+                Err(format!("too many parameters: the limit is {MAX_PARAMETERS}"))
+            }
             _ => {
                 self.params.push(name.to_owned());
                 Ok(graph.param(self.params.len() - 1))
@@ -66,14 +66,9 @@ impl Symbols {
     pub(super) fn unknown_function(&self, name: &str) -> String {
         let bare = without_module(name);
         let unary = UnaryOp::NAMES.iter().map(|entry| entry.0);
-        let functions = unary
-            .chain(BinaryOp::NAMES.iter().map(|entry| entry.0))
-            .chain(["where", "clip"]);
-        let near = if bare == "ln" {
-            Some("log")
-        } else {
-            nearest(bare, functions)
-        };
+        let functions =
+            unary.chain(BinaryOp::NAMES.iter().map(|entry| entry.0)).chain(["where", "clip"]);
+        let near = if bare == "ln" { Some("log") } else { nearest(bare, functions) };
         let is_variable = bare == "pi" || self.variables().any(|known| known == name);
         match near {
             Some(near) if !is_variable && bare.len() > 1 => {
@@ -137,10 +132,7 @@ impl Callee {
 
 fn without_module(name: &str) -> &str {
     const MODULES: [&str; 5] = ["np.", "numpy.", "math.", "scipy.special.", "special."];
-    MODULES
-        .iter()
-        .find_map(|module| name.strip_prefix(module))
-        .unwrap_or(name)
+    MODULES.iter().find_map(|module| name.strip_prefix(module)).unwrap_or(name)
 }
 
 /// The known name that `name` is most likely a slip for.
@@ -150,12 +142,7 @@ fn nearest<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a s
     let allowed = (length / 2).min(2);
     known
         .filter(|candidate| candidate.chars().count().abs_diff(length) <= allowed && length <= 100)
-        .map(|candidate| {
-            (
-                strsim::osa_distance(&name, &candidate.to_lowercase()),
-                candidate,
-            )
-        })
+        .map(|candidate| (strsim::osa_distance(&name, &candidate.to_lowercase()), candidate))
         .filter(|&(distance, _)| distance <= allowed)
         .min_by_key(|&(distance, _)| distance)
         .map(|(_, candidate)| candidate)

@@ -254,10 +254,7 @@ impl BinaryOp {
     /// Whether the result is a truth value.
     pub fn is_condition(self) -> bool {
         use BinaryOp::*;
-        matches!(
-            self,
-            Less | LessEqual | Greater | GreaterEqual | Equal | NotEqual | And | Or
-        )
+        matches!(self, Less | LessEqual | Greater | GreaterEqual | Equal | NotEqual | And | Or)
     }
 
     /// Whether the operation is constant between its jumps.
@@ -268,28 +265,18 @@ impl BinaryOp {
     /// Whether the order of the operands is immaterial.
     pub fn commutes(self) -> bool {
         use BinaryOp::*;
-        matches!(
-            self,
-            Add | Mul | Chain | Hypot | Equal | NotEqual | And | Or
-        )
+        matches!(self, Add | Mul | Chain | Hypot | Equal | NotEqual | And | Or)
     }
 }
 
 fn look_up<T: Copy>(names: &[(&str, T)], name: &str) -> Option<T> {
-    names
-        .iter()
-        .find(|entry| entry.0 == name)
-        .map(|entry| entry.1)
+    names.iter().find(|entry| entry.0 == name).map(|entry| entry.1)
 }
 
 /// The remainder with the sign of the divisor.
 fn remainder(a: f64, b: f64) -> f64 {
     let truncated = a % b;
-    if truncated != 0.0 && (truncated < 0.0) != (b < 0.0) {
-        truncated + b
-    } else {
-        truncated
-    }
+    if truncated != 0.0 && (truncated < 0.0) != (b < 0.0) { truncated + b } else { truncated }
 }
 
 /// (cos t − sin t / t) / x with t = πx. That cancels near zero, where the series takes over.
@@ -299,8 +286,7 @@ fn sinc_slope(x: f64) -> f64 {
         return (t.cos() - t.sin() / t) / x;
     }
     // Term k + 1 of −t/3 + t³/30 − … is term k times −t² / (2k (2k + 3)).
-    let series = (1..10).rev().fold(1.0, |tail, k| {
-        1.0 - tail * t * t / f64::from(2 * k * (2 * k + 3))
-    });
+    let series =
+        (1..10).rev().fold(1.0, |tail, k| 1.0 - tail * t * t / f64::from(2 * k * (2 * k + 3)));
     -PI * t / 3.0 * series
 }

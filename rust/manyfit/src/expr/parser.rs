@@ -88,10 +88,7 @@ struct Value {
 
 impl From<NodeId> for Value {
     fn from(node: NodeId) -> Self {
-        Self {
-            node,
-            is_condition: false,
-        }
+        Self { node, is_condition: false }
     }
 }
 
@@ -108,12 +105,7 @@ impl<'a> Parser<'a> {
     fn new(text: &'a str, graph: &'a mut Graph, symbols: &'a mut Symbols) -> Parsed<Self> {
         FormulaError::check_limit(text.len(), MAX_LENGTH, "bytes")?;
         graph.reserve(text.len().min(1000));
-        Ok(Self {
-            lexer: Lexer::new(text)?,
-            graph,
-            symbols,
-            depth: 0,
-        })
+        Ok(Self { lexer: Lexer::new(text)?, graph, symbols, depth: 0 })
     }
 
     /// An expression whose operators bind at least as tightly as `level`. All recursion passes here.
@@ -122,9 +114,7 @@ impl<'a> Parser<'a> {
             return Err(self.too_deep());
         }
         self.depth += 1;
-        let value = self
-            .operand()
-            .and_then(|first| self.operators(first, level));
+        let value = self.operand().and_then(|first| self.operators(first, level));
         self.depth -= 1;
         value
     }
@@ -177,18 +167,14 @@ impl<'a> Parser<'a> {
             return Err(self.unexpected("'else'"));
         }
         let other = self.expression(Level::Lowest)?;
-        Ok(self
-            .graph
-            .select(condition.node, chosen.node, other.node)
-            .into())
+        Ok(self.graph.select(condition.node, chosen.node, other.node).into())
     }
 
     fn operand(&mut self) -> Parsed<Value> {
         match self.lexer.token {
-            Token::Number(value) => self
-                .lexer
-                .advance()
-                .map(|()| self.graph.constant(value).into()),
+            Token::Number(value) => {
+                self.lexer.advance().map(|()| self.graph.constant(value).into())
+            }
             Token::Name(name) => self.name(name),
             Token::Open => self.group(),
             Token::Operator(BinaryOp::Add | BinaryOp::Sub) | Token::Tilde => {
@@ -206,10 +192,9 @@ impl<'a> Parser<'a> {
         match token {
             Token::Operator(BinaryOp::Add) => Ok(value),
             Token::Operator(_) => Ok(self.graph.unary(UnaryOp::Neg, value.node).into()),
-            _ if value.is_condition => Ok(Value {
-                node: self.graph.unary(UnaryOp::Not, value.node),
-                ..value
-            }),
+            _ if value.is_condition => {
+                Ok(Value { node: self.graph.unary(UnaryOp::Not, value.node), ..value })
+            }
             _ => Err(self.fault_at(
                 at,
                 "this operator negates a comparison in parentheses, as in '~(x > 0)'",
@@ -227,17 +212,12 @@ impl<'a> Parser<'a> {
     fn name(&mut self, name: &str) -> Parsed<Value> {
         let at = self.lexer.start;
         self.lexer.advance()?;
-        if self.lexer.token == Token::Open {
-            self.call(name, at)
-        } else {
-            self.variable(name, at)
-        }
+        if self.lexer.token == Token::Open { self.call(name, at) } else { self.variable(name, at) }
     }
 
     fn variable(&mut self, name: &str, at: usize) -> Parsed<Value> {
         let node = self.symbols.resolve(name, self.graph);
-        node.map(Value::from)
-            .map_err(|message| self.fault_at(at, &message))
+        node.map(Value::from).map_err(|message| self.fault_at(at, &message))
     }
 
     fn call(&mut self, name: &str, at: usize) -> Parsed<Value> {
@@ -245,15 +225,9 @@ impl<'a> Parser<'a> {
             .ok_or_else(|| self.fault_at(at, &self.symbols.unknown_function(name)))?;
         let arguments = self.arguments()?;
         let node = callee.call(&arguments, self.graph).map_err(|wanted| {
-            self.fault_at(
-                at,
-                &format!("'{name}' takes {wanted}, not {}", arguments.len()),
-            )
+            self.fault_at(at, &format!("'{name}' takes {wanted}, not {}", arguments.len()))
         });
-        node.map(|node| Value {
-            node,
-            is_condition: callee.is_condition(),
-        })
+        node.map(|node| Value { node, is_condition: callee.is_condition() })
     }
 
     fn arguments(&mut self) -> Parsed<Vec<NodeId>> {
@@ -280,19 +254,17 @@ impl<'a> Parser<'a> {
             let at = self.lexer.start;
             self.lexer.advance()?;
             let right = self.expression(right_level)?.node;
-            let mut relation = self
-                .relation(op, left, right)
-                .map_err(|message| self.fault_at(at, message))?;
+            let mut relation =
+                self.relation(op, left, right).map_err(|message| self.fault_at(at, message))?;
             if let Some(last) = relations.pop_if(|last| last.node == relation.node) {
                 relation.lower = relation.lower.max(last.lower);
                 relation.upper = relation.upper.min(last.upper);
             }
             let Relation { lower, upper, .. } = relation;
             if lower > upper || lower == f64::INFINITY || upper == f64::NEG_INFINITY {
-                return Err(self.fault_at(
-                    at,
-                    &format!("no value is at least {lower} and at most {upper}"),
-                ));
+                return Err(
+                    self.fault_at(at, &format!("no value is at least {lower} and at most {upper}"))
+                );
             }
             relations.push(relation);
             left = right;
@@ -328,11 +300,7 @@ impl<'a> Parser<'a> {
     }
 
     fn accept(&mut self, token: Token<'_>) -> Parsed<bool> {
-        if self.lexer.token == token {
-            self.lexer.advance().map(|()| true)
-        } else {
-            Ok(false)
-        }
+        if self.lexer.token == token { self.lexer.advance().map(|()| true) } else { Ok(false) }
     }
 
     /// Passes the parenthesis that closes the one at byte `open`.
@@ -369,17 +337,13 @@ impl<'a> Parser<'a> {
         self.lexer.fault(&match self.lexer.token {
             Token::End if self.lexer.text.trim().is_empty() => "the formula is empty".to_owned(),
             Token::End => "the formula ends where a number, a name or '(' should follow".to_owned(),
-            _ => format!(
-                "found '{}', but expected a number, a name or '('",
-                self.lexer.spelling()
-            ),
+            _ => format!("found '{}', but expected a number, a name or '('", self.lexer.spelling()),
         })
     }
 
     fn too_deep(&self) -> FormulaError {
-        self.lexer.fault(&format!(
-            "the formula is nested too deeply: the limit is {MAX_NESTING} levels"
-        ))
+        self.lexer
+            .fault(&format!("the formula is nested too deeply: the limit is {MAX_NESTING} levels"))
     }
 
     fn fault_at(&self, at: usize, message: &str) -> FormulaError {

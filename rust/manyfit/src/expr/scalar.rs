@@ -28,10 +28,7 @@ impl ScalarTape {
 
     /// Slots with the constants of `graph` in place.
     pub fn slots(graph: &Graph) -> Vec<f64> {
-        graph
-            .ids()
-            .map(|id| graph.as_constant(id).unwrap_or(0.0))
-            .collect()
+        graph.ids().map(|id| graph.as_constant(id).unwrap_or(0.0)).collect()
     }
 
     /// Fills the slots of the tape's nodes, for the parameters `p`.

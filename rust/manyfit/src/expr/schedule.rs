@@ -43,14 +43,8 @@ impl<'a> Scheduler<'a> {
         residual: NodeId,
     ) -> Self {
         let states = vec![State::default(); graph.len()];
-        let mut scheduler = Self {
-            graph,
-            reciprocals,
-            residual,
-            columns: Vec::new(),
-            derived: Vec::new(),
-            states,
-        };
+        let mut scheduler =
+            Self { graph, reciprocals, residual, columns: Vec::new(), derived: Vec::new(), states };
         scheduler.add_column(targets);
         scheduler
     }
@@ -63,33 +57,19 @@ impl<'a> Scheduler<'a> {
     /// The program for the derived columns of all sweeps so far.
     pub fn data_stage(&mut self) -> Program {
         let derived = self.derived.clone();
-        derived
-            .iter()
-            .for_each(|id| self.states[id.index()].column = None);
+        derived.iter().for_each(|id| self.states[id.index()].column = None);
         self.program(&derived, false)
     }
 
     fn program(&mut self, outputs: &[NodeId], may_derive: bool) -> Program {
-        self.states.iter_mut().for_each(|state| {
-            *state = State {
-                column: state.column,
-                ..State::default()
-            }
-        });
+        self.states
+            .iter_mut()
+            .for_each(|state| *state = State { column: state.column, ..State::default() });
         let order = self.order(outputs, may_derive);
         let prologue = ScalarTape::new(self.graph, order.iter().copied());
         let instructions = Vec::with_capacity(order.len());
-        let program = Program {
-            prologue,
-            instructions,
-            ..Program::default()
-        };
-        let mut emitter = Emitter {
-            scheduler: self,
-            program,
-            accumulator: None,
-            free: Vec::new(),
-        };
+        let program = Program { prologue, instructions, ..Program::default() };
+        let mut emitter = Emitter { scheduler: self, program, accumulator: None, free: Vec::new() };
         order.into_iter().for_each(|id| emitter.compute(id));
         emitter.finish(outputs)
     }
@@ -174,17 +154,12 @@ impl Emitter<'_, '_> {
                 let (first, second) = if swaps { (b, a) } else { (a, b) };
                 (self.accumulate(first), binary(op, self.read(second), swaps))
             }
-            (Node::Select(condition, a, b), _) => (
-                self.accumulate(condition),
-                Op::Select(self.read(a), self.read(b)),
-            ),
+            (Node::Select(condition, a, b), _) => {
+                (self.accumulate(condition), Op::Select(self.read(a), self.read(b)))
+            }
             (Node::Const(_) | Node::Param(_) | Node::Data(_), _) => return,
         };
-        self.program.instructions.push(Instruction {
-            load,
-            op,
-            store: None,
-        });
+        self.program.instructions.push(Instruction { load, op, store: None });
         self.accumulator = Some(id);
     }
 
@@ -198,24 +173,14 @@ impl Emitter<'_, '_> {
             UnaryOp::Exp => Op::Exp,
             UnaryOp::Sin | UnaryOp::Cos => {
                 let keeps_sine = op == UnaryOp::Sin;
-                let partner = Node::Unary(
-                    if keeps_sine {
-                        UnaryOp::Cos
-                    } else {
-                        UnaryOp::Sin
-                    },
-                    a,
-                );
+                let partner = Node::Unary(if keeps_sine { UnaryOp::Cos } else { UnaryOp::Sin }, a);
                 match self.scheduler.graph.find(partner) {
                     Some(partner)
                         if self.state(partner).reads > 0
                             && self.state(partner).column.is_none() =>
                     {
                         self.release(a);
-                        Op::SinCos {
-                            keeps_sine,
-                            other: self.allocate(partner),
-                        }
+                        Op::SinCos { keeps_sine, other: self.allocate(partner) }
                     }
                     _ => Op::Unary(op),
                 }
@@ -226,14 +191,10 @@ impl Emitter<'_, '_> {
 
     fn quotient(&mut self, divisor: NodeId, reciprocal: NodeId) -> Op {
         match (self.read(divisor), self.read(reciprocal)) {
-            (Source::Vector(divisor), Source::Vector(reciprocal)) => Op::Quotient {
-                divisor,
-                reciprocal,
-            },
-            _ => Op::QuotientScalar {
-                divisor,
-                reciprocal,
-            },
+            (Source::Vector(divisor), Source::Vector(reciprocal)) => {
+                Op::Quotient { divisor, reciprocal }
+            }
+            _ => Op::QuotientScalar { divisor, reciprocal },
         }
     }
 
@@ -261,20 +222,10 @@ impl Emitter<'_, '_> {
     fn read(&mut self, id: NodeId) -> Source {
         self.release(id);
         match *self.state(id) {
-            State {
-                column: Some(offset),
-                ..
-            } => Source::Vector(Vector {
-                is_data: true,
-                offset,
-            }),
-            State {
-                register: Some(offset),
-                ..
-            } => Source::Vector(Vector {
-                is_data: false,
-                offset,
-            }),
+            State { column: Some(offset), .. } => Source::Vector(Vector { is_data: true, offset }),
+            State { register: Some(offset), .. } => {
+                Source::Vector(Vector { is_data: false, offset })
+            }
             _ => Source::Scalar(id),
         }
     }
@@ -283,12 +234,7 @@ impl Emitter<'_, '_> {
     fn release(&mut self, id: NodeId) {
         let state = self.state(id);
         state.reads -= 1;
-        if let State {
-            reads: 0,
-            register: Some(register),
-            ..
-        } = *state
-        {
+        if let State { reads: 0, register: Some(register), .. } = *state {
             self.free.push(register);
         }
     }

@@ -37,10 +37,7 @@ struct Entries {
 impl Entries {
     fn new(graph: &Graph, places: Vec<(usize, NodeId)>) -> Self {
         let nodes: Vec<NodeId> = places.iter().map(|place| place.1).collect();
-        Self {
-            tape: ScalarTape::new(graph, graph.reachable(&nodes)),
-            places,
-        }
+        Self { tape: ScalarTape::new(graph, graph.reachable(&nodes)), places }
     }
 }
 
@@ -59,17 +56,10 @@ impl System {
             let gradient = differentiator.gradient(root)?;
             with_jacobian.extend(gradient.into_iter().map(|(k, node)| (k * rows + row, node)));
         }
-        let (values, with_jacobian) = (
-            Entries::new(&graph, values),
-            Entries::new(&graph, with_jacobian),
-        );
+        let (values, with_jacobian) =
+            (Entries::new(&graph, values), Entries::new(&graph, with_jacobian));
         Ok(Self {
-            tape: Arc::new(SystemTape {
-                rows,
-                n_params,
-                values,
-                with_jacobian,
-            }),
+            tape: Arc::new(SystemTape { rows, n_params, values, with_jacobian }),
             slots: ScalarTape::slots(&graph),
             matrix: vec![0.0; (n_params + 1) * rows],
             offsets: vec![0; n_params + 1],
@@ -93,11 +83,7 @@ impl Function for System {
             return Ok(());
         }
         let tape = &*self.tape;
-        let entries = if need == Need::Values {
-            &tape.values
-        } else {
-            &tape.with_jacobian
-        };
+        let entries = if need == Need::Values { &tape.values } else { &tape.with_jacobian };
         entries.tape.run(p, &mut self.slots);
         for &(place, node) in &entries.places {
             self.matrix[place] = self.slots[node.index()];
@@ -110,11 +96,7 @@ impl Function for System {
             Need::Jacobian => self.offsets.extend((0..tape.n_params).map(offset)),
         }
         self.offsets.push(offset(tape.n_params));
-        visit(Block {
-            storage: &self.matrix,
-            offsets: &self.offsets,
-            len: rows.len(),
-        });
+        visit(Block { storage: &self.matrix, offsets: &self.offsets, len: rows.len() });
         Ok(())
     }
 

@@ -42,10 +42,7 @@ impl CurveTape {
         linear: &[usize],
     ) -> Result<Self, FormulaError> {
         if let Some(&index) = linear.iter().find(|&&k| k >= n_params) {
-            return Err(FormulaError::UnknownParameter {
-                index,
-                count: n_params,
-            });
+            return Err(FormulaError::UnknownParameter { index, count: n_params });
         }
         let mut graph = graph.clone();
         graph.reserve(2 * graph.len() + 8);
@@ -55,11 +52,8 @@ impl CurveTape {
         let mut outputs = vec![graph.constant(0.0); n_params + 1];
         gradient.into_iter().for_each(|(k, node)| outputs[k] = node);
         outputs[n_params] = residual;
-        let linear_outputs: Vec<NodeId> = linear
-            .iter()
-            .map(|&k| outputs[k])
-            .chain([residual])
-            .collect();
+        let linear_outputs: Vec<NodeId> =
+            linear.iter().map(|&k| outputs[k]).chain([residual]).collect();
 
         let reciprocals = reciprocals(&mut graph, residual);
         let mut scheduler = Scheduler::new(&graph, &reciprocals, targets, residual);
@@ -72,11 +66,7 @@ impl CurveTape {
             .max(jacobian.registers)
             .max(linear_program.registers)
             .max(data_stage.registers);
-        FormulaError::check_limit(
-            registers,
-            MAX_INTERMEDIATES,
-            "intermediate results at a time",
-        )?;
+        FormulaError::check_limit(registers, MAX_INTERMEDIATES, "intermediate results at a time")?;
 
         let (mut inputs, mut derived) = (Vec::new(), Vec::new());
         for (column, &id) in scheduler.columns.iter().enumerate() {
@@ -107,11 +97,7 @@ impl CurveTape {
 
     /// How many data columns a curve must be given, at least.
     pub fn n_columns(&self) -> usize {
-        self.inputs
-            .iter()
-            .map(|input| input.0 + 1)
-            .max()
-            .unwrap_or(0)
+        self.inputs.iter().map(|input| input.0 + 1).max().unwrap_or(0)
     }
 
     /// The parameters that were given as linear.
@@ -153,11 +139,7 @@ fn reciprocals(graph: &mut Graph, value: NodeId) -> Vec<Option<NodeId>> {
     let mut sensitivities = vec![Sensitivity::None; graph.len()];
     for id in graph.ids().take(value.index()).rev() {
         let own = sensitivities[id.index()];
-        let inherited = if own == Sensitivity::None {
-            own
-        } else {
-            Sensitivity::Value
-        };
+        let inherited = if own == Sensitivity::None { own } else { Sensitivity::Value };
         let node = graph.node(id);
         let passed = match node {
             Node::Unary(op, _) if op.is_step() => [Sensitivity::Value; 3],

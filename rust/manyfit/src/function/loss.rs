@@ -65,7 +65,10 @@ impl Robustifier {
 
     /// Room for `n` columns.
     pub fn new(n: usize) -> Self {
-        Self { storage: vec![0.0; (n + 1) * Self::ROWS], offsets: (0..=n).map(|k| k * Self::ROWS).collect() }
+        Self {
+            storage: vec![0.0; (n + 1) * Self::ROWS],
+            offsets: (0..=n).map(|k| k * Self::ROWS).collect(),
+        }
     }
 
     /// Shows `block` to `visit` under the loss with this scale.
@@ -95,7 +98,9 @@ impl Robustifier {
                 };
             }
             for (k, column) in self.storage.chunks_exact_mut(Self::ROWS).take(width).enumerate() {
-                for ((entry, weight), source) in column.iter_mut().zip(&weights).zip(&block.column(k)[first..]) {
+                for ((entry, weight), source) in
+                    column.iter_mut().zip(&weights).zip(&block.column(k)[first..])
+                {
                     *entry = weight * source;
                 }
             }

@@ -4,10 +4,16 @@
 //! each block while it is in cache and never holds an m × n matrix.
 
 mod dense;
+mod loss;
+mod stack;
+mod targeted;
 
 use std::ops::Range;
 
 pub use dense::{Callback, Dense, Derivatives, Element, Report, Supplied, Verdict, Verification};
+pub use loss::{Loss, Robustifier, Weighting};
+pub use stack::{Stack, evaluate, evaluate_alone};
+pub use targeted::Targeted;
 
 /// Why a function declined to go on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -91,7 +91,13 @@ pub fn evaluate(
 }
 
 /// The same outside any solve, with the most accurate Jacobian that the function has.
-pub fn evaluate_alone(function: &mut dyn Function, domain: Domain<'_>, p: &[f64], values: &mut [f64], jacobian: Option<&mut [f64]>) -> Result<(), Halt> {
+pub fn evaluate_alone(
+    function: &mut dyn Function,
+    domain: Domain<'_>,
+    p: &[f64],
+    values: &mut [f64],
+    jacobian: Option<&mut [f64]>,
+) -> Result<(), Halt> {
     function.begin(p, domain)?;
     function.refine();
     evaluate(function, p, values, jacobian)

@@ -22,7 +22,13 @@ impl<'a> Targeted<'a> {
     pub fn new(model: Box<dyn Function + 'a>, n: usize) -> Self {
         let stride = Self::ROWS.min(model.rows());
         let offsets = (0..=n).map(|k| k * stride).collect();
-        Self { model, targets: Arc::default(), data_norm: 0.0, storage: vec![0.0; (n + 1) * stride], offsets }
+        Self {
+            model,
+            targets: Arc::default(),
+            data_norm: 0.0,
+            storage: vec![0.0; (n + 1) * stride],
+            offsets,
+        }
     }
 
     /// `None` stands for zeros, and for ones.
@@ -31,7 +37,8 @@ impl<'a> Targeted<'a> {
         let targets = Arc::make_mut(&mut self.targets);
         targets.clear();
         targets.extend((0..rows).map(|i| (y.map_or(0.0, |y| y[i]), weights.map_or(1.0, |w| w[i]))));
-        self.data_norm = targets.iter().fold(0.0, |sum, (y, weight)| sum + (y * weight).powi(2)).sqrt();
+        self.data_norm =
+            targets.iter().fold(0.0, |sum, (y, weight)| sum + (y * weight).powi(2)).sqrt();
     }
 
     /// [`Function::fork`], keeping the type.
@@ -46,7 +53,13 @@ impl Function for Targeted<'_> {
         self.model.rows()
     }
 
-    fn sweep(&mut self, p: &[f64], need: Need<'_>, rows: Range<usize>, visit: &mut dyn FnMut(Block<'_>)) -> Result<(), Halt> {
+    fn sweep(
+        &mut self,
+        p: &[f64],
+        need: Need<'_>,
+        rows: Range<usize>,
+        visit: &mut dyn FnMut(Block<'_>),
+    ) -> Result<(), Halt> {
         if self.targets.is_empty() {
             return self.model.sweep(p, need, rows, visit);
         }
@@ -57,7 +70,9 @@ impl Function for Targeted<'_> {
                 let len = Self::ROWS.min(block.len - first);
                 for (k, &offset) in self.offsets[..=width].iter().enumerate() {
                     let sources = block.column(k)[first..].iter().zip(&self.targets[row..]);
-                    for (entry, (source, &(y, weight))) in self.storage[offset..][..len].iter_mut().zip(sources) {
+                    for (entry, (source, &(y, weight))) in
+                        self.storage[offset..][..len].iter_mut().zip(sources)
+                    {
                         let difference = if k == width { source - y } else { *source };
                         *entry = if weight == 0.0 { 0.0 } else { difference * weight };
                     }

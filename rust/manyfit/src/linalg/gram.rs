@@ -35,7 +35,8 @@ impl Gram {
     /// Room for Jacobians of up to `max_width` columns.
     pub fn new(max_width: usize) -> Self {
         // `finish` reads entries in fours.
-        let by_lane = triangle((max_width + 1).min(MOST_COLUMNS_BY_LANE)).next_multiple_of(4) * MAX_LANES;
+        let by_lane =
+            triangle((max_width + 1).min(MOST_COLUMNS_BY_LANE)).next_multiple_of(4) * MAX_LANES;
         let sums = AlignedVec::zeros(by_lane.max(triangle(max_width + 1)));
         Self { path: Path::best(), sums, max_width, columns: max_width + 1, is_empty: true }
     }
@@ -49,7 +50,11 @@ impl Gram {
 
     /// Adds the rows of `block`.
     pub fn add(&mut self, block: Block<'_>) {
-        assert_eq!(block.offsets.len(), self.columns, "the block has another width than the matrix");
+        assert_eq!(
+            block.offsets.len(),
+            self.columns,
+            "the block has another width than the matrix"
+        );
         if self.is_empty && !self.is_by_lane() {
             self.sums[..triangle(self.columns)].fill(0.0);
         }
@@ -87,7 +92,11 @@ impl Kernel for Add<'_> {
             start = rows.end;
             let mut stretch = Stretch { isa, block, rows, gram };
             // The largest square of sums that fits in the registers beside its operands.
-            if S::REGISTER_COUNT >= 32 { stretch.add::<5>() } else { stretch.add::<3>() }
+            if S::REGISTER_COUNT >= 32 {
+                stretch.add::<5>()
+            } else {
+                stretch.add::<3>()
+            }
             gram.is_empty = false;
         }
     }
@@ -127,8 +136,15 @@ impl<'a, S: Isa> Stretch<'a, S> {
 
     /// Adds to the entries from `(i, j)` on, holding their sums in registers.
     #[inline(always)]
-    #[expect(clippy::needless_range_loop, reason = "constant ranges unroll, which keeps the sums in registers")]
-    fn tile<const HEIGHT: usize, const WIDTH: usize, const DIAGONAL: bool>(&mut self, i: usize, j: usize) {
+    #[expect(
+        clippy::needless_range_loop,
+        reason = "constant ranges unroll, which keeps the sums in registers"
+    )]
+    fn tile<const HEIGHT: usize, const WIDTH: usize, const DIAGONAL: bool>(
+        &mut self,
+        i: usize,
+        j: usize,
+    ) {
         let isa = self.isa;
         let (left, right) = (self.columns::<HEIGHT>(i), self.columns::<WIDTH>(j));
         let is_by_lane = self.gram.is_by_lane();
@@ -164,7 +180,8 @@ impl<'a, S: Isa> Stretch<'a, S> {
 
         if is_by_lane {
             for a in 0..HEIGHT {
-                let saved = &mut S::as_mut_simd_f64s(&mut self.gram.sums).0[triangle(i + a) + j..][..width(a)];
+                let saved = &mut S::as_mut_simd_f64s(&mut self.gram.sums).0[triangle(i + a) + j..]
+                    [..width(a)];
                 for b in 0..WIDTH {
                     if b < width(a) {
                         saved[b] = sums[a][b];

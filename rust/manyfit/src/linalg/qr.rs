@@ -83,7 +83,8 @@ pub fn reveal_rank(a: &mut [f64], width: usize, order: &mut [usize], threshold: 
     for k in 0..most {
         let remaining = |j: usize| (k..rows).map(|i| a[i * width + j].powi(2)).sum::<f64>();
         let lengths = (k..order.len()).map(|slot| (remaining(order[slot]), slot));
-        let (length, slot) = lengths.fold((0.0, k), |best, next| if next.0 > best.0 { next } else { best });
+        let (length, slot) =
+            lengths.fold((0.0, k), |best, next| if next.0 > best.0 { next } else { best });
         if length <= threshold * threshold {
             return k;
         }

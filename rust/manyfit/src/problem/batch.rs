@@ -64,7 +64,12 @@ impl Problem<'_> {
     }
 
     #[doc(hidden)]
-    pub fn fit_many_with(&mut self, curves: &Curves<'_>, options: &Options, monitor: Option<Monitor<'_>>) -> Result<Fits, Error> {
+    pub fn fit_many_with(
+        &mut self,
+        curves: &Curves<'_>,
+        options: &Options,
+        monitor: Option<Monitor<'_>>,
+    ) -> Result<Fits, Error> {
         let (setting, n, m) = (&self.setting, self.setting.region.n, self.source.rows());
         let count = self.check_shapes(curves)?;
         let team = setting.muster(options)?;
@@ -77,20 +82,34 @@ impl Problem<'_> {
             status: vec![Status::Interrupted; count],
         };
 
-        let size = if options.starts == Starts::Count(1) { (count / (8 * team.threads())).clamp(1, 64) } else { 1 };
+        let size = if options.starts == Starts::Count(1) {
+            (count / (8 * team.threads())).clamp(1, 64)
+        } else {
+            1
+        };
         let outputs = fits.values.chunks_mut(size * n).zip(fits.stderr.chunks_mut(size * n));
-        let chunks = outputs.zip(fits.cost.chunks_mut(size).zip(fits.status.chunks_mut(size))).enumerate();
+        let chunks =
+            outputs.zip(fits.cost.chunks_mut(size).zip(fits.status.chunks_mut(size))).enumerate();
         let batch = Batch { setting, curves, options, watch: &watch, m };
-        let work = |(source, constraints, lane): &mut (&mut Source<'_>, &mut Stack<'_>, Lane), chunk: (usize, _)| {
-            let (k, ((values, stderr), (cost, status))): (_, ((&mut [f64], &mut [f64]), (&mut [f64], &mut [Status]))) = chunk;
+        let work = |(source, constraints, lane): &mut (&mut Source<'_>, &mut Stack<'_>, Lane),
+                    chunk: (usize, _)| {
+            let (k, ((values, stderr), (cost, status))): (
+                _,
+                ((&mut [f64], &mut [f64]), (&mut [f64], &mut [Status])),
+            ) = chunk;
             for i in 0..cost.len() {
-                status[i] = lane.fit(&batch, source, constraints, k * size + i).unwrap_or_else(|status| status);
+                status[i] = lane
+                    .fit(&batch, source, constraints, k * size + i)
+                    .unwrap_or_else(|status| status);
                 if let Err(reason) = watch.verdict() {
                     return status[i..].fill(reason);
                 }
                 if status[i] != Status::BadData && lane.solution.violation == 0.0 {
                     values[i * n..][..n].copy_from_slice(&lane.solution.p);
-                    stderr[i * n..][..n].iter_mut().enumerate().for_each(|(j, stderr)| *stderr = lane.uncertainty.stderr(j));
+                    stderr[i * n..][..n]
+                        .iter_mut()
+                        .enumerate()
+                        .for_each(|(j, stderr)| *stderr = lane.uncertainty.stderr(j));
                     cost[i] = lane.solution.cost;
                 }
             }
@@ -98,14 +117,23 @@ impl Problem<'_> {
         };
 
         let fork = |_| Some((self.source.duplicate()?, self.constraints.duplicate()?));
-        if let Some(mut forks) = (0..team.threads().min(count)).map(fork).collect::<Option<Vec<_>>>() {
-            let mut seats: Vec<_> = forks.iter_mut().map(|(source, constraints)| (source, constraints, Lane::new(&batch))).collect();
+        if let Some(mut forks) =
+            (0..team.threads().min(count)).map(fork).collect::<Option<Vec<_>>>()
+        {
+            let mut seats: Vec<_> = forks
+                .iter_mut()
+                .map(|(source, constraints)| (source, constraints, Lane::new(&batch)))
+                .collect();
             team.run(&watch, &mut seats, chunks, work);
             return Ok(fits);
         }
         let mut copy = None;
         // Omitting points changes a curve's columns, which the problem's own must keep.
-        let source = if let Source::Curve(curve) = &self.source { copy.insert(Source::Curve(curve.clone())) } else { &mut self.source };
+        let source = if let Source::Curve(curve) = &self.source {
+            copy.insert(Source::Curve(curve.clone()))
+        } else {
+            &mut self.source
+        };
         team.run(&watch, &mut [(source, &mut self.constraints, Lane::new(&batch))], chunks, work);
         Ok(fits)
     }
@@ -125,7 +153,9 @@ impl Problem<'_> {
         check("upper", curves.upper, n)?;
         if let Some(x) = &curves.x {
             if !matches!(self.source, Source::Curve(_)) {
-                return Err(Error::Degenerate("only a formula can take its x from the batch".into()));
+                return Err(Error::Degenerate(
+                    "only a formula can take its x from the batch".into(),
+                ));
             }
             check_length("x", x.len(), self.setting.columns.len())?;
             x.iter().try_for_each(|column| check("x", Some(column), m))?;
@@ -186,31 +216,55 @@ impl Lane {
     }
 
     /// Fits curve `k`, leaving the result in `solution` and `uncertainty`.
-    fn fit(&mut self, batch: &Batch<'_>, source: &mut Source<'_>, constraints: &mut Stack<'_>, k: usize) -> Result<Status, Status> {
+    fn fit(
+        &mut self,
+        batch: &Batch<'_>,
+        source: &mut Source<'_>,
+        constraints: &mut Stack<'_>,
+        k: usize,
+    ) -> Result<Status, Status> {
         batch.watch.verdict()?;
         let Batch { setting, curves, options, watch, .. } = *batch;
         let n = self.region.n;
-        for (limits, given) in [(&mut self.region.lower, curves.lower), (&mut self.region.upper, curves.upper)] {
+        for (limits, given) in
+            [(&mut self.region.lower, curves.lower), (&mut self.region.upper, curves.upper)]
+        {
             given.iter().for_each(|given| limits[..n].copy_from_slice(share(given, k, n)));
         }
         let guess = curves.guess.map_or(&setting.guess[..], |guess| share(guess, k, n));
-        if !(0..n).all(|j| is_interval(self.region.lower[j], self.region.upper[j]) && !guess[j].is_infinite()) {
+        if !(0..n).all(|j| {
+            is_interval(self.region.lower[j], self.region.upper[j]) && !guess[j].is_infinite()
+        }) {
             return Err(Status::BadData);
         }
         let points = self.load(batch, source, k).ok_or(Status::BadData)?;
         let task = &mut setting.task(source, constraints, &self.region, points, watch);
 
         if options.starts == Starts::Count(1) && guess.iter().all(|value| !value.is_nan()) {
-            self.workers[0].certify(task, Start::at(guess), None, &mut self.solution, &mut self.uncertainty);
+            self.workers[0].certify(
+                task,
+                Start::at(guess),
+                None,
+                &mut self.solution,
+                &mut self.uncertainty,
+            );
         } else {
             let columns: Vec<&[f64]> = match &self.columns {
                 Some(columns) => columns.iter().map(Vec::as_slice).collect(),
                 None => setting.columns.iter().map(AsRef::as_ref).collect(),
             };
             let y = if self.y.is_empty() { share(curves.y, k, batch.m) } else { &self.y };
-            let crew = &mut Crew { options, workers: &mut self.workers, team: None, observer: None, delegate: None, counts_starts: false };
+            let crew = &mut Crew {
+                options,
+                workers: &mut self.workers,
+                team: None,
+                observer: None,
+                delegate: None,
+                counts_starts: false,
+            };
             let best = search(crew, task, setting.hints(guess, &columns, y)).entries.swap_remove(0);
-            (self.solution, self.uncertainty) = (best.solution, best.uncertainty.unwrap_or_else(|| Uncertainty::unknown(n)));
+            (self.solution, self.uncertainty) =
+                (best.solution, best.uncertainty.unwrap_or_else(|| Uncertainty::unknown(n)));
         }
         Ok(self.solution.status)
     }
@@ -222,12 +276,15 @@ impl Lane {
         let own_x = || curves.x.iter().flatten().map(|column| share(column, k, m));
         let arrays = || [y].into_iter().chain(sigma).chain(own_x());
         // Without an early exit, the test vectorises.
-        let is_whole = arrays().all(|values| values.iter().fold(true, |all, value| all & value.is_finite()));
+        let is_whole =
+            arrays().all(|values| values.iter().fold(true, |all, value| all & value.is_finite()));
         self.is_kept.clear();
         if !is_whole {
             self.is_kept.extend((0..m).map(|i| !arrays().any(|values| values[i].is_nan())));
-            let is_usable = |i: usize| !self.is_kept[i] || arrays().all(|values| values[i].is_finite());
-            (curves.omit_nan && (0..m).all(is_usable) && self.is_kept.contains(&true)).then_some(())?;
+            let is_usable =
+                |i: usize| !self.is_kept[i] || arrays().all(|values| values[i].is_finite());
+            (curves.omit_nan && (0..m).all(is_usable) && self.is_kept.contains(&true))
+                .then_some(())?;
         }
         let is_kept = |i: usize| is_whole || self.is_kept[i];
         sigma.is_none_or(|sigma| (0..m).all(|i| !is_kept(i) || is_sigma(sigma[i]))).then_some(())?;
@@ -237,12 +294,17 @@ impl Lane {
         let drops_rows = matches!(source, Source::Curve(_));
         let gather = |out: &mut Vec<f64>, value: &dyn Fn(usize) -> f64| {
             out.clear();
-            out.extend((0..m).filter(|&i| is_kept(i) || !drops_rows).map(|i| if is_kept(i) { value(i) } else { 0.0 }));
+            out.extend(
+                (0..m)
+                    .filter(|&i| is_kept(i) || !drops_rows)
+                    .map(|i| if is_kept(i) { value(i) } else { 0.0 }),
+            );
         };
         if let Source::Curve(curve) = source
             && (!is_whole || curves.x.is_some() || self.columns.is_some())
         {
-            let columns = self.columns.get_or_insert_with(|| vec![Vec::new(); setting.columns.len()]);
+            let columns =
+                self.columns.get_or_insert_with(|| vec![Vec::new(); setting.columns.len()]);
             for (c, column) in columns.iter_mut().enumerate() {
                 let values = own_x().nth(c).unwrap_or(&setting.columns[c]);
                 gather(column, &|i| values.get(i).copied().unwrap_or(0.0));

@@ -23,7 +23,13 @@ impl Callback for Closure<'_> {
         Ok(())
     }
 
-    fn jacobian(&mut self, p: &[f64], values: &mut [f64], have_values: bool, jacobian: &mut [f64]) -> Result<(), Halt> {
+    fn jacobian(
+        &mut self,
+        p: &[f64],
+        values: &mut [f64],
+        have_values: bool,
+        jacobian: &mut [f64],
+    ) -> Result<(), Halt> {
         if !have_values {
             (self.values)(p, values);
         }

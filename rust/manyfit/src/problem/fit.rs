@@ -87,10 +87,16 @@ impl Fit {
         for entry in findings.entries.iter().filter(|entry| entry.solution.violation == 0.0) {
             // Ties are ordered by other things, and rounding must not make them look unsorted.
             floor = entry.solution.cost.max(floor);
-            minima.push(Minimum { values: entry.solution.p.clone(), cost: floor, hits: entry.hits, status: entry.solution.status });
+            minima.push(Minimum {
+                values: entry.solution.p.clone(),
+                cost: floor,
+                hits: entry.hits,
+                status: entry.solution.status,
+            });
         }
         let best = findings.entries.swap_remove(0);
-        let (solution, uncertainty) = (best.solution, best.uncertainty.unwrap_or_else(|| Uncertainty::unknown(n)));
+        let (solution, uncertainty) =
+            (best.solution, best.uncertainty.unwrap_or_else(|| Uncertainty::unknown(n)));
         let is_listed = |index: usize| index >= n || solution.activity[index] != Activity::Free;
         let describe = |index: usize| Constraint {
             label: message::label(setting, index, solution.activity[index]),
@@ -108,7 +114,10 @@ impl Fit {
             status: solution.status,
             stop: findings.stop,
             message,
-            constraints: (0..setting.region.total()).filter(|&index| is_listed(index)).map(describe).collect(),
+            constraints: (0..setting.region.total())
+                .filter(|&index| is_listed(index))
+                .map(describe)
+                .collect(),
             minima,
             start_costs: findings.costs,
             iterations: solution.iterations,

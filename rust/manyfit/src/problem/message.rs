@@ -20,14 +20,24 @@ pub(super) fn label(setting: &Setting<'_>, index: usize, activity: Activity) -> 
 
 /// The shortest text that reads back as `value`.
 fn number(value: f64) -> String {
-    if value == 0.0 || (1e-4..1e7).contains(&value.abs()) { format!("{value}") } else { format!("{value:e}") }
+    if value == 0.0 || (1e-4..1e7).contains(&value.abs()) {
+        format!("{value}")
+    } else {
+        format!("{value:e}")
+    }
 }
 
 pub(super) fn compose(setting: &Setting<'_>, findings: &Findings) -> String {
     let best = &findings.entries[0];
     let mut message = ending(setting, &best.solution);
     let flags = best.uncertainty.iter().flat_map(|uncertainty| &uncertainty.undetermined);
-    let undetermined: Vec<_> = setting.names.iter().zip(flags).filter(|(_, flag)| **flag).map(|(name, _)| name.as_str()).collect();
+    let undetermined: Vec<_> = setting
+        .names
+        .iter()
+        .zip(flags)
+        .filter(|(_, flag)| **flag)
+        .map(|(name, _)| name.as_str())
+        .collect();
     if !undetermined.is_empty() {
         message += &format!(" Not determined by the data: {}.", undetermined.join(", "));
     }
@@ -35,17 +45,32 @@ pub(super) fn compose(setting: &Setting<'_>, findings: &Findings) -> String {
     let starts = findings.costs.len();
     let plural = if starts == 1 { "" } else { "s" };
     message += &match findings.stop {
-        Stop::StartsDone if starts == 1 => " One start was asked for, so this is a local result.".into(),
-        Stop::StartsDone => format!(" The search stopped after the {starts} starts that were asked for."),
-        Stop::Settled if starts == 1 => " The problem is linear, so the search stopped after one start.".into(),
-        Stop::Settled => format!(" The search stopped after {starts} starts, when more had ceased to find anything better."),
-        Stop::Budget => format!(" The search stopped at its budget of {starts} starts; ask for more starts to look further."),
-        Stop::TimeLimit => format!(" The time limit stopped the search after {starts} start{plural}."),
+        Stop::StartsDone if starts == 1 => {
+            " One start was asked for, so this is a local result.".into()
+        }
+        Stop::StartsDone => {
+            format!(" The search stopped after the {starts} starts that were asked for.")
+        }
+        Stop::Settled if starts == 1 => {
+            " The problem is linear, so the search stopped after one start.".into()
+        }
+        Stop::Settled => format!(
+            " The search stopped after {starts} starts, when more had ceased to find anything better."
+        ),
+        Stop::Budget => format!(
+            " The search stopped at its budget of {starts} starts; ask for more starts to look further."
+        ),
+        Stop::TimeLimit => {
+            format!(" The time limit stopped the search after {starts} start{plural}.")
+        }
         Stop::Interrupted => format!(" The search was interrupted after {starts} start{plural}."),
     };
     if starts > 1 && best.solution.status.is_success() {
         message += &match findings.best_hits {
-            0 | 1 => " The best minimum was reached only once, so a better one may have been missed.".into(),
+            0 | 1 => {
+                " The best minimum was reached only once, so a better one may have been missed."
+                    .into()
+            }
             hits => format!(" {hits} starts reached the best cost."),
         };
     }

@@ -56,15 +56,26 @@ impl<'a> Problem<'a> {
     pub fn formula(text: &str, data: &[(&str, &'a [f64])]) -> Result<Self, Error> {
         let variables: Vec<_> = data.iter().map(|(name, _)| name.to_string()).collect();
         let program = Program::formula(text, &variables)?;
-        let mut read = data.iter().zip(program.reads(data.len())).filter_map(|(variable, is_read)| is_read.then_some(variable)).peekable();
+        let mut read = data
+            .iter()
+            .zip(program.reads(data.len()))
+            .filter_map(|(variable, is_read)| is_read.then_some(variable))
+            .peekable();
         let Some(rows) = read.peek().map(|(_, values)| values.len()) else {
-            return Err(Error::Degenerate(format!("the formula uses no data variable: expected one of {}", variables.join(", "))));
+            return Err(Error::Degenerate(format!(
+                "the formula uses no data variable: expected one of {}",
+                variables.join(", ")
+            )));
         };
         for (name, values) in read {
             check_length(name, values.len(), rows)?;
             check_each(name, values, f64::is_finite, "finite")?;
         }
-        Self::compiled(Arc::new(program), data.iter().map(|(_, values)| Cow::from(*values)).collect(), rows)
+        Self::compiled(
+            Arc::new(program),
+            data.iter().map(|(_, values)| Cow::from(*values)).collect(),
+            rows,
+        )
     }
 
     /// Residuals given by formulas in the parameters `names`.
@@ -75,7 +86,11 @@ impl<'a> Problem<'a> {
 
     /// A closure that writes the model's `rows` values, given the parameters. Its Jacobian is found
     /// by differences. It may be called from several threads at once.
-    pub fn from_fn(names: &[&str], rows: usize, values: impl Fn(&[f64], &mut [f64]) + Send + Sync + 'a) -> Result<Self, Error> {
+    pub fn from_fn(
+        names: &[&str],
+        rows: usize,
+        values: impl Fn(&[f64], &mut [f64]) + Send + Sync + 'a,
+    ) -> Result<Self, Error> {
         Self::opaque(owned(names), closure(names.len(), rows, Arc::new(values), None)?, Vec::new())
     }
 
@@ -86,33 +101,62 @@ impl<'a> Problem<'a> {
         values: impl Fn(&[f64], &mut [f64]) + Send + Sync + 'a,
         jacobian: impl Fn(&[f64], &mut [f64]) + Send + Sync + 'a,
     ) -> Result<Self, Error> {
-        Self::opaque(owned(names), closure(names.len(), rows, Arc::new(values), Some(Arc::new(jacobian)))?, Vec::new())
+        Self::opaque(
+            owned(names),
+            closure(names.len(), rows, Arc::new(values), Some(Arc::new(jacobian)))?,
+            Vec::new(),
+        )
     }
 
     #[doc(hidden)]
-    pub fn compiled(program: Arc<Program>, columns: Vec<Cow<'a, [f64]>>, rows: usize) -> Result<Self, Error> {
+    pub fn compiled(
+        program: Arc<Program>,
+        columns: Vec<Cow<'a, [f64]>>,
+        rows: usize,
+    ) -> Result<Self, Error> {
         let source = program.bind(&columns.iter().map(AsRef::as_ref).collect::<Vec<_>>(), rows)?;
         Self::new(program.names.clone(), source, Some(program), columns)
     }
 
     /// A model of which only values can be had; `columns` only suggest the scales of starts.
     #[doc(hidden)]
-    pub fn opaque(names: Vec<String>, model: Box<dyn Function + 'a>, columns: Vec<Cow<'a, [f64]>>) -> Result<Self, Error> {
+    pub fn opaque(
+        names: Vec<String>,
+        model: Box<dyn Function + 'a>,
+        columns: Vec<Cow<'a, [f64]>>,
+    ) -> Result<Self, Error> {
         let source = Source::Other(Targeted::new(model, names.len()));
         Self::new(names, source, None, columns)
     }
 
-    fn new(names: Vec<String>, source: Source<'a>, program: Option<Arc<Program>>, columns: Vec<Cow<'a, [f64]>>) -> Result<Self, Error> {
+    fn new(
+        names: Vec<String>,
+        source: Source<'a>,
+        program: Option<Arc<Program>>,
+        columns: Vec<Cow<'a, [f64]>>,
+    ) -> Result<Self, Error> {
         let n = names.len();
         check_size("the number of parameters", n as f64, MAX_PARAMETERS as u64)?;
         if n == 0 || source.rows() == 0 {
-            return Err(Error::Degenerate(format!("the model has no {}", if n == 0 { "parameters" } else { "values" })));
+            return Err(Error::Degenerate(format!(
+                "the model has no {}",
+                if n == 0 { "parameters" } else { "values" }
+            )));
         }
         if let Some(j) = (0..n).find(|&j| names[..j].contains(&names[j])) {
             return Err(Error::Degenerate(format!("the parameter {:?} is named twice", names[j])));
         }
         let (region, guess) = (Region::unbounded(n), vec![f64::NAN; n]);
-        let setting = Setting { names, program, columns, weights: None, region, labels: Vec::new(), guess, loss: (Loss::Linear, 1.0) };
+        let setting = Setting {
+            names,
+            program,
+            columns,
+            weights: None,
+            region,
+            labels: Vec::new(),
+            guess,
+            loss: (Loss::Linear, 1.0),
+        };
         Ok(Self { source, constraints: Stack::default(), setting })
     }
 
@@ -122,7 +166,8 @@ impl<'a> Problem<'a> {
     }
 
     fn index_of(&self, name: &str) -> Result<usize, Error> {
-        let unknown = || Error::UnknownParameter { name: name.into(), known: self.names().to_vec() };
+        let unknown =
+            || Error::UnknownParameter { name: name.into(), known: self.names().to_vec() };
         self.names().iter().position(|known| known == name).ok_or_else(unknown)
     }
 
@@ -170,15 +215,27 @@ impl<'a> Problem<'a> {
     /// The model is never evaluated outside those that are linear.
     pub fn constraint(mut self, text: &str) -> Result<Self, Error> {
         let n = self.names().len();
-        let (mut graph, mut symbols) = (Graph::new(), Symbols { params: self.names().to_vec(), closed: true, data: Vec::new() });
+        let (mut graph, mut symbols) = (
+            Graph::new(),
+            Symbols { params: self.names().to_vec(), closed: true, data: Vec::new() },
+        );
         let relations = parse_constraint(text, &mut graph, &mut symbols)?;
         for (k, relation) in relations.iter().enumerate() {
-            let label = if relations.len() == 1 { text.into() } else { format!("{text} (part {})", k + 1) };
+            let label =
+                if relations.len() == 1 { text.into() } else { format!("{text} (part {})", k + 1) };
             self = match graph.affine(relation.node, n) {
-                Some((row, constant)) => self.linear_constraint(label, &row, relation.lower - constant, relation.upper - constant)?,
+                Some((row, constant)) => self.linear_constraint(
+                    label,
+                    &row,
+                    relation.lower - constant,
+                    relation.upper - constant,
+                )?,
                 None => {
                     let function = Box::new(System::new(&graph, &[relation.node], n)?);
-                    self.nonlinear_constraints(function, vec![(label, relation.lower, relation.upper)])?
+                    self.nonlinear_constraints(
+                        function,
+                        vec![(label, relation.lower, relation.upper)],
+                    )?
                 }
             };
         }
@@ -186,10 +243,21 @@ impl<'a> Problem<'a> {
     }
 
     /// Adds the constraint `lower ≤ coefficients · p ≤ upper`, known in results by `label`.
-    pub fn linear_constraint(mut self, label: impl Into<String>, coefficients: &[f64], lower: f64, upper: f64) -> Result<Self, Error> {
+    pub fn linear_constraint(
+        mut self,
+        label: impl Into<String>,
+        coefficients: &[f64],
+        lower: f64,
+        upper: f64,
+    ) -> Result<Self, Error> {
         let (label, Setting { region, labels, .. }) = (label.into(), &mut self.setting);
         check_length(&label, coefficients.len(), region.n)?;
-        check_each(&format!("the coefficients of {label}"), coefficients, f64::is_finite, "finite")?;
+        check_each(
+            &format!("the coefficients of {label}"),
+            coefficients,
+            f64::is_finite,
+            "finite",
+        )?;
         check_interval(&label, lower, upper)?;
         let index = region.first_nonlinear();
         region.lower.insert(index, lower);
@@ -200,14 +268,25 @@ impl<'a> Problem<'a> {
     }
 
     /// Adds the constraint `lower ≤ value(p) ≤ upper`, known in results by `label`.
-    pub fn constraint_fn(self, label: impl Into<String>, value: impl Fn(&[f64]) -> f64 + Send + Sync + 'a, lower: f64, upper: f64) -> Result<Self, Error> {
-        let function = closure(self.names().len(), 1, Arc::new(move |p, out| out[0] = value(p)), None)?;
+    pub fn constraint_fn(
+        self,
+        label: impl Into<String>,
+        value: impl Fn(&[f64]) -> f64 + Send + Sync + 'a,
+        lower: f64,
+        upper: f64,
+    ) -> Result<Self, Error> {
+        let function =
+            closure(self.names().len(), 1, Arc::new(move |p, out| out[0] = value(p)), None)?;
         self.nonlinear_constraints(function, vec![(label.into(), lower, upper)])
     }
 
     /// Adds the rows of `function`, each with its label and limits.
     #[doc(hidden)]
-    pub fn nonlinear_constraints(mut self, function: Box<dyn Function + 'a>, limits: Vec<(String, f64, f64)>) -> Result<Self, Error> {
+    pub fn nonlinear_constraints(
+        mut self,
+        function: Box<dyn Function + 'a>,
+        limits: Vec<(String, f64, f64)>,
+    ) -> Result<Self, Error> {
         check_length("the constraints' limits", limits.len(), function.rows())?;
         for (label, lower, upper) in limits {
             check_interval(&label, lower, upper)?;
@@ -233,8 +312,17 @@ pub fn check_jacobian_size(rows: usize, n: usize) -> Result<(), Error> {
     check_size("the bytes in the Jacobian", 8.0 * rows as f64 * (n + 1) as f64, MAX_JACOBIAN_BYTES)
 }
 
-fn closure<'a>(n: usize, rows: usize, values: Fill<'a>, jacobian: Option<Fill<'a>>) -> Result<Box<dyn Function + 'a>, Error> {
+fn closure<'a>(
+    n: usize,
+    rows: usize,
+    values: Fill<'a>,
+    jacobian: Option<Fill<'a>>,
+) -> Result<Box<dyn Function + 'a>, Error> {
     check_jacobian_size(rows, n)?;
     let supplied = if jacobian.is_some() { Supplied::All } else { Supplied::None };
-    Ok(Box::new(Dense::new(Box::new(Closure { rows, values, jacobian }), n, Derivatives { supplied, ..Derivatives::default() })))
+    Ok(Box::new(Dense::new(
+        Box::new(Closure { rows, values, jacobian }),
+        n,
+        Derivatives { supplied, ..Derivatives::default() },
+    )))
 }

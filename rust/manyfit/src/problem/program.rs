@@ -28,19 +28,38 @@ pub struct Program {
 impl Program {
     /// Compiles a formula in the data `variables`.
     pub fn formula(text: &str, variables: &[String]) -> Result<Self, Error> {
-        let (mut graph, mut symbols) = (Graph::new(), Symbols { data: variables.to_vec(), ..Symbols::default() });
+        let (mut graph, mut symbols) =
+            (Graph::new(), Symbols { data: variables.to_vec(), ..Symbols::default() });
         let root = parse_expression(text, &mut graph, &mut symbols)?;
         let linear = graph.linear_parameters(&[root], symbols.params.len());
         let tape = CurveTape::new(&graph, root, symbols.params.len(), &linear)?;
-        Ok(Self { names: symbols.params, graph, roots: vec![root], linear, parts: vec![Part::Swept(Arc::new(tape), None)] })
+        Ok(Self {
+            names: symbols.params,
+            graph,
+            roots: vec![root],
+            linear,
+            parts: vec![Part::Swept(Arc::new(tape), None)],
+        })
     }
 
     /// Compiles a list of formulas. The parameters are `names`, or else the names that appear in
     /// the formulas and then in the `constraints`.
-    pub fn system(texts: &[impl AsRef<str>], names: Option<Vec<String>>, constraints: &[impl AsRef<str>]) -> Result<Self, Error> {
-        let (mut graph, mut symbols) = (Graph::new(), Symbols { closed: names.is_some(), params: names.unwrap_or_default(), data: Vec::new() });
+    pub fn system(
+        texts: &[impl AsRef<str>],
+        names: Option<Vec<String>>,
+        constraints: &[impl AsRef<str>],
+    ) -> Result<Self, Error> {
+        let (mut graph, mut symbols) = (
+            Graph::new(),
+            Symbols {
+                closed: names.is_some(),
+                params: names.unwrap_or_default(),
+                data: Vec::new(),
+            },
+        );
         let parse = |text: &str| Ok((parse_expression(text, &mut graph, &mut symbols)?, None));
-        let outputs = texts.iter().map(AsRef::as_ref).map(parse).collect::<Result<Vec<_>, Error>>()?;
+        let outputs =
+            texts.iter().map(AsRef::as_ref).map(parse).collect::<Result<Vec<_>, Error>>()?;
         for constraint in constraints {
             crate::expr::parse_constraint(constraint.as_ref(), &mut Graph::new(), &mut symbols)?;
         }
@@ -48,16 +67,29 @@ impl Program {
     }
 
     /// Compiles a graph. Each output is a node with its number of rows, or `None` for one value.
-    pub fn from_graph(graph: Graph, names: Vec<String>, outputs: &[(NodeId, Option<usize>)]) -> Result<Self, Error> {
+    pub fn from_graph(
+        graph: Graph,
+        names: Vec<String>,
+        outputs: &[(NodeId, Option<usize>)],
+    ) -> Result<Self, Error> {
         let (n, roots) = (names.len(), outputs.iter().map(|output| output.0).collect::<Vec<_>>());
         let linear = graph.linear_parameters(&roots, n);
         let compile = |run: &[(NodeId, Option<usize>)]| {
             Ok(match *run {
-                [(root, Some(rows))] => Part::Swept(Arc::new(CurveTape::new(&graph, root, n, &linear)?), Some(rows)),
-                _ => Part::Scalars(System::new(&graph, &run.iter().map(|output| output.0).collect::<Vec<_>>(), n)?),
+                [(root, Some(rows))] => {
+                    Part::Swept(Arc::new(CurveTape::new(&graph, root, n, &linear)?), Some(rows))
+                }
+                _ => Part::Scalars(System::new(
+                    &graph,
+                    &run.iter().map(|output| output.0).collect::<Vec<_>>(),
+                    n,
+                )?),
             })
         };
-        let parts = outputs.chunk_by(|a, b| a.1.is_none() && b.1.is_none()).map(compile).collect::<Result<_, Error>>()?;
+        let parts = outputs
+            .chunk_by(|a, b| a.1.is_none() && b.1.is_none())
+            .map(compile)
+            .collect::<Result<_, Error>>()?;
         Ok(Self { names, graph, roots, linear, parts })
     }
 
@@ -82,7 +114,9 @@ impl Program {
     /// The coefficients and constant of each value, if the model is data-free and affine.
     pub fn affine(&self) -> Option<Vec<(Vec<f64>, f64)>> {
         let is_scalar = self.parts.iter().all(|part| matches!(part, Part::Scalars(_)));
-        is_scalar.then(|| self.roots.iter().map(|&root| self.graph.affine(root, self.names.len())).collect())?
+        is_scalar.then(|| {
+            self.roots.iter().map(|&root| self.graph.affine(root, self.names.len())).collect()
+        })?
     }
 
     /// The model on these columns, for which a formula has `rows` values.
@@ -96,7 +130,11 @@ impl Program {
                 }
                 Part::Swept(tape, own_rows) => {
                     let rows = own_rows.unwrap_or(rows);
-                    let is_read = Self::reached(&self.graph, &self.roots[first_root..=first_root], columns.len());
+                    let is_read = Self::reached(
+                        &self.graph,
+                        &self.roots[first_root..=first_root],
+                        columns.len(),
+                    );
                     for (column, _) in columns.iter().zip(is_read).filter(|(_, is_read)| *is_read) {
                         check_length("a data variable", column.len(), rows)?;
                     }

@@ -48,34 +48,73 @@ impl Problem<'_> {
     }
 
     #[doc(hidden)]
-    pub fn fit_with(&mut self, y: Option<&[f64]>, options: &Options, hooks: Hooks<'_>) -> Result<Fit, Error> {
+    pub fn fit_with(
+        &mut self,
+        y: Option<&[f64]>,
+        options: &Options,
+        hooks: Hooks<'_>,
+    ) -> Result<Fit, Error> {
         let team = self.setting.muster(options)?;
         let watch = Watch::new(options.time_limit, hooks.monitor);
         let findings = self.with_task(y, &watch, |task, hints| {
             let workers = &mut vec![Worker::new(task.region, options)];
-            let (observer, delegate) = (hooks.observer.map(|o| o as _), hooks.delegate.map(|d| d as _));
-            search(&mut Crew { options, workers, team: Some(&team), observer, delegate, counts_starts: true }, task, hints)
+            let (observer, delegate) =
+                (hooks.observer.map(|o| o as _), hooks.delegate.map(|d| d as _));
+            search(
+                &mut Crew {
+                    options,
+                    workers,
+                    team: Some(&team),
+                    observer,
+                    delegate,
+                    counts_starts: true,
+                },
+                task,
+                hints,
+            )
         })?;
         Ok(Fit::new(&self.setting, findings))
     }
 
     /// Does jobs that a [`Hooks::delegate`] was given, on this thread.
     #[doc(hidden)]
-    pub fn run_jobs(&mut self, y: Option<&[f64]>, options: &Options, linear: &[usize], jobs: &[Job]) -> Result<Vec<Outcome>, Error> {
+    pub fn run_jobs(
+        &mut self,
+        y: Option<&[f64]>,
+        options: &Options,
+        linear: &[usize],
+        jobs: &[Job],
+    ) -> Result<Vec<Outcome>, Error> {
         self.setting.muster(options)?;
         self.with_task(y, &Watch::new(options.time_limit, None), |task, hints| {
             let mut worker = Worker::new(task.region, options);
-            hints.with_prior(&mut Task { linear, ..task.reborrow() }, options.seed, |task, prior| {
-                jobs.iter().map(|job| worker.run(task, Some(prior), job, None)).collect()
-            })
+            hints.with_prior(
+                &mut Task { linear, ..task.reborrow() },
+                options.seed,
+                |task, prior| {
+                    jobs.iter().map(|job| worker.run(task, Some(prior), job, None)).collect()
+                },
+            )
         })
     }
 
     /// Writes the weighted residuals at `p`, and their Jacobian by rows.
     #[doc(hidden)]
-    pub fn linearize(&mut self, y: Option<&[f64]>, p: &[f64], residuals: &mut [f64], jacobian: &mut [f64]) -> Result<(), Halt> {
+    pub fn linearize(
+        &mut self,
+        y: Option<&[f64]>,
+        p: &[f64],
+        residuals: &mut [f64],
+        jacobian: &mut [f64],
+    ) -> Result<(), Halt> {
         self.source.set_targets(y, self.setting.weights.as_deref());
-        function::evaluate_alone(self.source.function(), self.setting.region.domain(), p, residuals, Some(jacobian))
+        function::evaluate_alone(
+            self.source.function(),
+            self.setting.region.domain(),
+            p,
+            residuals,
+            Some(jacobian),
+        )
     }
 
     /// Whether the model runs without calling the user's code.
@@ -88,13 +127,19 @@ impl Problem<'_> {
     #[doc(hidden)]
     pub fn project(&self, mut p: Vec<f64>) -> Option<Vec<f64>> {
         let region = &self.setting.region;
-        let is_feasible = p.len() == region.n && Projection::new(region, &Options::default()).project(region, &mut p).is_ok();
+        let is_feasible = p.len() == region.n
+            && Projection::new(region, &Options::default()).project(region, &mut p).is_ok();
         is_feasible.then_some(p)
     }
 
     /// Points the model at `y`, and lends the result to `work`.
     #[doc(hidden)]
-    pub fn with_task<T>(&mut self, y: Option<&[f64]>, watch: &Watch<'_>, work: impl FnOnce(&mut Task<'_>, Hints<'_>) -> T) -> Result<T, Error> {
+    pub fn with_task<T>(
+        &mut self,
+        y: Option<&[f64]>,
+        watch: &Watch<'_>,
+        work: impl FnOnce(&mut Task<'_>, Hints<'_>) -> T,
+    ) -> Result<T, Error> {
         let (setting, rows) = (&self.setting, self.source.rows());
         if let Some(y) = y {
             check_length("y", y.len(), rows)?;
@@ -102,7 +147,13 @@ impl Problem<'_> {
         }
         self.source.set_targets(y, setting.weights.as_deref());
         let columns: Vec<_> = setting.columns.iter().map(AsRef::as_ref).collect();
-        let task = &mut setting.task(&mut self.source, &mut self.constraints, &setting.region, rows, watch);
+        let task = &mut setting.task(
+            &mut self.source,
+            &mut self.constraints,
+            &setting.region,
+            rows,
+            watch,
+        );
         Ok(work(task, setting.hints(&setting.guess, &columns, y.unwrap_or_default())))
     }
 }
@@ -111,7 +162,8 @@ impl Setting<'_> {
     /// Checks the options and the memory that they imply, and gathers as many threads as fit in it.
     pub(super) fn muster(&self, options: &Options) -> Result<Team, Error> {
         options.validate(self.region.n)?;
-        let (n, total, nonlinear) = (self.region.n as f64, self.region.total() as f64, self.region.n_nonlinear() as f64);
+        let (n, total, nonlinear) =
+            (self.region.n as f64, self.region.total() as f64, self.region.n_nonlinear() as f64);
         // A Hessian for each nonlinear constraint, the elastic QPs, and some dozens of other matrices.
         let bytes = 8.0 * (nonlinear * n * n + 10.0 * (n + nonlinear) * total + 30.0 * n * n);
         check_size("the bytes in the solver's workspace", bytes, MAX_WORKSPACE_BYTES)?;
@@ -132,10 +184,29 @@ impl Setting<'_> {
             _ => Some(constraints),
         };
         let linear = self.program.as_ref().map_or(&[][..], |program| &program.linear);
-        Task { residuals: source.function(), constraints, region, points, loss: self.loss, linear, watch, team: None }
+        Task {
+            residuals: source.function(),
+            constraints,
+            region,
+            points,
+            loss: self.loss,
+            linear,
+            watch,
+            team: None,
+        }
     }
 
-    pub(super) fn hints<'a>(&'a self, guess: &'a [f64], columns: &'a [&'a [f64]], y: &'a [f64]) -> Hints<'a> {
-        Hints { guess, graph: self.program.as_ref().map(|program| (&program.graph, &program.roots[..])), columns, y }
+    pub(super) fn hints<'a>(
+        &'a self,
+        guess: &'a [f64],
+        columns: &'a [&'a [f64]],
+        y: &'a [f64],
+    ) -> Hints<'a> {
+        Hints {
+            guess,
+            graph: self.program.as_ref().map(|program| (&program.graph, &program.roots[..])),
+            columns,
+            y,
+        }
     }
 }

@@ -168,7 +168,8 @@ impl Qp {
     ) -> Result<(), QpError> {
         let (n, total) = (self.x.len(), self.activity.len());
         let check = |name, values: &[f64], len, allowed: f64| {
-            let valid = values.len() == len && values.iter().all(|&v| v.is_finite() || v == allowed);
+            let valid =
+                values.len() == len && values.iter().all(|&v| v.is_finite() || v == allowed);
             if valid { Ok(()) } else { Err(QpError::Malformed(name)) }
         };
         check("hessian", hessian, n * n, 0.0)?;
@@ -235,7 +236,8 @@ impl Qp {
                     continue;
                 }
                 let guess = std::mem::take(&mut self.activity[index]);
-                let member = Member { index, activity: if equalities { Activity::Equal } else { guess } };
+                let member =
+                    Member { index, activity: if equalities { Activity::Equal } else { guess } };
                 let wanted = equalities || matches!(guess, Activity::Lower | Activity::Upper);
                 if wanted
                     && member.limit(constraints).is_finite()
@@ -281,7 +283,10 @@ impl Qp {
             let free_length = self.set.examine(candidate, constraints);
             let count = self.set.members.len();
             self.set.multiplier_rates(&mut self.rates[..count]);
-            if free_length.is_none() && !moved && shortfall <= self.inherited_error(candidate, constraints) {
+            if free_length.is_none()
+                && !moved
+                && shortfall <= self.inherited_error(candidate, constraints)
+            {
                 self.implied[candidate.index] = true;
                 return Ok(());
             }
@@ -291,7 +296,9 @@ impl Qp {
                 .map(|k| (self.set.multipliers[k].max(0.0) / self.rates[k], k))
                 .min_by(|a, b| a.0.total_cmp(&b.0));
             match (free_length, blocking) {
-                (Some(length), _) if blocking.is_none_or(|(step, _)| shortfall <= step * length) => {
+                (Some(length), _)
+                    if blocking.is_none_or(|(step, _)| shortfall <= step * length) =>
+                {
                     self.add(candidate, length);
                     self.iterations += 1;
                     self.set.minimize(constraints, &mut self.x);
@@ -311,7 +318,9 @@ impl Qp {
 
     /// The error in a constraint that is the combination `rates` of the members.
     fn inherited_error(&self, candidate: Member, constraints: &Constraints<'_>) -> f64 {
-        let size = |member: Member| constraints.size(member.index, &self.x) + member.limit(constraints).abs();
+        let size = |member: Member| {
+            constraints.size(member.index, &self.x) + member.limit(constraints).abs()
+        };
         let members = self.set.members.iter().zip(&self.rates);
         let inherited: f64 = members.map(|(&member, rate)| rate.abs() * size(member)).sum();
         let largest = self.x.iter().fold(0.0, |largest, x| x.abs().max(largest));
@@ -332,7 +341,8 @@ impl Qp {
                 continue;
             }
             let value = constraints.value(index, &self.x);
-            let (below, above) = (constraints.lower[index] - value, value - constraints.upper[index]);
+            let (below, above) =
+                (constraints.lower[index] - value, value - constraints.upper[index]);
             let violation = below.max(above);
             if violation <= 0.0 || violation <= tolerance * constraints.size(index, &self.x) {
                 continue;
@@ -381,7 +391,12 @@ impl Qp {
     }
 
     /// The direction Σ weight(k) zₖ, where the zₖ span that null space and have ZᵀHZ = I.
-    pub(crate) fn null_direction(&self, factor: &[f64], weight: impl Fn(usize) -> f64, out: &mut [f64]) {
+    pub(crate) fn null_direction(
+        &self,
+        factor: &[f64],
+        weight: impl Fn(usize) -> f64,
+        out: &mut [f64],
+    ) {
         if self.constrained {
             out.fill(0.0);
             for (k, row) in self.set.null_space().enumerate() {

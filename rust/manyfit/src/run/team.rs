@@ -81,7 +81,11 @@ impl Team {
                 return Some(idle.swap_remove(k).1);
             }
         }
-        ThreadPoolBuilder::new().num_threads(size).thread_name(|k| format!("manyfit-{k}")).build().ok()
+        ThreadPoolBuilder::new()
+            .num_threads(size)
+            .thread_name(|k| format!("manyfit-{k}"))
+            .build()
+            .ok()
     }
 }
 

@@ -24,9 +24,17 @@ pub struct Crew<'a> {
 
 impl Crew<'_> {
     /// The outcomes of `jobs`, in order. They count as progress if they `are_starts`.
-    pub fn run(&mut self, task: &mut Task<'_>, prior: Option<&Prior<'_>>, jobs: &[Job], are_starts: bool) -> Vec<Outcome> {
-        let (region, watch, are_starts) = (task.region, task.watch, are_starts && self.counts_starts);
-        let mut outcomes = vec![Outcome { solution: Solution::new(region), uncertainty: None }; jobs.len()];
+    pub fn run(
+        &mut self,
+        task: &mut Task<'_>,
+        prior: Option<&Prior<'_>>,
+        jobs: &[Job],
+        are_starts: bool,
+    ) -> Vec<Outcome> {
+        let (region, watch, are_starts) =
+            (task.region, task.watch, are_starts && self.counts_starts);
+        let mut outcomes =
+            vec![Outcome { solution: Solution::new(region), uncertainty: None }; jobs.len()];
         if let Some(delegate) = &mut self.delegate {
             match watch.check().is_ok().then(|| delegate(task.linear, jobs)).flatten() {
                 Some(done) if done.len() == jobs.len() => outcomes = done,
@@ -36,22 +44,30 @@ impl Crew<'_> {
             return outcomes;
         }
 
-        if let Some(team) = self.team.filter(|team| team.threads() > 1 && jobs.len() > 1 && self.observer.is_none()) {
+        if let Some(team) =
+            self.team.filter(|team| team.threads() > 1 && jobs.len() > 1 && self.observer.is_none())
+        {
             let count = team.threads().min(jobs.len());
             if let Some(forks) = (0..count).map(|_| task.fork()).collect::<Option<Vec<_>>>() {
                 let size = count.max(self.workers.len());
                 self.workers.resize_with(size, || Worker::new(region, self.options));
                 let mut seats: Vec<_> = self.workers.iter_mut().zip(forks).collect();
-                team.run(watch, &mut seats, jobs.iter().zip(&mut outcomes), |(worker, fork), (job, outcome)| {
-                    *outcome = worker.run(&mut fork.task(), prior, job, None);
-                    watch.advance(usize::from(are_starts));
-                });
+                team.run(
+                    watch,
+                    &mut seats,
+                    jobs.iter().zip(&mut outcomes),
+                    |(worker, fork), (job, outcome)| {
+                        *outcome = worker.run(&mut fork.task(), prior, job, None);
+                        watch.advance(usize::from(are_starts));
+                    },
+                );
                 return outcomes;
             }
         }
 
         let task = &mut Task { team: self.team, ..task.reborrow() };
-        for (job, outcome) in jobs.iter().zip(&mut outcomes).take_while(|_| watch.verdict().is_ok()) {
+        for (job, outcome) in jobs.iter().zip(&mut outcomes).take_while(|_| watch.verdict().is_ok())
+        {
             *outcome = self.workers[0].run(task, prior, job, self.observer.as_deref_mut());
             watch.advance(usize::from(are_starts));
         }

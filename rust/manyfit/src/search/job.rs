@@ -46,12 +46,20 @@ impl Worker {
     }
 
     /// Does `job`. A tournament needs the `prior`.
-    pub fn run(&mut self, task: &mut Task<'_>, prior: Option<&Prior<'_>>, job: &Job, observer: Option<&mut (dyn Observer + '_)>) -> Outcome {
+    pub fn run(
+        &mut self,
+        task: &mut Task<'_>,
+        prior: Option<&Prior<'_>>,
+        job: &Job,
+        observer: Option<&mut (dyn Observer + '_)>,
+    ) -> Outcome {
         let n = task.region.n;
         let mut outcome = Outcome { solution: Solution::new(task.region), uncertainty: None };
         let solution = &mut outcome.solution;
         match (job, prior) {
-            (Job::Explore(p), _) => self.solver.solve(task, Start::at(p), Goal::Explore, observer, solution),
+            (Job::Explore(p), _) => {
+                self.solver.solve(task, Start::at(p), Goal::Explore, observer, solution)
+            }
             (Job::Certify(p, ranges), _) => {
                 let uncertainty = outcome.uncertainty.insert(Uncertainty::unknown(n));
                 self.certify(task, Start { p, ranges }, observer, solution, uncertainty);
@@ -63,7 +71,13 @@ impl Worker {
                 let screened = screen.run(&mut self.solver, task, prior, tournament, &mut start);
                 let evaluations = self.solver.sampler.evaluator.count;
                 match screened {
-                    Ok(()) => self.solver.solve(task, Start::at(&start), Goal::Explore, observer, solution),
+                    Ok(()) => self.solver.solve(
+                        task,
+                        Start::at(&start),
+                        Goal::Explore,
+                        observer,
+                        solution,
+                    ),
                     Err(status) => solution.status = status,
                 }
                 solution.evaluations += evaluations;

@@ -41,7 +41,9 @@ impl Entry {
 
     /// Whether it lies in a flat valley.
     pub fn is_flat(&self) -> bool {
-        self.uncertainty.as_ref().is_some_and(|uncertainty| uncertainty.undetermined.contains(&true))
+        self.uncertainty
+            .as_ref()
+            .is_some_and(|uncertainty| uncertainty.undetermined.contains(&true))
     }
 
     /// Whether the two are at one point, or in one flat valley.
@@ -49,14 +51,21 @@ impl Entry {
         let (a, b) = (&self.solution, &other.solution);
         // With no residual left, a change in the fit is no yardstick, and the parameters' sizes must do.
         let share = if is_exact(a) { 1e-6 } else { 1e-13 };
-        let is_close = |j: usize| (a.p[j] - b.p[j]).abs() <= 1e-3 * a.lengths[j].min(b.lengths[j]) + share * a.ranges[j].min(b.ranges[j]);
-        let is_loose = |entry: &Self, j: usize| entry.uncertainty.as_ref().is_some_and(|u| u.undetermined[j]);
-        same_level(a, b) && (0..a.p.len()).all(|j| is_close(j) || is_loose(self, j) && is_loose(other, j))
+        let is_close = |j: usize| {
+            (a.p[j] - b.p[j]).abs()
+                <= 1e-3 * a.lengths[j].min(b.lengths[j]) + share * a.ranges[j].min(b.ranges[j])
+        };
+        let is_loose =
+            |entry: &Self, j: usize| entry.uncertainty.as_ref().is_some_and(|u| u.undetermined[j]);
+        same_level(a, b)
+            && (0..a.p.len()).all(|j| is_close(j) || is_loose(self, j) && is_loose(other, j))
     }
 
     /// Takes in the solves of `other`, and keeps the more conclusive end.
     pub fn absorb(&mut self, mut other: Self) {
-        let standing = |entry: &Self| (entry.is_minimum(), entry.is_finished(), std::cmp::Reverse(entry.first));
+        let standing = |entry: &Self| {
+            (entry.is_minimum(), entry.is_finished(), std::cmp::Reverse(entry.first))
+        };
         if standing(&other) > standing(self) {
             std::mem::swap(self, &mut other);
         }
@@ -85,7 +94,8 @@ pub fn same_level(a: &Solution, b: &Solution) -> bool {
 
 fn within(a: &Solution, b: &Solution, tolerance: f64) -> bool {
     let (first, second) = ((2.0 * a.cost).sqrt(), (2.0 * b.cost).sqrt());
-    let noise = if is_exact(a) && is_exact(b) { f64::INFINITY } else { 20.0 * a.noise.min(b.noise) };
+    let noise =
+        if is_exact(a) && is_exact(b) { f64::INFINITY } else { 20.0 * a.noise.min(b.noise) };
     a.violation == 0.0 && b.violation == 0.0 && (first - second).abs() <= tolerance * first + noise
 }
 
@@ -108,7 +118,8 @@ impl Ledger {
         if let Some(position) = self.entries.iter().position(|known| known.coincides(&entry)) {
             entry.absorb(self.entries.remove(position));
         }
-        let position = self.entries.partition_point(|known| rank(&known.solution, &entry.solution).is_le());
+        let position =
+            self.entries.partition_point(|known| rank(&known.solution, &entry.solution).is_le());
         self.entries.insert(position, entry);
         self.entries.truncate(self.capacity);
     }
@@ -120,12 +131,18 @@ impl Ledger {
 
     /// The entries as good as the best, which may be its mirror images.
     pub fn best_level(&self) -> impl Iterator<Item = &Entry> {
-        self.entries.iter().take_while(|entry| same_level(&entry.solution, &self.entries[0].solution))
+        self.entries
+            .iter()
+            .take_while(|entry| same_level(&entry.solution, &self.entries[0].solution))
     }
 
     /// One entry for each distinct cost at which solves converged.
     pub fn levels(&self) -> Vec<&Solution> {
-        let converged = self.entries.iter().map(|entry| &entry.solution).filter(|solution| solution.status == Status::Converged);
+        let converged = self
+            .entries
+            .iter()
+            .map(|entry| &entry.solution)
+            .filter(|solution| solution.status == Status::Converged);
         let mut levels: Vec<_> = converged.collect();
         levels.dedup_by(|later, first| same_level(later, first));
         levels
@@ -136,12 +153,28 @@ impl Ledger {
     pub fn into_ranking(self, is_guess: bool, is_signed: impl Fn(usize) -> bool) -> Vec<Entry> {
         let mut entries: Vec<_> = self.entries.into_iter().filter(Entry::is_finished).collect();
         let preference = |entry: &Entry| {
-            let negatives = entry.solution.p.iter().enumerate().filter(|&(j, &p)| p < 0.0 && is_signed(j)).count();
-            (!entry.is_minimum(), !(is_guess && entry.first == 0), entry.is_flat(), negatives, std::cmp::Reverse(entry.hits), entry.first)
+            let negatives = entry
+                .solution
+                .p
+                .iter()
+                .enumerate()
+                .filter(|&(j, &p)| p < 0.0 && is_signed(j))
+                .count();
+            (
+                !entry.is_minimum(),
+                !(is_guess && entry.first == 0),
+                entry.is_flat(),
+                negatives,
+                std::cmp::Reverse(entry.hits),
+                entry.first,
+            )
         };
         let mut first = 0;
         while first < entries.len() {
-            let ties = entries[first + 1..].iter().take_while(|entry| within(&entries[first].solution, &entry.solution, 1e-9)).count();
+            let ties = entries[first + 1..]
+                .iter()
+                .take_while(|entry| within(&entries[first].solution, &entry.solution, 1e-9))
+                .count();
             entries[first..=first + ties].sort_by_key(preference);
             first += ties + 1;
         }

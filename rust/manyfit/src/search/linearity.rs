@@ -12,12 +12,18 @@ const ATTEMPTS: u64 = 40;
 /// The parameters, in ascending order, that no test shows to be anything but jointly affine.
 ///
 /// A mistake costs only time, since the solver checks every step.
-pub fn detect(solver: &mut Solver, task: &mut Task<'_>, prior: &Prior<'_>) -> Result<(Vec<usize>, u64), Status> {
+pub fn detect(
+    solver: &mut Solver,
+    task: &mut Task<'_>,
+    prior: &Prior<'_>,
+) -> Result<(Vec<usize>, u64), Status> {
     let (region, rows) = (task.region, task.residuals.rows());
     let is_in_row = |j: usize| region.rows.iter().skip(j).step_by(region.n).any(|&a| a != 0.0);
-    let mut suspects: Vec<usize> = (0..region.n).filter(|&j| !region.is_pinned(j) && !is_in_row(j)).collect();
+    let mut suspects: Vec<usize> =
+        (0..region.n).filter(|&j| !region.is_pinned(j) && !is_in_row(j)).collect();
     let mut has_effect = vec![false; region.n];
-    let (mut scratch, mut p, mut values) = (Scratch::default(), vec![0.0; region.n], vec![0.0; 3 * rows]);
+    let (mut scratch, mut p, mut values) =
+        (Scratch::default(), vec![0.0; region.n], vec![0.0; 3 * rows]);
     let (mut tested, mut calls) = (0, 0);
 
     for index in 0..ATTEMPTS {
@@ -36,7 +42,10 @@ pub fn detect(solver: &mut Solver, task: &mut Task<'_>, prior: &Prior<'_>) -> Re
             for &j in moved {
                 // Towards zero, or into the box, by a share that differs between parameters.
                 let far = [-p[j], 3.0 * p[j], region.lower[j], region.upper[j]];
-                let target = far.into_iter().find(|&far| far != p[j] && region.violation(j, far) == 0.0).unwrap_or(p[j]);
+                let target = far
+                    .into_iter()
+                    .find(|&far| far != p[j] && region.violation(j, far) == 0.0)
+                    .unwrap_or(p[j]);
                 q[j] += share * (0.3 + 0.1 * (j % 7) as f64) * (target - p[j]);
             }
             function::evaluate(task.residuals, &q, out, None).map_err(|halt| task.halt(halt))

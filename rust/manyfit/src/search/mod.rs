@@ -38,7 +38,12 @@ pub struct Hints<'a> {
 
 impl Hints<'_> {
     /// Calls `use_prior` with the distribution of starts.
-    pub fn with_prior<T>(&self, task: &mut Task<'_>, seed: u64, use_prior: impl FnOnce(&mut Task<'_>, &Prior<'_>) -> T) -> T {
+    pub fn with_prior<T>(
+        &self,
+        task: &mut Task<'_>,
+        seed: u64,
+        use_prior: impl FnOnce(&mut Task<'_>, &Prior<'_>) -> T,
+    ) -> T {
         let (region, linear) = (task.region, task.linear);
         let profile = Profile::new(self.columns, self.y);
         let recipe = self.graph.map(|(graph, roots)| Recipe::new(graph, roots, region, linear));
@@ -65,10 +70,18 @@ pub struct Findings {
 /// Searches for the best minima of `task`.
 pub fn search(crew: &mut Crew<'_>, task: &mut Task<'_>, hints: Hints<'_>) -> Findings {
     let (options, n) = (crew.options, task.region.n);
-    let mut search = Search { crew, ledger: Ledger::new(options.keep), costs: Vec::new(), evaluations: 0, periods: vec![None; n] };
+    let mut search = Search {
+        crew,
+        ledger: Ledger::new(options.keep),
+        costs: Vec::new(),
+        evaluations: 0,
+        periods: vec![None; n],
+    };
     let stop = match &options.starts {
         Starts::Points(points) => search.solve_points(task, points),
-        Starts::Count(1) if hints.guess.iter().all(|value| !value.is_nan()) => search.solve_points(task, hints.guess),
+        Starts::Count(1) if hints.guess.iter().all(|value| !value.is_nan()) => {
+            search.solve_points(task, hints.guess)
+        }
         _ => search.solve_drawn(task, hints),
     };
     search.conclude(task, stop, hints.has_guess() || matches!(options.starts, Starts::Points(_)))
@@ -92,7 +105,8 @@ impl Search<'_, '_> {
         }
         let watch = task.watch;
         for batch in points.chunks(256 * ROUND * n).take_while(|_| watch.verdict().is_ok()) {
-            let jobs: Vec<_> = batch.chunks_exact(n).map(|point| Job::Explore(point.to_vec())).collect();
+            let jobs: Vec<_> =
+                batch.chunks_exact(n).map(|point| Job::Explore(point.to_vec())).collect();
             self.start(task, None, &jobs);
         }
         self.finish_best(task);
@@ -103,15 +117,23 @@ impl Search<'_, '_> {
         let seed = self.crew.options.seed;
         let detected = hints.graph.is_none().then(|| {
             let solver = &mut self.crew.workers[0].solver;
-            hints.with_prior(task, seed, |task, prior| linearity::detect(solver, task, prior)).unwrap_or_default()
+            hints
+                .with_prior(task, seed, |task, prior| linearity::detect(solver, task, prior))
+                .unwrap_or_default()
         });
         self.evaluations += detected.as_ref().map_or(0, |detected| detected.1);
         let linear = detected.as_ref().map_or(task.linear, |detected| &detected.0);
         let task = &mut Task { linear, ..task.reborrow() };
         hints.with_prior(task, seed, |task, prior| {
             let region = task.region;
-            for j in (0..region.n).filter(|&j| region.total() == region.n && region.lower[j].is_infinite() && region.upper[j].is_infinite()) {
-                self.periods[j] = prior.period(j).map(|period| (period, if hints.guess[j].is_nan() { 0.0 } else { hints.guess[j] }));
+            for j in (0..region.n).filter(|&j| {
+                region.total() == region.n
+                    && region.lower[j].is_infinite()
+                    && region.upper[j].is_infinite()
+            }) {
+                self.periods[j] = prior.period(j).map(|period| {
+                    (period, if hints.guess[j].is_nan() { 0.0 } else { hints.guess[j] })
+                });
             }
             let stop = self.run_rounds(task, prior, hints);
             self.finish_best(task);
@@ -121,19 +143,29 @@ impl Search<'_, '_> {
 
     fn run_rounds(&mut self, task: &mut Task<'_>, prior: &Prior<'_>, hints: Hints<'_>) -> Stop {
         let has_nonlinear_constraints = task.constraints.is_some();
-        let is_convex = hints.graph.is_some() && prior.dimension() == 0 && !has_nonlinear_constraints && task.loss.0 == Loss::Linear;
+        let is_convex = hints.graph.is_some()
+            && prior.dimension() == 0
+            && !has_nonlinear_constraints
+            && task.loss.0 == Loss::Linear;
         let (wanted, done) = match self.crew.options.starts {
             Starts::Count(count) => (count, Stop::StartsDone),
             _ => (if is_convex { 1 } else { usize::MAX }, Stop::Settled),
         };
         let mut schedule = Schedule::new(prior, has_nonlinear_constraints);
         while schedule.starts < wanted && task.watch.verdict().is_ok() {
-            let size = if wanted == usize::MAX { ROUND } else { (schedule.starts / 4).clamp(ROUND, 256 * ROUND) };
+            let size = if wanted == usize::MAX {
+                ROUND
+            } else {
+                (schedule.starts / 4).clamp(ROUND, 256 * ROUND)
+            };
             let mut jobs = schedule.round(size.min(wanted - schedule.starts), &self.ledger);
             if self.costs.is_empty() && hints.has_guess() {
                 match &mut jobs[0] {
                     Job::Screen(tournament) if hints.guess.iter().any(|value| value.is_nan()) => {
-                        tournament.solves_linear &= task.linear.iter().all(|&j| hints.guess[j].is_nan() || task.region.is_pinned(j));
+                        tournament.solves_linear &= task
+                            .linear
+                            .iter()
+                            .all(|&j| hints.guess[j].is_nan() || task.region.is_pinned(j));
                         tournament.imposed = Some(hints.guess.to_vec());
                     }
                     job => *job = Job::Certify(hints.guess.to_vec(), Vec::new()),
@@ -141,12 +173,25 @@ impl Search<'_, '_> {
             }
             self.start(task, Some(prior), &jobs);
             // Solves cut short in a slow valley all differ; finishing the best shows where it leads.
-            let leaders = self.ledger.entries.iter().enumerate().take(3).filter(|(k, entry)| *k == 0 || !entry.solution.status.is_success());
-            let leaders: Vec<_> = leaders.filter(|(_, entry)| !entry.is_finished() && entry.solution.violation == 0.0).map(|(k, _)| k).collect();
+            let leaders = self
+                .ledger
+                .entries
+                .iter()
+                .enumerate()
+                .take(3)
+                .filter(|(k, entry)| *k == 0 || !entry.solution.status.is_success());
+            let leaders: Vec<_> = leaders
+                .filter(|(_, entry)| !entry.is_finished() && entry.solution.violation == 0.0)
+                .map(|(k, _)| k)
+                .collect();
             self.finish(task, &leaders);
 
-            let is_hopeless = self.ledger.entries.first().is_some_and(|entry| entry.solution.cost == f64::INFINITY && entry.solution.status == Status::Infeasible);
-            if wanted == usize::MAX && let Some(stop) = schedule.verdict(&self.ledger).or(is_hopeless.then_some(done)) {
+            let is_hopeless = self.ledger.entries.first().is_some_and(|entry| {
+                entry.solution.cost == f64::INFINITY && entry.solution.status == Status::Infeasible
+            });
+            if wanted == usize::MAX
+                && let Some(stop) = schedule.verdict(&self.ledger).or(is_hopeless.then_some(done))
+            {
                 return stop;
             }
         }
@@ -162,11 +207,17 @@ impl Search<'_, '_> {
                 continue;
             }
             if outcome.uncertainty.is_none() {
-                for (p, &(period, middle)) in solution.p.iter_mut().zip(&self.periods).filter_map(|(p, period)| Some((p, period.as_ref()?))) {
+                for (p, &(period, middle)) in solution
+                    .p
+                    .iter_mut()
+                    .zip(&self.periods)
+                    .filter_map(|(p, period)| Some((p, period.as_ref()?)))
+                {
                     *p -= period * ((*p - middle) / period).round();
                 }
             }
-            let (index, is_fresh) = (self.costs.len(), !matches!(job, Job::Screen(Tournament { base: Some(_), .. })));
+            let (index, is_fresh) =
+                (self.costs.len(), !matches!(job, Job::Screen(Tournament { base: Some(_), .. })));
             self.costs.push(if solution.violation == 0.0 { solution.cost } else { f64::INFINITY });
             self.ledger.insert(Entry::new(outcome, index, is_fresh));
         }
@@ -182,12 +233,14 @@ impl Search<'_, '_> {
             for (k, entry) in self.ledger.entries.iter().enumerate() {
                 // Mirror images of the best compete for first place, and a flat valley has many names.
                 let is_tied = |known: &Entry| same_level(&known.solution, &entry.solution);
-                let is_rival = is_tied(&self.ledger.entries[0]) && k < 8 || last.is_some_and(|last| last.is_flat() && is_tied(last));
+                let is_rival = is_tied(&self.ledger.entries[0]) && k < 8
+                    || last.is_some_and(|last| last.is_flat() && is_tied(last));
                 if count >= keep && !is_rival || k > 0 && entry.solution.violation > 0.0 {
                     break;
                 }
                 // A solve that was going nowhere is taken up again only if it is among the very best.
-                let is_promising = entry.solution.status.is_success() || k < 2 || count == 0 && k < 8;
+                let is_promising =
+                    entry.solution.status.is_success() || k < 2 || count == 0 && k < 8;
                 if !entry.is_finished() && is_promising && entry.solution.cost.is_finite() {
                     chosen.push(k);
                 }
@@ -204,18 +257,32 @@ impl Search<'_, '_> {
 
     /// Solves the entries at these ascending positions to the end. Returns how many were no minima.
     fn finish(&mut self, task: &mut Task<'_>, positions: &[usize]) -> usize {
-        let mut entries: Vec<_> = positions.iter().rev().map(|&k| self.ledger.entries.remove(k)).collect();
+        let mut entries: Vec<_> =
+            positions.iter().rev().map(|&k| self.ledger.entries.remove(k)).collect();
         entries.reverse();
-        let jobs: Vec<_> = entries.iter().map(|entry| Job::Certify(entry.solution.p.clone(), entry.solution.ranges.clone())).collect();
-        let outcomes = if jobs.is_empty() { Vec::new() } else { self.crew.run(task, None, &jobs, false) };
+        let jobs: Vec<_> = entries
+            .iter()
+            .map(|entry| Job::Certify(entry.solution.p.clone(), entry.solution.ranges.clone()))
+            .collect();
+        let outcomes =
+            if jobs.is_empty() { Vec::new() } else { self.crew.run(task, None, &jobs, false) };
         let mut failures = 0;
-        for (mut entry, Outcome { mut solution, uncertainty }) in entries.into_iter().zip(outcomes) {
+        for (mut entry, Outcome { mut solution, uncertainty }) in entries.into_iter().zip(outcomes)
+        {
             self.evaluations += solution.evaluations;
             if !was_stopped(&solution) {
                 // Starting afresh hides the growth that showed a parameter to be running away.
-                let is_flat = uncertainty.as_ref().zip(entry.solution.culprit).is_some_and(|(u, j)| u.undetermined.get(j) == Some(&true));
-                if entry.solution.status == Status::Unbounded && (is_flat || !solution.status.is_success()) && solution.violation == 0.0 && solution.cost > 0.99 * entry.solution.cost {
-                    (solution.status, solution.culprit) = (Status::Unbounded, entry.solution.culprit);
+                let is_flat = uncertainty
+                    .as_ref()
+                    .zip(entry.solution.culprit)
+                    .is_some_and(|(u, j)| u.undetermined.get(j) == Some(&true));
+                if entry.solution.status == Status::Unbounded
+                    && (is_flat || !solution.status.is_success())
+                    && solution.violation == 0.0
+                    && solution.cost > 0.99 * entry.solution.cost
+                {
+                    (solution.status, solution.culprit) =
+                        (Status::Unbounded, entry.solution.culprit);
                 }
                 solution.iterations += entry.solution.iterations;
                 failures += usize::from(!solution.status.is_success());
@@ -239,9 +306,16 @@ impl Search<'_, '_> {
         while k < self.ledger.entries.len() {
             let (entries, solver) = (&self.ledger.entries, &mut self.crew.workers[0].solver);
             let entry = &entries[k];
-            let before = (0..k).rev().take_while(|&i| entry.is_minimum() && same_level(&entries[i].solution, &entry.solution)).take(16);
+            let before = (0..k)
+                .rev()
+                .take_while(|&i| {
+                    entry.is_minimum() && same_level(&entries[i].solution, &entry.solution)
+                })
+                .take(16);
             solver.sampler.evaluator.restart(None);
-            let twin = before.filter(|&i| entries[i].is_minimum()).find(|&i| solver.is_level_between(task, &entries[i].solution, &entry.solution));
+            let twin = before
+                .filter(|&i| entries[i].is_minimum())
+                .find(|&i| solver.is_level_between(task, &entries[i].solution, &entry.solution));
             self.evaluations += solver.sampler.evaluator.count;
             match twin {
                 Some(i) => {
@@ -258,13 +332,21 @@ impl Search<'_, '_> {
         let stopped = task.watch.verdict().err();
         let best_hits = ledger.best_level().map(|entry| entry.hits).sum();
         if ledger.entries.is_empty() {
-            ledger.insert(Entry::new(Outcome { solution: Solution::new(task.region), uncertainty: None }, 0, false));
+            ledger.insert(Entry::new(
+                Outcome { solution: Solution::new(task.region), uncertainty: None },
+                0,
+                false,
+            ));
         }
         // A run that was cut short reports its best point, but claims nothing that was not certified.
         let has_minimum = ledger.entries.iter().any(Entry::is_minimum);
         let best = &mut ledger.entries[0];
         if !best.is_finished() && !has_minimum {
-            best.solution.status = stopped.unwrap_or(if best.solution.status.is_success() { Status::Stalled } else { best.solution.status });
+            best.solution.status = stopped.unwrap_or(if best.solution.status.is_success() {
+                Status::Stalled
+            } else {
+                best.solution.status
+            });
             best.uncertainty = Some(crate::statistics::Uncertainty::unknown(task.region.n));
         }
 

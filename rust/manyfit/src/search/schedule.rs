@@ -31,7 +31,14 @@ impl Schedule {
     pub fn new(prior: &Prior<'_>, has_nonlinear_constraints: bool) -> Self {
         // A frequency's basin is about a cycle wide, and each cycle needs several candidates.
         let ruggedness = (prior.cycles() / tune("CYCLES", 50.0)).clamp(1.0, 200.0);
-        Self { starts: 0, candidates: 0, dimension: prior.dimension(), ruggedness, has_nonlinear_constraints, record: None }
+        Self {
+            starts: 0,
+            candidates: 0,
+            dimension: prior.dimension(),
+            ruggedness,
+            has_nonlinear_constraints,
+            record: None,
+        }
     }
 
     /// The next `count` jobs. Once there are minima, half of them vary the best.
@@ -42,8 +49,11 @@ impl Schedule {
         levels.splice(..0, ledger.best());
         let job = |k: usize| {
             let varies = self.dimension > 1 && k % 2 == 1 && !levels.is_empty();
-            let base = varies.then(|| levels[[0, 0, 2, 0, 0, 3, 0, 4][k / 2 % 8].min(levels.len() - 1)].p.clone());
-            let size = SIZES[if levels.is_empty() || self.dimension <= 1 { k } else { k / 2 } % SIZES.len()];
+            let base = varies.then(|| {
+                levels[[0, 0, 2, 0, 0, 3, 0, 4][k / 2 % 8].min(levels.len() - 1)].p.clone()
+            });
+            let size = SIZES
+                [if levels.is_empty() || self.dimension <= 1 { k } else { k / 2 } % SIZES.len()];
             // Solving for the linear parameters ignores the constraints, and would undo the variety they need.
             let solves_linear = !self.has_nonlinear_constraints || size > 16 && self.dimension > 0;
             let size = match size {
@@ -52,7 +62,8 @@ impl Schedule {
                 _ if !solves_linear => 1 + size / 8,
                 _ => (size.max(if varies { 16 } else { 1 }) as f64 * effort) as usize,
             };
-            let tournament = Tournament { first: self.candidates, size, solves_linear, base, imposed: None };
+            let tournament =
+                Tournament { first: self.candidates, size, solves_linear, base, imposed: None };
             self.candidates += size as u64;
             Job::Screen(tournament)
         };
@@ -65,7 +76,9 @@ impl Schedule {
     pub fn verdict(&mut self, ledger: &Ledger) -> Option<Stop> {
         let budget = ROUND * (tune("BUDGET", 16.0) as usize + 4 * self.dimension.min(28));
         let spent = (self.starts >= budget).then_some(Stop::Budget);
-        let Some(best) = ledger.best() else { return (self.starts >= 8 * ROUND).then_some(Stop::Budget) };
+        let Some(best) = ledger.best() else {
+            return (self.starts >= 8 * ROUND).then_some(Stop::Budget);
+        };
         if self.record.as_ref().is_none_or(|(known, _)| !same_level(known, best)) {
             self.record = Some((best.clone(), self.starts));
         }
@@ -77,10 +90,17 @@ impl Schedule {
         let levels = ledger.levels().len() as f64;
         let found_at = self.record.as_ref().map_or(0, |record| record.1);
         let hits: usize = ledger.best_level().map(|entry| entry.fresh_hits).sum();
-        let is_confirmed = hits as f64 >= tune("HITS", 2.0) + tune("HITL", 1.0) * levels.max(1.0).log2();
-        let has_stood = self.starts >= 2 * found_at && self.starts >= tune("PERDIM", 12.0) as usize * self.dimension.min(levels as usize);
+        let is_confirmed =
+            hits as f64 >= tune("HITS", 2.0) + tune("HITL", 1.0) * levels.max(1.0).log2();
+        let has_stood = self.starts >= 2 * found_at
+            && self.starts >= tune("PERDIM", 12.0) as usize * self.dimension.min(levels as usize);
         // Variations reach what fresh starts seldom do; a best that outlasts many of both will do.
-        let has_endured = self.starts >= 4 * found_at + budget / 3 && ledger.best_level().map(|entry| entry.hits).sum::<usize>() > 3;
-        if is_exact(best) || is_confirmed && has_stood || has_endured { Some(Stop::Settled) } else { spent }
+        let has_endured = self.starts >= 4 * found_at + budget / 3
+            && ledger.best_level().map(|entry| entry.hits).sum::<usize>() > 3;
+        if is_exact(best) || is_confirmed && has_stood || has_endured {
+            Some(Stop::Settled)
+        } else {
+            spent
+        }
     }
 }

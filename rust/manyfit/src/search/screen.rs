@@ -38,7 +38,14 @@ impl Screen {
     }
 
     /// Writes the winner to `start`.
-    pub fn run(&mut self, solver: &mut Solver, task: &mut Task<'_>, prior: &Prior<'_>, tournament: &Tournament, start: &mut [f64]) -> Result<(), Status> {
+    pub fn run(
+        &mut self,
+        solver: &mut Solver,
+        task: &mut Task<'_>,
+        prior: &Prior<'_>,
+        tournament: &Tournament,
+        start: &mut [f64],
+    ) -> Result<(), Status> {
         let solves_linear = tournament.solves_linear && !task.linear.is_empty();
         let mut best = f64::INFINITY;
         for k in 0..tournament.size + RETRIES {
@@ -46,8 +53,16 @@ impl Screen {
                 break;
             }
             // Retries take their indices from far along the sequence, which no tournament reaches.
-            let index = tournament.first + k as u64 + if k < tournament.size { 0 } else { (k as u64 + 1) << 26 };
-            prior.draw(index, tournament.base.as_deref(), !solves_linear, &mut self.scratch, &mut self.candidate);
+            let index = tournament.first
+                + k as u64
+                + if k < tournament.size { 0 } else { (k as u64 + 1) << 26 };
+            prior.draw(
+                index,
+                tournament.base.as_deref(),
+                !solves_linear,
+                &mut self.scratch,
+                &mut self.candidate,
+            );
             for (p, &value) in self.candidate.iter_mut().zip(tournament.imposed.iter().flatten()) {
                 *p = if value.is_nan() { *p } else { value };
             }
@@ -64,7 +79,12 @@ impl Screen {
         Ok(())
     }
 
-    fn cost(&mut self, solver: &mut Solver, task: &mut Task<'_>, solves_linear: bool) -> Result<f64, Status> {
+    fn cost(
+        &mut self,
+        solver: &mut Solver,
+        task: &mut Task<'_>,
+        solves_linear: bool,
+    ) -> Result<f64, Status> {
         let (p, sampler, region) = (&mut self.candidate, &mut solver.sampler, task.region);
         // A model that calls user code may be evaluated only where the linear rows hold.
         if solves_linear && (region.rows.is_empty() || task.residuals.is_compiled()) {
@@ -76,7 +96,10 @@ impl Screen {
             let sweep = Sweep::new(p, Need::Linear(task.linear), (Loss::Linear, 1.0));
             sampler.evaluator.sum(task, sweep, &mut self.fit.gram)?;
             let Some(cost) = self.fit.solve(task, p) else { return Ok(f64::INFINITY) };
-            let stays = task.linear.iter().all(|&j| region.rows.iter().skip(j).step_by(region.n).all(|&a| a == 0.0));
+            let stays = task
+                .linear
+                .iter()
+                .all(|&j| region.rows.iter().skip(j).step_by(region.n).all(|&a| a == 0.0));
             if stays && task.loss.0 == Loss::Linear {
                 return Ok(cost);
             }
@@ -124,15 +147,22 @@ impl LinearFit {
             let norm = self.gram[i * (k + 2)].sqrt();
             let norm = if norm < 1e-140 { 1.0 } else { norm };
             self.inverse[i] = 1.0 / norm;
-            (self.lower[i], self.upper[i]) = ((region.lower[j] - p[j]) * norm, (region.upper[j] - p[j]) * norm);
+            (self.lower[i], self.upper[i]) =
+                ((region.lower[j] - p[j]) * norm, (region.upper[j] - p[j]) * norm);
         }
-        for (i, (row, source)) in self.factor.chunks_exact_mut(k + 1).zip(self.gram.chunks_exact(k + 1)).enumerate() {
-            for ((entry, source), factor) in row.iter_mut().zip(source).zip(self.inverse.iter().chain(&[1.0])) {
+        for (i, (row, source)) in
+            self.factor.chunks_exact_mut(k + 1).zip(self.gram.chunks_exact(k + 1)).enumerate()
+        {
+            for ((entry, source), factor) in
+                row.iter_mut().zip(source).zip(self.inverse.iter().chain(&[1.0]))
+            {
                 *entry = source * self.inverse[i] * factor;
             }
             row[i] = 1.0 + Self::RIDGE;
         }
-        if !self.gram[k * (k + 2)].is_finite() || triangular::cholesky(k, &mut self.factor, 0.0) <= 0.0 {
+        if !self.gram[k * (k + 2)].is_finite()
+            || triangular::cholesky(k, &mut self.factor, 0.0) <= 0.0
+        {
             return None;
         }
         self.qp.clear();
@@ -144,6 +174,7 @@ impl LinearFit {
             p[j] = (p[j] + *step).max(region.lower[j]).min(region.upper[j]);
         }
         let last = &self.gram[k * (k + 1)..];
-        Some(0.5 * last[k] + dot(last, step) + 0.5 * quadratic_form(&self.gram, k + 1, step)).filter(|cost| cost.is_finite())
+        Some(0.5 * last[k] + dot(last, step) + 0.5 * quadratic_form(&self.gram, k + 1, step))
+            .filter(|cost| cost.is_finite())
     }
 }

@@ -57,7 +57,12 @@ pub trait Isa: Simd {
     /// The sum of the lanes of each of four vectors.
     #[inline(always)]
     fn sum_each(self, [a, b, c, d]: [Self::f64s; 4]) -> [f64; 4] {
-        [self.reduce_sum_f64s(a), self.reduce_sum_f64s(b), self.reduce_sum_f64s(c), self.reduce_sum_f64s(d)]
+        [
+            self.reduce_sum_f64s(a),
+            self.reduce_sum_f64s(b),
+            self.reduce_sum_f64s(c),
+            self.reduce_sum_f64s(d),
+        ]
     }
 }
 
@@ -185,7 +190,10 @@ impl Path {
     pub fn run(self, kernel: impl Kernel) {
         #[inline(always)]
         fn on<S: Isa>(isa: S, kernel: impl Kernel) {
-            isa.enter(#[inline(always)] || kernel.run(isa));
+            isa.enter(
+                #[inline(always)]
+                || kernel.run(isa),
+            );
         }
         #[inline(never)]
         fn out_of_line<S: Isa>(isa: S, kernel: impl Kernel) {

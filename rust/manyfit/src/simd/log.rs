@@ -13,7 +13,16 @@ const TWO_THIRDS_TAIL: f64 = 3.700743415417188e-17;
 const TWO_TO_52: f64 = 4_503_599_627_370_496.0;
 
 /// (2 atanh s − 2s − ⅔s³) / s⁵ in s², for |s| ≤ 3 − 2√2.
-const ATANH: [f64; 8] = [0.4, 0.2857142857142937, 0.22222222221652765, 0.18181818336099848, 0.1538459488700718, 0.1333480879881234, 0.11706126464563392, 0.1172432706084679];
+const ATANH: [f64; 8] = [
+    0.4,
+    0.2857142857142937,
+    0.22222222221652765,
+    0.18181818336099848,
+    0.1538459488700718,
+    0.1333480879881234,
+    0.11706126464563392,
+    0.1172432706084679,
+];
 
 impl<S: Isa, const N: usize> Pack<S, N> {
     #[inline(always)]
@@ -70,7 +79,8 @@ impl<S: Isa, const N: usize> Pack<S, N> {
         let magnitude = self.eq(0.0).select(at_zero, magnitude);
         let is_whole = y.round().eq(y);
         let is_odd = is_whole & !((y * 0.5).round() * 2.0).eq(y);
-        let power = (self.lt(0.0) & !is_whole).select(f64::NAN, magnitude.flip_sign(is_odd.select(self, 0.0)));
+        let power = (self.lt(0.0) & !is_whole)
+            .select(f64::NAN, magnitude.flip_sign(is_odd.select(self, 0.0)));
         let is_covered = (self.abs().is_positive_normal() | self.eq(0.0)) & is_moderate;
         power.patch(!is_covered, self, y, f64::powf)
     }

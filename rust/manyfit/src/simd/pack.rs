@@ -154,7 +154,10 @@ impl<S: Isa, const N: usize> Pack<S, N> {
     #[inline(always)]
     pub fn le(self, other: impl Operand<S, N>) -> Mask<S, N> {
         let isa = self.isa;
-        Mask { isa, parts: each!(k => isa.less_than_or_equal_f64s(self.parts[k], other.part(isa, k))) }
+        Mask {
+            isa,
+            parts: each!(k => isa.less_than_or_equal_f64s(self.parts[k], other.part(isa, k))),
+        }
     }
 
     #[inline(always)]
@@ -210,7 +213,9 @@ impl<S: Isa, const N: usize> Pack<S, N> {
     #[inline(always)]
     pub(super) fn scale(self, n: Self) -> Self {
         if self.isa.scale(self.parts[0], n.parts[0]).is_some() {
-            return self.with(each!(k => self.isa.scale(self.parts[k], n.parts[k]).unwrap_or(self.parts[k])));
+            return self.with(
+                each!(k => self.isa.scale(self.parts[k], n.parts[k]).unwrap_or(self.parts[k])),
+            );
         }
         if !n.abs().gt(1020.0).any() {
             return self * n.power_of_two();
@@ -230,7 +235,13 @@ impl<S: Isa, const N: usize> Pack<S, N> {
 
     /// `self`, but `function(a, b)` in the `lanes` that vector code does not cover.
     #[inline(always)]
-    pub(super) fn patch(self, lanes: Mask<S, N>, a: Self, b: Self, function: fn(f64, f64) -> f64) -> Self {
+    pub(super) fn patch(
+        self,
+        lanes: Mask<S, N>,
+        a: Self,
+        b: Self,
+        function: fn(f64, f64) -> f64,
+    ) -> Self {
         #[cold]
         #[inline(never)]
         fn patch_lanes(out: &mut [f64], [flags, a, b]: [&[f64]; 3], function: fn(f64, f64) -> f64) {
@@ -254,7 +265,10 @@ impl<S: Isa, const N: usize> Mask<S, N> {
     #[inline(always)]
     pub fn select(self, a: impl Operand<S, N>, b: impl Operand<S, N>) -> Pack<S, N> {
         let isa = self.isa;
-        Pack { isa, parts: each!(k => isa.select_f64s(self.parts[k], a.part(isa, k), b.part(isa, k))) }
+        Pack {
+            isa,
+            parts: each!(k => isa.select_f64s(self.parts[k], a.part(isa, k), b.part(isa, k))),
+        }
     }
 
     #[inline(always)]

@@ -63,11 +63,7 @@ impl Sobol {
                 directions[bit * dimensions + dimension] = number;
             }
         }
-        Ok(Self {
-            dimensions,
-            directions,
-            seed: None,
-        })
+        Ok(Self { dimensions, directions, seed: None })
     }
 
     /// The sequence under the Owen scrambling that `seed` selects, in place of any earlier one.
@@ -75,10 +71,7 @@ impl Sobol {
     /// The points stay as evenly spread, and their coordinates lie strictly between 0 and 1.
     #[must_use]
     pub fn scrambled(self, seed: u64) -> Self {
-        Self {
-            seed: Some(mix(seed)),
-            ..self
-        }
+        Self { seed: Some(mix(seed)), ..self }
     }
 
     /// The number of coordinates in a point.
@@ -91,11 +84,7 @@ impl Sobol {
     /// # Panics
     /// If the length of `out` is not [`Self::dimensions`].
     pub fn point(&self, index: u64, out: &mut [f64]) {
-        assert_eq!(
-            out.len(),
-            self.dimensions,
-            "`out` must have one element per dimension"
-        );
+        assert_eq!(out.len(), self.dimensions, "`out` must have one element per dimension");
         // Until the last step, `out` holds the bits of binary fractions.
         out.fill(0.0);
         let mut gray = index ^ (index >> 1);

@@ -8,9 +8,7 @@ fn point(sobol: &Sobol, index: u64) -> Vec<f64> {
 
 #[test]
 fn gives_the_points_that_nag_publishes() {
-    let published = [
-        0.7197, 0.5967, 0.0186, 0.1768, 0.7803, 0.4072, 0.5459, 0.3994,
-    ];
+    let published = [0.7197, 0.5967, 0.0186, 0.1768, 0.7803, 0.4072, 0.5459, 0.3994];
     for (x, expected) in point(&Sobol::new(8).unwrap(), 1001).iter().zip(published) {
         assert!((x - expected).abs() <= 5e-5, "{x} is not {expected}");
     }
@@ -29,9 +27,7 @@ fn equals_scipy_in_every_dimension() {
     ];
     let sobol = Sobol::new(1111).unwrap();
     for (index, expected) in checksums {
-        let digits = point(&sobol, index)
-            .into_iter()
-            .map(|x| (x * f64::from(1 << 30)) as u64);
+        let digits = point(&sobol, index).into_iter().map(|x| (x * f64::from(1 << 30)) as u64);
         assert_eq!(digits.zip(1..).map(|(x, d)| x * d).sum::<u64>(), expected);
     }
 }
@@ -41,19 +37,12 @@ fn scrambling_keeps_one_point_in_each_cell() {
     let sobol = Sobol::new(40).unwrap().scrambled(7);
     let points: Vec<_> = (256..512).map(|index| point(&sobol, index)).collect();
     let occupied = |cell: &dyn Fn(&[f64]) -> u32| {
-        points
-            .iter()
-            .map(|x| cell(x))
-            .collect::<std::collections::HashSet<_>>()
-            .len()
+        points.iter().map(|x| cell(x)).collect::<std::collections::HashSet<_>>().len()
     };
     for d in 0..40 {
         assert_eq!(occupied(&|x| (x[d] * 256.0) as u32), 256);
     }
-    assert_eq!(
-        occupied(&|x| 16 * (x[0] * 16.0) as u32 + (x[1] * 16.0) as u32),
-        256
-    );
+    assert_eq!(occupied(&|x| 16 * (x[0] * 16.0) as u32 + (x[1] * 16.0) as u32), 256);
 }
 
 #[test]
@@ -64,10 +53,7 @@ fn seeds_move_a_point_uniformly_and_each_coordinate_on_its_own() {
         counts[4 * (x[0] * 4.0) as usize + (x[1] * 4.0) as usize] += 1;
     }
     // 256 are expected, with a standard deviation under 16.
-    assert!(
-        counts.iter().all(|count| (192..320).contains(count)),
-        "{counts:?}"
-    );
+    assert!(counts.iter().all(|count| (192..320).contains(count)), "{counts:?}");
 }
 
 #[test]
@@ -77,11 +63,7 @@ fn scrambled_coordinates_avoid_both_ends() {
 
 #[test]
 fn every_index_is_valid() {
-    assert!(
-        point(&Sobol::new(5).unwrap(), u64::MAX)
-            .iter()
-            .all(|x| (0.0..1.0).contains(x))
-    );
+    assert!(point(&Sobol::new(5).unwrap(), u64::MAX).iter().all(|x| (0.0..1.0).contains(x)));
 }
 
 #[test]

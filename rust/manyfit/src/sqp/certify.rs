@@ -52,7 +52,9 @@ impl Solver {
                 return Ok(());
             }
         }
-        if let Some(index) = self.unmet_constraint(task.region, LOOSE_FEASIBILITY.max(self.state.feasibility)) {
+        if let Some(index) =
+            self.unmet_constraint(task.region, LOOSE_FEASIBILITY.max(self.state.feasibility))
+        {
             let ending = Ending::blaming(Status::Infeasible, index);
             return if self.escape_infeasibility(task)? { self.resume(task) } else { Err(ending) };
         }
@@ -75,7 +77,8 @@ impl Solver {
         let Some(step) = step else { return Err(self.diagnose(region, Status::Stalled)) };
 
         let is_gauss_newton = step.damping == 0.0 && self.model.curvature == 0.0;
-        let gauss_newton_gain = if is_gauss_newton { step.gain } else { self.gauss_newton_gain(task)? };
+        let gauss_newton_gain =
+            if is_gauss_newton { step.gain } else { self.gauss_newton_gain(task)? };
         let is_regular = is_gauss_newton && self.model.rank.is_none_or(|rank| rank == region.n);
         if is_regular && step.gain <= self.negligible_gain() && self.is_gauss_newton_enough(task)? {
             return Err(converged);
@@ -84,7 +87,10 @@ impl Solver {
         let Some(survey) = self.survey(task)? else { return self.resume(task) };
         let gain = survey.gain.min(gauss_newton_gain);
         let settled = gain <= self.negligible_gain();
-        let has_progressed = self.state.failed_at.is_none_or(|cost| (cost - self.point.cost).abs() > self.significant_gain());
+        let has_progressed = self
+            .state
+            .failed_at
+            .is_none_or(|cost| (cost - self.point.cost).abs() > self.significant_gain());
         if !settled && has_progressed {
             self.state.failed_at = Some(self.point.cost);
             self.restart_trust_region(task);
@@ -122,9 +128,14 @@ impl Solver {
     /// Ends with `status`, unless the real cause is a parameter that runs to infinity.
     pub(super) fn diagnose(&self, region: &Region, status: Status) -> Ending {
         let p = &self.point.p;
-        let runaway = self.drift.creeping(region, p, 3.0, |_| true).or_else(|| self.drift.fleeing(region, p, &self.ranges, 1e6));
+        let runaway = self
+            .drift
+            .creeping(region, p, 3.0, |_| true)
+            .or_else(|| self.drift.fleeing(region, p, &self.ranges, 1e6));
         let is_evident = self.state.iterations >= if status == Status::Stalled { 10 } else { 40 };
-        runaway.filter(|_| is_evident).map_or(status.into(), |j| Ending::blaming(Status::Unbounded, j))
+        runaway
+            .filter(|_| is_evident)
+            .map_or(status.into(), |j| Ending::blaming(Status::Unbounded, j))
     }
 
     /// The gain of a Gauss-Newton step with no trust region. It is zero just at a KKT point.
@@ -135,7 +146,9 @@ impl Solver {
         model.qp.working_set_mut().copy_from_slice(self.model.qp.working_set());
         model.damping = 0.0;
         let mut step = model.solve(NO_LIMIT);
-        if step.is_some_and(|step| step.damping > 0.0) && factorize_jacobian(model, &mut self.sampler.evaluator, task, &self.point)? {
+        if step.is_some_and(|step| step.damping > 0.0)
+            && factorize_jacobian(model, &mut self.sampler.evaluator, task, &self.point)?
+        {
             step = model.solve(NO_LIMIT);
         }
         Ok(step.filter(|step| step.damping == 0.0).map_or(f64::INFINITY, |step| step.gain.abs()))
@@ -150,7 +163,8 @@ impl Solver {
     /// The scaled length of a step for differencing the gradient, and the relative error it leaves.
     fn probe_length(&self, task: &Task<'_>) -> (f64, f64) {
         let scaling = &self.model.scaling;
-        let error = (scaling.noise / scaling.unit).max(task.jacobian_error()).sqrt().clamp(1e-6, 0.1);
+        let error =
+            (scaling.noise / scaling.unit).max(task.jacobian_error()).sqrt().clamp(1e-6, 0.1);
         (error * scaling.unit, error)
     }
 
@@ -179,14 +193,17 @@ impl Solver {
     fn is_gauss_newton_enough(&mut self, task: &mut Task<'_>) -> Flow<bool> {
         let is_free = |&activity: &Activity| activity == Activity::Free;
         let working_set = self.model.qp.working_set();
-        if !working_set[self.model.linear.nonlinear()].iter().all(is_free) || (0..working_set.len()).any(|index| self.is_weakly_active(index)) {
+        if !working_set[self.model.linear.nonlinear()].iter().all(is_free)
+            || (0..working_set.len()).any(|index| self.is_weakly_active(index))
+        {
             return Ok(false);
         }
         self.model.qp.null_direction(&self.model.factor, |k| irregular(k, 0), &mut self.direction);
         for (entry, &inverse) in self.direction.iter_mut().zip(&self.model.scaling.inverse) {
             *entry *= f64::from(inverse > 0.0);
         }
-        let is_affine = task.loss.0 == crate::function::Loss::Linear && task.linear.len() == task.region.n;
+        let is_affine =
+            task.loss.0 == crate::function::Loss::Linear && task.linear.len() == task.region.n;
         if is_affine || norm(&self.direction) == 0.0 {
             return Ok(true);
         }
@@ -212,9 +229,11 @@ impl Solver {
         for k in 0..count {
             self.direction.copy_from_slice(&self.eigenvectors[k * n..][..n]);
             match self.probe(task)? {
-                Probe::Taken(_) => self.curvature.measure(&self.point, &self.trial, &self.model.scaling.inverse),
+                Probe::Taken(_) => {
+                    self.curvature.measure(&self.point, &self.trial, &self.model.scaling.inverse)
+                }
                 Probe::NoRoom => {}
- Probe::Undefined => is_measured = false,
+                Probe::Undefined => is_measured = false,
             }
         }
         self.build_model(task);
@@ -224,7 +243,8 @@ impl Solver {
 
         self.reduce_hessian(count, count + 1, resolution);
         if triangular::cholesky(count, &mut self.reduced, 0.0) > 0.0 {
-            survey.gain = 0.5 * (0..count).map(|k| self.reduced[k * (count + 1) + count].powi(2)).sum::<f64>();
+            survey.gain = 0.5
+                * (0..count).map(|k| self.reduced[k * (count + 1) + count].powi(2)).sum::<f64>();
         } else if !self.explore_eigenvectors(task, count, resolution, &mut survey)? {
             return Ok(None);
         }
@@ -238,7 +258,8 @@ impl Solver {
     fn span_free_directions(&mut self, region: &Region) -> usize {
         self.null_space.clear();
         for index in 0..region.total() {
-            let is_held = self.model.qp.working_set()[index] != Activity::Free && !self.is_weakly_active(index);
+            let is_held = self.model.qp.working_set()[index] != Activity::Free
+                && !self.is_weakly_active(index);
             if is_held || region.lower[index] == region.upper[index] {
                 self.null_space.exclude(|normal| self.model.linear.write_normal(index, normal));
             }
@@ -252,7 +273,9 @@ impl Solver {
     fn lagrangian_gradient(&mut self) {
         let n = self.direction.len();
         let (bounds, rows) = self.model.qp.multipliers().split_at(n);
-        for ((entry, row), multiplier) in self.last_step.iter_mut().zip(self.model.model.chunks_exact(n + 1)).zip(bounds) {
+        for ((entry, row), multiplier) in
+            self.last_step.iter_mut().zip(self.model.model.chunks_exact(n + 1)).zip(bounds)
+        {
             *entry = row[n] - multiplier;
         }
         for (row, multiplier) in self.model.linear.rows.chunks_exact(n).zip(rows) {
@@ -265,23 +288,33 @@ impl Solver {
         let n = self.direction.len();
         let basis = self.eigenvectors[..count * n].chunks_exact(n);
         for (k, z) in basis.clone().enumerate() {
-            for (entry, row) in self.direction.iter_mut().zip(self.model.model.chunks_exact(n + 1)) {
+            for (entry, row) in self.direction.iter_mut().zip(self.model.model.chunks_exact(n + 1))
+            {
                 *entry = dot(row, z);
             }
             let row = &mut self.reduced[k * width..][..width];
             row.fill(dot(z, &self.last_step));
-            row.iter_mut().zip(basis.clone()).for_each(|(entry, other)| *entry = dot(other, &self.direction));
+            row.iter_mut()
+                .zip(basis.clone())
+                .for_each(|(entry, other)| *entry = dot(other, &self.direction));
             row[k] -= shift;
         }
     }
 
     /// Fills in `survey`, direction by direction; false if a better point turned up instead.
-    fn explore_eigenvectors(&mut self, task: &mut Task<'_>, count: usize, resolution: f64, survey: &mut Survey) -> Flow<bool> {
+    fn explore_eigenvectors(
+        &mut self,
+        task: &mut Task<'_>,
+        count: usize,
+        resolution: f64,
+        survey: &mut Survey,
+    ) -> Flow<bool> {
         let n = task.region.n;
         self.reduce_hessian(count, count, 0.0);
         eigen::diagonalize(count, &mut self.reduced, &mut self.eigenvectors[..count * n]);
         let mut flat = 0;
-        survey.is_plateau = (0..n).all(|j| self.point.sensitivity(j).sqrt() * self.model.scaling.inverse[j] < 1e-7);
+        survey.is_plateau =
+            (0..n).all(|j| self.point.sensitivity(j).sqrt() * self.model.scaling.inverse[j] < 1e-7);
         for k in 0..count {
             self.direction.copy_from_slice(&self.eigenvectors[k * n..][..n]);
             let curvature = quadratic_form(&self.model.model, n + 1, &self.direction);
@@ -299,8 +332,16 @@ impl Solver {
                 Found::Undefined => return Err(Status::Stalled.into()),
                 Found::Rise => survey.is_plateau = false,
                 Found::Level => {
-                    let moves = |j: usize| (self.direction[j] * self.model.scaling.inverse[j] * reach).abs() > 0.1 * self.ranges[j];
-                    survey.runaway = survey.runaway.or(self.drift.creeping(task.region, &self.point.p, 1e3, moves));
+                    let moves = |j: usize| {
+                        (self.direction[j] * self.model.scaling.inverse[j] * reach).abs()
+                            > 0.1 * self.ranges[j]
+                    };
+                    survey.runaway = survey.runaway.or(self.drift.creeping(
+                        task.region,
+                        &self.point.p,
+                        1e3,
+                        moves,
+                    ));
                 }
             }
             self.eigenvectors.copy_within(k * n..(k + 1) * n, flat * n);

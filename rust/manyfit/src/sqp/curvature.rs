@@ -67,7 +67,9 @@ impl Curvature {
         } else {
             self.total.fill(0.0);
         }
-        for (hessian, multiplier) in self.of_constraints.chunks_exact(self.n * self.n).zip(&self.multipliers) {
+        for (hessian, multiplier) in
+            self.of_constraints.chunks_exact(self.n * self.n).zip(&self.multipliers)
+        {
             axpy(-multiplier, hessian, &mut self.total);
         }
         Some(&self.total)
@@ -77,7 +79,13 @@ impl Curvature {
     pub fn measure(&mut self, from: &Point, to: &Point, inverse: &[f64]) {
         self.learn_constraints(from, to, inverse, Update::Symmetric);
         unexplained_change(from, to, &self.step, &mut self.change);
-        secant_update(&mut self.of_residuals, &self.step, &mut self.change, inverse, Update::Symmetric);
+        secant_update(
+            &mut self.of_residuals,
+            &self.step,
+            &mut self.change,
+            inverse,
+            Update::Symmetric,
+        );
         (self.learning, self.trusted) = (true, true);
     }
 
@@ -117,7 +125,13 @@ impl Curvature {
         if predicted.abs() > 2.0 * observed.abs() + 0.1 * gauss_newton {
             scale((observed / predicted).abs(), &mut self.of_residuals);
         }
-        secant_update(&mut self.of_residuals, &self.step, &mut self.change, inverse, Update::RankOne);
+        secant_update(
+            &mut self.of_residuals,
+            &self.step,
+            &mut self.change,
+            inverse,
+            Update::RankOne,
+        );
         self.learning = true;
     }
 }
@@ -157,7 +171,9 @@ fn secant_update(b: &mut [f64], s: &[f64], y: &mut [f64], inverse: &[f64], updat
         return;
     }
     let along = dot(y, s);
-    if update == Update::RankOne && along.abs() > tune("SR1", 0.01) * error_square.sqrt() * step_square.sqrt() {
+    if update == Update::RankOne
+        && along.abs() > tune("SR1", 0.01) * error_square.sqrt() * step_square.sqrt()
+    {
         for (row, y_i) in b.chunks_exact_mut(n).zip(y.iter()) {
             axpy(y_i / along, y, row);
         }

@@ -37,7 +37,9 @@ impl Damping {
     /// Whether a step of this length, from the present value, will do.
     #[inline]
     pub fn fits(&self, length: f64) -> bool {
-        let cannot_grow = self.value == 0.0 || self.blocked || self.too_small.is_some_and(|small| self.value <= 1.5 * small.max(self.floor));
+        let cannot_grow = self.value == 0.0
+            || self.blocked
+            || self.too_small.is_some_and(|small| self.value <= 1.5 * small.max(self.floor));
         length <= 1.2 * self.radius && (length >= 0.7 * self.radius || cannot_grow)
     }
 
@@ -54,8 +56,12 @@ impl Damping {
         self.value = match self.too_small {
             None if newton.is_nan() || newton < self.floor => 0.0,
             None => cautious,
-            Some(small) if cautious > small && cautious < self.too_large => cautious.max(self.floor),
-            Some(small) => (small.max(self.floor) * self.too_large).sqrt().min(1e3 * self.value.max(1.0)),
+            Some(small) if cautious > small && cautious < self.too_large => {
+                cautious.max(self.floor)
+            }
+            Some(small) => {
+                (small.max(self.floor) * self.too_large).sqrt().min(1e3 * self.value.max(1.0))
+            }
         };
     }
 

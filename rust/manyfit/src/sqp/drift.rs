@@ -30,18 +30,39 @@ impl Drift {
     }
 
     /// The parameter that has grown most, if by more than `factor`, while the cost hardly changed.
-    pub fn creeping(&self, region: &Region, p: &[f64], factor: f64, among: impl Fn(usize) -> bool) -> Option<usize> {
+    pub fn creeping(
+        &self,
+        region: &Region,
+        p: &[f64],
+        factor: f64,
+        among: impl Fn(usize) -> bool,
+    ) -> Option<usize> {
         Self::fastest(region, p, &self.at_last_gain, factor, among)
     }
 
     /// The parameter that has grown most since the start, if by more than `factor`, and is still growing.
-    pub fn fleeing(&self, region: &Region, p: &[f64], ranges: &[f64], factor: f64) -> Option<usize> {
+    pub fn fleeing(
+        &self,
+        region: &Region,
+        p: &[f64],
+        ranges: &[f64],
+        factor: f64,
+    ) -> Option<usize> {
         Self::fastest(region, p, &self.initial, factor, |j| p[j].abs() >= ranges[j])
     }
 
-    fn fastest(region: &Region, p: &[f64], before: &[f64], factor: f64, among: impl Fn(usize) -> bool) -> Option<usize> {
+    fn fastest(
+        region: &Region,
+        p: &[f64],
+        before: &[f64],
+        factor: f64,
+        among: impl Fn(usize) -> bool,
+    ) -> Option<usize> {
         let growth = |j: usize| p[j].abs() / before[j];
-        let is_open = |j: usize| if p[j] > 0.0 { region.upper[j] } else { region.lower[j] }.is_infinite();
-        (0..p.len()).filter(|&j| growth(j) > factor && is_open(j) && among(j)).max_by(|&a, &b| growth(a).total_cmp(&growth(b)))
+        let is_open =
+            |j: usize| if p[j] > 0.0 { region.upper[j] } else { region.lower[j] }.is_infinite();
+        (0..p.len())
+            .filter(|&j| growth(j) > factor && is_open(j) && among(j))
+            .max_by(|&a, &b| growth(a).total_cmp(&growth(b)))
     }
 }

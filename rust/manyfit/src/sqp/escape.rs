@@ -30,7 +30,9 @@ impl Solver {
     #[inline]
     pub(super) fn displace(&mut self, amount: f64) {
         let moves = self.direction.iter().zip(&self.model.scaling.inverse);
-        for ((to, from), (direction, inverse)) in self.trial.p.iter_mut().zip(&self.point.p).zip(moves) {
+        for ((to, from), (direction, inverse)) in
+            self.trial.p.iter_mut().zip(&self.point.p).zip(moves)
+        {
             *to = from + amount * direction * inverse;
         }
     }
@@ -38,13 +40,22 @@ impl Solver {
     /// The multiple of `direction` that moves some parameter across its whole range.
     pub(super) fn reach(&self) -> f64 {
         let moves = self.direction.iter().zip(&self.model.scaling.inverse).zip(self.ranges.iter());
-        1.0 / moves.map(|((direction, inverse), range)| (direction * inverse).abs() / range).fold(0.0, f64::max)
+        1.0 / moves
+            .map(|((direction, inverse), range)| (direction * inverse).abs() / range)
+            .fold(0.0, f64::max)
     }
 
     /// Tries steps both ways along `direction`, which has this negative curvature or is flat.
-    pub(super) fn escape_along(&mut self, task: &mut Task<'_>, curvature: Option<f64>) -> Flow<Found> {
+    pub(super) fn escape_along(
+        &mut self,
+        task: &mut Task<'_>,
+        curvature: Option<f64>,
+    ) -> Flow<Found> {
         let (length, shares) = match curvature {
-            Some(curvature) => (self.reach().min(self.point.misfit() / (-curvature).sqrt()), &[0.5, 0.1, 0.02, 4e-3, 8e-4, 1e-4][..]),
+            Some(curvature) => (
+                self.reach().min(self.point.misfit() / (-curvature).sqrt()),
+                &[0.5, 0.1, 0.02, 4e-3, 8e-4, 1e-4][..],
+            ),
             // The longest take a saturated parameter most of the way back to zero.
             None => (self.reach(), &[0.01, 0.1, 0.5, 0.9, 0.99][..]),
         };
@@ -53,7 +64,9 @@ impl Solver {
             for (rises, side) in rises.iter_mut().zip([1.0, -1.0]) {
                 self.displace(side * share * length);
                 let change = self.assess(task)?;
-                if change < -self.significant_gain() && self.sampler.complete(task, &mut self.trial, &self.ranges)? {
+                if change < -self.significant_gain()
+                    && self.sampler.complete(task, &mut self.trial, &self.ranges)?
+                {
                     return Ok(Found::Better);
                 }
                 *rises |= change > self.significant_gain() || self.trial.p == self.point.p;
@@ -73,15 +86,20 @@ impl Solver {
         for j in 0..task.region.n {
             let step = -self.point.gradient()[j] / self.point.sensitivity(j);
             let gain = -0.5 * step * self.point.gradient()[j];
-            let is_weak = self.point.sensitivity(j).sqrt() * self.ranges[j] < 1e-4 * self.point.misfit();
-            if !(is_weak && step.is_finite() && gain > self.significant_gain()) || task.region.is_pinned(j) {
+            let is_weak =
+                self.point.sensitivity(j).sqrt() * self.ranges[j] < 1e-4 * self.point.misfit();
+            if !(is_weak && step.is_finite() && gain > self.significant_gain())
+                || task.region.is_pinned(j)
+            {
                 continue;
             }
             // Steps between the range and the full one, evenly spread in the logarithm.
             for power in [0.0, 0.25, 0.5, 0.75] {
                 self.trial.p.copy_from_slice(&self.point.p);
                 self.trial.p[j] += step * (self.ranges[j] / step.abs()).powf(power);
-                if self.assess(task)? < -self.significant_gain() && self.sampler.complete(task, &mut self.trial, &self.ranges)? {
+                if self.assess(task)? < -self.significant_gain()
+                    && self.sampler.complete(task, &mut self.trial, &self.ranges)?
+                {
                     return Ok(true);
                 }
             }
@@ -97,7 +115,10 @@ impl Solver {
         self.sampler.values(task, &mut self.trial)?;
         for _ in 0..3 {
             let is_violated = self.model.linear.violation(task.region, &self.trial.c) > 0.0;
-            if !is_violated || !self.sampler.complete(task, &mut self.trial, &self.ranges)? || !self.propose_restoration(task) {
+            if !is_violated
+                || !self.sampler.complete(task, &mut self.trial, &self.ranges)?
+                || !self.propose_restoration(task)
+            {
                 break;
             }
             self.sampler.values(task, &mut self.spare)?;
@@ -122,16 +143,20 @@ impl Solver {
 
     /// Whether the straight line between two solutions stays feasible and at their cost.
     pub fn is_level_between(&mut self, task: &mut Task<'_>, a: &Solution, b: &Solution) -> bool {
-        let ceiling = (2.0 * a.cost.max(b.cost)).sqrt() * (1.0 + 1e-9) + 100.0 * a.noise.max(b.noise);
+        let ceiling =
+            (2.0 * a.cost.max(b.cost)).sqrt() * (1.0 + 1e-9) + 100.0 * a.noise.max(b.noise);
         // Neither share is a simple fraction, which could land on a periodic copy.
         [0.414, 0.732].into_iter().all(|share| {
             for ((p, a), b) in self.trial.p.iter_mut().zip(&a.p).zip(&b.p) {
                 *p = a + share * (b - a);
             }
             let region = task.region;
- let is_met = |(&c, index): (&f64, usize)| region.violation(index, c) <= 1e-9 * c.abs();
-            let is_evaluated = task.begin(&a.p).and_then(|()| self.sampler.values(task, &mut self.trial)).is_ok();
-            is_evaluated && self.trial.misfit() <= ceiling && self.trial.c.iter().zip(task.region.first_nonlinear()..).all(is_met)
+            let is_met = |(&c, index): (&f64, usize)| region.violation(index, c) <= 1e-9 * c.abs();
+            let is_evaluated =
+                task.begin(&a.p).and_then(|()| self.sampler.values(task, &mut self.trial)).is_ok();
+            is_evaluated
+                && self.trial.misfit() <= ceiling
+                && self.trial.c.iter().zip(task.region.first_nonlinear()..).all(is_met)
         })
     }
 
@@ -142,14 +167,17 @@ impl Solver {
         for share in [1e-3, -1e-3, 0.5, -0.5] {
             for k in 0..n + 4 {
                 for (j, (to, from)) in self.trial.p.iter_mut().zip(&self.point.p).enumerate() {
-                    let weight = k.checked_sub(n).map_or(f64::from(j == k), |mixture| irregular(j, mixture));
+                    let weight =
+                        k.checked_sub(n).map_or(f64::from(j == k), |mixture| irregular(j, mixture));
                     *to = from + share * weight * self.ranges[j];
                 }
                 if !self.sampler.admit(task.region, &mut self.trial) {
                     continue;
                 }
                 self.sampler.evaluator.constraints(task, &mut self.trial, false)?;
-                if self.model.linear.violation(task.region, &self.trial.c) < (1.0 - 1e-4) * violation {
+                if self.model.linear.violation(task.region, &self.trial.c)
+                    < (1.0 - 1e-4) * violation
+                {
                     self.sampler.visit(task, &mut self.trial)?;
                     if self.sampler.complete(task, &mut self.trial, &self.ranges)? {
                         return Ok(true);

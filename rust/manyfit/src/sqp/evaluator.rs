@@ -19,10 +19,17 @@ impl Accumulator {
     }
 
     #[inline]
-    fn sum(&mut self, function: &mut dyn Function, sweep: Sweep<'_>, rows: Range<usize>, out: &mut [f64]) -> Result<(), Halt> {
+    fn sum(
+        &mut self,
+        function: &mut dyn Function,
+        sweep: Sweep<'_>,
+        rows: Range<usize>,
+        out: &mut [f64],
+    ) -> Result<(), Halt> {
         self.gram.clear(sweep.width());
         function.sweep(sweep.p, sweep.need, rows, &mut |block| {
-            self.robustifier.apply(sweep.loss, sweep.weighting, block, |block| self.gram.add(block));
+            self.robustifier
+                .apply(sweep.loss, sweep.weighting, block, |block| self.gram.add(block));
         })?;
         self.gram.finish(out);
         Ok(())
@@ -116,15 +123,26 @@ impl Evaluator {
     }
 
     /// Computes the constraints alone.
-    pub fn constraints(&mut self, task: &mut Task<'_>, point: &mut Point, derivatives: bool) -> Result<(), Status> {
+    pub fn constraints(
+        &mut self,
+        task: &mut Task<'_>,
+        point: &mut Point,
+        derivatives: bool,
+    ) -> Result<(), Status> {
         (point.cost, point.linearized) = (f64::INFINITY, false);
         let Some(constraints) = task.constraints.as_deref_mut() else { return Ok(()) };
         let normals = derivatives.then_some(&mut point.normals[..]);
-        function::evaluate(constraints, &point.p, &mut point.c, normals).map_err(|halt| task.halt(halt))
+        function::evaluate(constraints, &point.p, &mut point.c, normals)
+            .map_err(|halt| task.halt(halt))
     }
 
     /// Writes [J r]ᵀ[J r] for the columns that `sweep` needs.
-    pub fn sum(&mut self, task: &mut Task<'_>, sweep: Sweep<'_>, out: &mut [f64]) -> Result<(), Status> {
+    pub fn sum(
+        &mut self,
+        task: &mut Task<'_>,
+        sweep: Sweep<'_>,
+        out: &mut [f64],
+    ) -> Result<(), Status> {
         let rows = task.residuals.rows();
         self.counted(task, |this, task| {
             if rows <= SEGMENT || !task.residuals.is_compiled() {
@@ -134,7 +152,12 @@ impl Evaluator {
         })
     }
 
-    fn sum_segments(&mut self, task: &mut Task<'_>, sweep: Sweep<'_>, out: &mut [f64]) -> Result<(), Halt> {
+    fn sum_segments(
+        &mut self,
+        task: &mut Task<'_>,
+        sweep: Sweep<'_>,
+        out: &mut [f64],
+    ) -> Result<(), Halt> {
         let rows = task.residuals.rows();
         let segments = (0..rows).step_by(SEGMENT).map(|first| first..rows.min(first + SEGMENT));
         out.fill(0.0);
@@ -143,7 +166,8 @@ impl Evaluator {
             if let Some(mut workers) = (0..team.threads()).map(fork).collect::<Option<Vec<_>>>() {
                 // A segment that is skipped or fails leaves NaN, which the solver rejects.
                 let mut partials = vec![f64::NAN; segments.len() * out.len()];
-                let (jobs, watch) = (segments.zip(partials.chunks_exact_mut(out.len())), task.watch);
+                let (jobs, watch) =
+                    (segments.zip(partials.chunks_exact_mut(out.len())), task.watch);
                 team.run(watch, &mut workers, jobs, |(function, accumulator), (rows, out)| {
                     if watch.check().is_ok() {
                         let _ = accumulator.sum(function.as_mut(), sweep, rows, out);
@@ -162,7 +186,12 @@ impl Evaluator {
     }
 
     /// The triangle of [J · diag(factors), r], as n + 1 rows.
-    pub fn triangle(&mut self, task: &mut Task<'_>, sweep: Sweep<'_>, factors: &[f64]) -> Result<&mut [f64], Status> {
+    pub fn triangle(
+        &mut self,
+        task: &mut Task<'_>,
+        sweep: Sweep<'_>,
+        factors: &[f64],
+    ) -> Result<&mut [f64], Status> {
         let (rows, watch) = (task.residuals.rows(), task.watch);
         self.qr.clear();
         self.counted(task, |Self { accumulator, qr, .. }, task| {
@@ -171,7 +200,9 @@ impl Evaluator {
                     return;
                 }
                 accumulator.robustifier.apply(sweep.loss, sweep.weighting, block, |block| {
-                    qr.add(block.len, |j| (block.column(j), factors.get(j).copied().unwrap_or(1.0)));
+                    qr.add(block.len, |j| {
+                        (block.column(j), factors.get(j).copied().unwrap_or(1.0))
+                    });
                 });
             })
         })?;
@@ -190,7 +221,10 @@ impl Evaluator {
         }
         let (before, n) = (task.residuals.calls(), task.region.total());
         self.unwatched += (task.residuals.rows() + n * n) * (n + 1);
-        if self.unwatched >= WATCH_PERIOD || before.is_some() || task.constraints.as_ref().is_some_and(|c| !c.is_compiled()) {
+        if self.unwatched >= WATCH_PERIOD
+            || before.is_some()
+            || task.constraints.as_ref().is_some_and(|c| !c.is_compiled())
+        {
             self.unwatched = 0;
             task.watch.check()?;
         }

@@ -8,16 +8,32 @@ impl Solver {
     /// A straight step leaves a curved valley, or a curved constraint (the Maratos effect). A short
     /// step from the trial point, on that point's own model, can return to it and keep the ground
     /// gained. Returns the ratio of the better of the two points, which it leaves in `trial`.
-    pub(super) fn correct(&mut self, task: &mut Task<'_>, step: &Step, before: f64, predicted: f64, ratio: f64) -> Flow<f64> {
+    pub(super) fn correct(
+        &mut self,
+        task: &mut Task<'_>,
+        step: &Step,
+        before: f64,
+        predicted: f64,
+        ratio: f64,
+    ) -> Flow<f64> {
         let has_constraints = !self.point.c.is_empty();
-        let is_struggling = self.state.iterations + self.state.rejections >= tune("STRUGGLE", 12.0) as usize;
-        let is_worthwhile = is_struggling || ratio < tune("EARLY", POOR) && (has_constraints || !task.linear.is_empty());
+        let is_struggling =
+            self.state.iterations + self.state.rejections >= tune("STRUGGLE", 12.0) as usize;
+        let is_worthwhile = is_struggling
+            || ratio < tune("EARLY", POOR) && (has_constraints || !task.linear.is_empty());
         if !is_worthwhile || !self.sampler.complete(task, &mut self.trial, &self.ranges)? {
             return Ok(ratio);
         }
-        let Some(correction) = self.propose_correction(task, tune("CSHARE", 0.3), step.damping) else { return Ok(ratio) };
+        let Some(correction) = self.propose_correction(task, tune("CSHARE", 0.3), step.damping)
+        else {
+            return Ok(ratio);
+        };
         let violation = self.model.linear.violation(task.region, &self.trial.c);
-        let left = if correction.relaxed { correction.violation / self.auxiliary.linear.violation_after(None) } else { 0.0 };
+        let left = if correction.relaxed {
+            correction.violation / self.auxiliary.linear.violation_after(None)
+        } else {
+            0.0
+        };
         let hoped = self.state.merit.of(self.trial.cost - correction.gain, left * violation);
         // The subtraction above has no digits left if the trial cost is enormous.
         if (before - hoped + 1e-9 * self.trial.cost) / predicted < ratio.max(0.0) + POOR {
@@ -32,7 +48,12 @@ impl Solver {
     }
 
     /// Leaves in `spare` the end of a step from `trial` that is this `share` of `self.step` long.
-    pub(super) fn propose_correction(&mut self, task: &Task<'_>, share: f64, damping: f64) -> Option<Step> {
+    pub(super) fn propose_correction(
+        &mut self,
+        task: &Task<'_>,
+        share: f64,
+        damping: f64,
+    ) -> Option<Step> {
         let model = &mut self.auxiliary;
         model.build(task, &self.trial, &self.ranges, self.options.function_precision);
         model.qp.working_set_mut().copy_from_slice(self.model.qp.working_set());
@@ -47,7 +68,8 @@ impl Solver {
         // Full steps that hardly shrink, along one line, mark a multiple root or the side of an
         // exponential, where Gauss-Newton needs dozens of iterations to do what doubling does.
         let is_full = step.damping <= 1e-9;
-        self.state.aligned = if is_full && self.follows_last_step() { self.state.aligned + 1 } else { 0 };
+        self.state.aligned =
+            if is_full && self.follows_last_step() { self.state.aligned + 1 } else { 0 };
         if self.state.aligned >= 2 && self.options.step_limit.is_none() {
             let mut factor = 2.0;
             while factor <= 64.0 && self.try_multiple(task, factor)? {
@@ -61,8 +83,16 @@ impl Solver {
         for _ in 0..5 {
             let slope = dot(self.trial.gradient(), &self.step);
             let secant = factor - slope * (factor - last.0) / (slope - last.1);
-            let next = secant.max(0.1 * factor).min(if self.options.step_limit.is_some() { 1.0 } else { 4.0 * factor });
-            if first >= 0.0 || slope.abs() <= tolerance * -first || next == factor || !self.try_multiple(task, next)? {
+            let next = secant.max(0.1 * factor).min(if self.options.step_limit.is_some() {
+                1.0
+            } else {
+                4.0 * factor
+            });
+            if first >= 0.0
+                || slope.abs() <= tolerance * -first
+                || next == factor
+                || !self.try_multiple(task, next)?
+            {
                 break;
             }
             (last, factor) = ((factor, slope), next);
@@ -85,7 +115,8 @@ impl Solver {
             *to = from + factor * step;
         }
         self.sampler.visit(task, &mut self.spare)?;
-        let is_better = self.merit_of(task.region, &self.spare) < self.merit_of(task.region, &self.trial)
+        let is_better = self.merit_of(task.region, &self.spare)
+            < self.merit_of(task.region, &self.trial)
             && self.sampler.complete(task, &mut self.spare, &self.ranges)?;
         if is_better {
             std::mem::swap(&mut self.trial, &mut self.spare);

@@ -64,7 +64,11 @@ impl Linearization {
             if nonlinear.is_some() {
                 // A vanishing gradient must not make a constraint's violation look infinite.
                 let nearest = lower.abs().min(upper.abs());
-                length = length.max(if nearest.is_finite() { 0.01 * nearest / scaling.unit } else { 0.0 });
+                length = length.max(if nearest.is_finite() {
+                    0.01 * nearest / scaling.unit
+                } else {
+                    0.0
+                });
             } else if region.lower[index] == region.upper[index] {
                 // Every iterate is projected onto the linear rows, so the zero step meets them.
                 (lower, upper) = (0.0, 0.0);

@@ -15,20 +15,20 @@ mod linearization;
 mod merit;
 mod point;
 mod projection;
-mod task;
 mod relaxation;
 mod report;
 mod sampler;
 mod scaling;
 mod solution;
 mod subproblem;
+mod task;
 
 pub use evaluator::{Evaluator, Sweep};
 pub use point::Point;
 pub use projection::Projection;
-pub use task::Task;
 pub use solution::{Iteration, Observer, Solution};
 pub use subproblem::rank_threshold;
+pub use task::Task;
 
 use crate::function::Need;
 use crate::linalg::{NullSpace, abs_dot, norm};
@@ -203,7 +203,12 @@ impl Solver {
     }
 
     /// One major iteration: moves to a better point, or ends the solve.
-    fn iterate(&mut self, task: &mut Task<'_>, goal: Goal, mut observer: Option<&mut (dyn Observer + '_)>) -> Flow {
+    fn iterate(
+        &mut self,
+        task: &mut Task<'_>,
+        goal: Goal,
+        mut observer: Option<&mut (dyn Observer + '_)>,
+    ) -> Flow {
         loop {
             let Some(step) = self.propose(task)? else { return self.conclude(task, goal, None) };
             let predicted = self.state.merit.adapt(&self.model, &step);
@@ -232,7 +237,9 @@ impl Solver {
     fn begin(&mut self, task: &mut Task<'_>, start: Start<'_>, goal: Goal) -> Flow {
         let (region, options) = (task.region, &self.options);
         let (optimality, feasibility, iteration_limit) = match goal {
-            Goal::Explore => (tune("EXTOL", 1e-8), 1e-8, tune("EXIT", 60.0) as usize + 4 * region.n),
+            Goal::Explore => {
+                (tune("EXTOL", 1e-8), 1e-8, tune("EXIT", 60.0) as usize + 4 * region.n)
+            }
             Goal::Certify => (0.0, 1e-11, 300 + 20 * region.n),
         };
         self.state = State {
@@ -287,7 +294,12 @@ impl Solver {
             // While JᵀJ still yields large gains, what it cannot resolve can wait.
             if self.model.wants_triangle(&step, self.state.radius)
                 && step.gain < 0.01 * self.point.cost
-                && factorize_jacobian(&mut self.model, &mut self.sampler.evaluator, task, &self.point)?
+                && factorize_jacobian(
+                    &mut self.model,
+                    &mut self.sampler.evaluator,
+                    task,
+                    &self.point,
+                )?
             {
                 continue;
             }
@@ -295,13 +307,18 @@ impl Solver {
             for ((step, to), from) in self.step.iter_mut().zip(&self.trial.p).zip(&self.point.p) {
                 *step = to - from;
             }
-            let excess = self.options.step_limit.map_or(0.0, |r| norm(&self.step) / (r * (1.0 + norm(&self.point.p))));
+            let excess = self
+                .options
+                .step_limit
+                .map_or(0.0, |r| norm(&self.step) / (r * (1.0 + norm(&self.point.p))));
             if excess > 1.0 {
                 self.state.radius = 0.8 * step.length / excess;
                 continue;
             }
             if !step.relaxed {
-                for (multiplier, index) in self.curvature.multipliers.iter_mut().zip(self.model.linear.nonlinear()) {
+                for (multiplier, index) in
+                    self.curvature.multipliers.iter_mut().zip(self.model.linear.nonlinear())
+                {
                     *multiplier = self.model.multiplier(index);
                 }
             }
@@ -312,7 +329,10 @@ impl Solver {
     /// Whether the step is not worth taking.
     fn is_negligible(&mut self, region: &Region, step: &Step, predicted: f64) -> bool {
         // Steps whose gain is lost in the noise are taken on trust, for as long as they shrink.
-        let has_stalled = self.state.unverified_gain.is_some_and(|last| predicted > 0.5 * last && predicted <= self.merit_noise());
+        let has_stalled = self
+            .state
+            .unverified_gain
+            .is_some_and(|last| predicted > 0.5 * last && predicted <= self.merit_noise());
         if has_stalled || predicted.is_nan() || self.step.iter().all(|&step| step == 0.0) {
             return true;
         }
@@ -322,8 +342,10 @@ impl Solver {
             self.state.stuck = if is_stuck { self.state.stuck + 1 } else { 0 };
             return is_stuck && (step.gain <= 1e-8 * self.point.cost || self.state.stuck > 3);
         }
-        let meets_new_bound = |(activity, &step): (&Activity, &f64)| *activity != Activity::Free && step != 0.0;
-        predicted <= self.negligible_gain() && !self.model.qp.working_set().iter().zip(&self.step).any(meets_new_bound)
+        let meets_new_bound =
+            |(activity, &step): (&Activity, &f64)| *activity != Activity::Free && step != 0.0;
+        predicted <= self.negligible_gain()
+            && !self.model.qp.working_set().iter().zip(&self.step).any(meets_new_bound)
     }
 
     fn negligible_gain(&self) -> f64 {
@@ -338,22 +360,33 @@ impl Solver {
     /// That in a difference of two merits.
     fn merit_noise(&self) -> f64 {
         let (linear, n) = (&self.model.linear, self.step.len());
-        let errors = linear.nonlinear().map(|index| linear.weights[index - n] * linear.errors[index - n]);
+        let errors =
+            linear.nonlinear().map(|index| linear.weights[index - n] * linear.errors[index - n]);
         self.state.merit.of(self.cost_noise(), 4.0 * errors.sum::<f64>())
     }
 
     /// The nonlinear constraint that is violated most, if any is by more than `tolerance` of its terms.
     fn unmet_constraint(&self, region: &Region, tolerance: f64) -> Option<usize> {
         let (point, linear) = (&self.point, &self.model.linear);
-        let unmet = linear.nonlinear().zip(&point.c).enumerate().filter_map(|(i, (index, &value))| {
-            let violation = region.violation(index, value);
-            let terms = value.abs() + abs_dot(point.normal(i), &point.p) + 1e-3 * abs_dot(point.normal(i), &self.ranges);
-            // Large terms excuse no more than a millionth of a limit, unless rounding does.
-            let limit = value.clamp(region.lower[index], region.upper[index]).abs();
-            let most = if limit > 0.0 { 1e-6 * limit + 16.0 * f64::EPSILON * terms } else { f64::INFINITY };
-            let allowed = self.options.nonlinear_feasibility_tolerance.unwrap_or((tolerance * terms).min(most));
-            (violation > allowed).then(|| (index, violation * linear.weights[index - region.n]))
-        });
+        let unmet =
+            linear.nonlinear().zip(&point.c).enumerate().filter_map(|(i, (index, &value))| {
+                let violation = region.violation(index, value);
+                let terms = value.abs()
+                    + abs_dot(point.normal(i), &point.p)
+                    + 1e-3 * abs_dot(point.normal(i), &self.ranges);
+                // Large terms excuse no more than a millionth of a limit, unless rounding does.
+                let limit = value.clamp(region.lower[index], region.upper[index]).abs();
+                let most = if limit > 0.0 {
+                    1e-6 * limit + 16.0 * f64::EPSILON * terms
+                } else {
+                    f64::INFINITY
+                };
+                let allowed = self
+                    .options
+                    .nonlinear_feasibility_tolerance
+                    .unwrap_or((tolerance * terms).min(most));
+                (violation > allowed).then(|| (index, violation * linear.weights[index - region.n]))
+            });
         unmet.max_by(|a, b| a.1.total_cmp(&b.1)).map(|(index, _)| index)
     }
 
@@ -375,7 +408,8 @@ impl Solver {
         if ratio < tune("CORR", GOOD) && self.state.unverified_gain.is_none() {
             ratio = self.correct(task, step, before, predicted, ratio)?;
         }
-        let is_usable = ratio <= ACCEPTABLE || self.sampler.complete(task, &mut self.trial, &self.ranges)?;
+        let is_usable =
+            ratio <= ACCEPTABLE || self.sampler.complete(task, &mut self.trial, &self.ranges)?;
         Ok(if is_usable { ratio } else { f64::NEG_INFINITY })
     }
 
@@ -387,7 +421,8 @@ impl Solver {
             let minimum = 0.5 * slope / (slope - ratio * predicted);
             minimum.max(tune("SHRINK", 0.2)).min(0.5) * step.length.min(before)
         } else if ratio > GOOD {
-            let growth = if (ratio - 1.0).abs() < 0.05 { tune("GROW2", 4.0) } else { tune("GROW", 2.0) };
+            let growth =
+                if (ratio - 1.0).abs() < 0.05 { tune("GROW2", 4.0) } else { tune("GROW", 2.0) };
             (growth * step.length).max(before.min(10.0 * step.length))
         } else {
             before.min(2.0 * step.length)
@@ -401,7 +436,9 @@ impl Solver {
         std::mem::swap(&mut self.step, &mut self.last_step);
         self.move_to_trial(task.region);
         let is_due = |period: usize| self.state.iterations.is_multiple_of(period);
-        if self.options.reset_frequency.is_some_and(is_due) && self.curvature.multipliers.iter().all(|&m| m == 0.0) {
+        if self.options.reset_frequency.is_some_and(is_due)
+            && self.curvature.multipliers.iter().all(|&m| m == 0.0)
+        {
             self.curvature.forget_residuals();
         }
 
@@ -414,8 +451,13 @@ impl Solver {
         }
 
         let p = &self.point.p;
-        let too_far = self.options.infinite_step_size.and_then(|size| self.last_step.iter().position(|step| step.abs() > size));
-        let hopeless = || (goal == Goal::Explore).then(|| self.drift.creeping(task.region, p, 1e4, |_| true))?;
+        let too_far = self
+            .options
+            .infinite_step_size
+            .and_then(|size| self.last_step.iter().position(|step| step.abs() > size));
+        let hopeless = || {
+            (goal == Goal::Explore).then(|| self.drift.creeping(task.region, p, 1e4, |_| true))?
+        };
         too_far.or_else(hopeless).map_or(Ok(()), |j| Err(Ending::blaming(Status::Unbounded, j)))
     }
 
@@ -428,8 +470,14 @@ impl Solver {
 }
 
 /// Gives `model` the QR factor of the Jacobian; false if that is not finite.
-fn factorize_jacobian(model: &mut Subproblem, evaluator: &mut Evaluator, task: &mut Task<'_>, point: &Point) -> Flow<bool> {
-    let (sweep, error) = (Sweep::new(&point.p, Need::Jacobian, task.loss), task.residuals.jacobian_error());
+fn factorize_jacobian(
+    model: &mut Subproblem,
+    evaluator: &mut Evaluator,
+    task: &mut Task<'_>,
+    point: &Point,
+) -> Flow<bool> {
+    let (sweep, error) =
+        (Sweep::new(&point.p, Need::Jacobian, task.loss), task.residuals.jacobian_error());
     let triangle = evaluator.triangle(task, sweep, &model.scaling.inverse)?;
     model.use_triangle(triangle, error);
     Ok(model.rank.is_some())

@@ -78,4 +78,3 @@ impl Point {
         self.normals.iter_mut().skip(j).step_by(n).for_each(|entry| *entry = 0.0);
     }
 }
-

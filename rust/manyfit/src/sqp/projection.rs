@@ -57,7 +57,8 @@ impl Projection {
             self.choose_units(region, p, equilibrate);
             self.pose(region, p, if equilibrate { 0.5 * self.absolute_tolerance } else { 0.0 });
             self.qp.working_set_mut().fill(Activity::Free);
-            let constraints = Constraints { rows: &self.rows, lower: &self.lower, upper: &self.upper };
+            let constraints =
+                Constraints { rows: &self.rows, lower: &self.lower, upper: &self.upper };
             match self.qp.solve_factored(&self.identity, &constraints) {
                 Ok(()) => self.apply(region, p),
                 Err(error) => {
@@ -78,7 +79,9 @@ impl Projection {
 
     fn first_violated(region: &Region, p: &[f64], relative: f64, absolute: f64) -> Option<usize> {
         let mut rows = region.rows.chunks_exact(region.n).zip(region.n..);
-        let is_violated = |row, index| region.violation(index, dot(row, p)) > absolute + relative * abs_dot(row, p);
+        let is_violated = |row, index| {
+            region.violation(index, dot(row, p)) > absolute + relative * abs_dot(row, p)
+        };
         rows.find(|&(row, index)| is_violated(row, index)).map(|(_, index)| index)
     }
 
@@ -88,7 +91,11 @@ impl Projection {
     fn choose_units(&mut self, region: &Region, p: &[f64], equilibrate: bool) {
         self.units.fill(f64::INFINITY);
         for (row, index) in region.rows.chunks_exact(region.n).zip(region.n..) {
-            let size = if equilibrate { norm(row) } else { abs_dot(row, p) + region.violation(index, dot(row, p)) };
+            let size = if equilibrate {
+                norm(row)
+            } else {
+                abs_dot(row, p) + region.violation(index, dot(row, p))
+            };
             for (unit, a) in self.units.iter_mut().zip(row).filter(|_| size > 0.0) {
                 *unit = unit.min(size / a.abs());
             }
@@ -114,7 +121,8 @@ impl Projection {
             for ((scaled, a), unit) in scaled.iter_mut().zip(row).zip(&self.units) {
                 *scaled = a * unit;
             }
-            let weight = Some(1.0 / norm(scaled)).filter(|weight| weight.is_normal()).unwrap_or(1.0);
+            let weight =
+                Some(1.0 / norm(scaled)).filter(|weight| weight.is_normal()).unwrap_or(1.0);
             scale(weight, scaled);
             let value = dot(row, p);
             self.lower[index] = weight * (region.lower[index] - slack - value);

@@ -23,7 +23,8 @@ impl Relaxation {
 
     pub fn new(region: &Region) -> Self {
         let slacks = region.n_nonlinear();
-        let (size, rows) = if slacks == 0 { (0, 0) } else { (region.n + slacks, region.total() - region.n) };
+        let (size, rows) =
+            if slacks == 0 { (0, 0) } else { (region.n + slacks, region.total() - region.n) };
         Self {
             qp: Qp::new(size, rows),
             factor: vec![0.0; size * (size + 1)],
@@ -35,12 +36,20 @@ impl Relaxation {
     }
 
     /// Widens `lower` and `upper`, which start as those of `linear`, to admit a step within `radius`.
-    pub fn widen(&mut self, linear: &Linearization, weights: &[f64], radius: f64, lower: &mut [f64], upper: &mut [f64]) {
+    pub fn widen(
+        &mut self,
+        linear: &Linearization,
+        weights: &[f64],
+        radius: f64,
+        lower: &mut [f64],
+        upper: &mut [f64],
+    ) {
         let n = weights.len();
         self.pose(linear, n);
         let found = self.least_violation(weights, radius);
         for index in linear.nonlinear() {
-            let value = if found { linear.constraints().value(index, &self.qp.x()[..n]) } else { 0.0 };
+            let value =
+                if found { linear.constraints().value(index, &self.qp.x()[..n]) } else { 0.0 };
             (lower[index], upper[index]) = if lower[index] == upper[index] {
                 (value, value)
             } else {
@@ -70,9 +79,11 @@ impl Relaxation {
         let mut damping = Damping::new(Self::LEAST_DAMPING, Self::LEAST_DAMPING, radius);
         for _ in 0..Damping::ATTEMPTS {
             for k in 0..size {
-                self.factor[k * (size + 2)] = weights.get(k).map_or(1.0, |w| (damping.value * w).sqrt());
+                self.factor[k * (size + 2)] =
+                    weights.get(k).map_or(1.0, |w| (damping.value * w).sqrt());
             }
-            let constraints = Constraints { rows: &self.rows, lower: &self.lower, upper: &self.upper };
+            let constraints =
+                Constraints { rows: &self.rows, lower: &self.lower, upper: &self.upper };
             if self.qp.solve_factored(&self.factor, &constraints).is_err() {
                 damping.raise(1e-8);
                 continue;

@@ -11,8 +11,10 @@ impl Solver {
     pub(super) fn record(&self, region: &Region, ending: Ending, solution: &mut Solution) {
         let point = &self.point;
         solution.p.copy_from_slice(&point.p);
-        (solution.status, solution.culprit, solution.settled) = (ending.status, ending.culprit, ending.settled);
-        (solution.iterations, solution.evaluations) = (self.state.iterations, self.sampler.evaluator.count);
+        (solution.status, solution.culprit, solution.settled) =
+            (ending.status, ending.culprit, ending.settled);
+        (solution.iterations, solution.evaluations) =
+            (self.state.iterations, self.sampler.evaluator.count);
         solution.cost = point.cost;
         solution.ranges.copy_from_slice(&self.ranges);
         if !point.linearized {
@@ -22,11 +24,14 @@ impl Solver {
             (solution.violation, solution.noise) = (f64::INFINITY, 0.0);
             return;
         }
-        let is_feasible = ending.status.is_success() || self.unmet_constraint(region, 1e-8).is_none();
+        let is_feasible =
+            ending.status.is_success() || self.unmet_constraint(region, 1e-8).is_none();
         solution.violation = if is_feasible { 0.0 } else { self.violations(region).sum() };
         self.write_multipliers(region, &mut solution.multipliers, &mut solution.activity);
         // A bound that the last QP would have reached, but that the point is not on, holds nothing.
-        for j in (0..region.n).filter(|&j| region.lower[j] < point.p[j] && point.p[j] < region.upper[j]) {
+        for j in
+            (0..region.n).filter(|&j| region.lower[j] < point.p[j] && point.p[j] < region.upper[j])
+        {
             (solution.activity[j], solution.multipliers[j]) = (Activity::Free, 0.0);
         }
         let scaling = &self.model.scaling;
@@ -37,11 +42,20 @@ impl Solver {
     }
 
     fn violations(&self, region: &Region) -> impl Iterator<Item = f64> {
-        self.point.c.iter().zip(region.first_nonlinear()..).map(|(&value, index)| region.violation(index, value))
+        self.point
+            .c
+            .iter()
+            .zip(region.first_nonlinear()..)
+            .map(|(&value, index)| region.violation(index, value))
     }
 
     /// The last QP's multipliers and working set, in the user's terms.
-    fn write_multipliers(&self, region: &Region, multipliers: &mut [f64], activity: &mut [Activity]) {
+    fn write_multipliers(
+        &self,
+        region: &Region,
+        multipliers: &mut [f64],
+        activity: &mut [Activity],
+    ) {
         let (n, model) = (region.n, &self.model);
         activity.copy_from_slice(model.qp.working_set());
         let (of_bounds, of_rows) = multipliers.split_at_mut(n);
@@ -62,9 +76,16 @@ impl Solver {
 
     /// Tells `observer` of this iteration. Unlike the rest of the solver, this allocates.
     #[cold]
-    pub(super) fn report(&mut self, task: &Task<'_>, step: &Step, stationary: bool, observer: &mut dyn Observer) -> Flow {
+    pub(super) fn report(
+        &mut self,
+        task: &Task<'_>,
+        step: &Step,
+        stationary: bool,
+        observer: &mut dyn Observer,
+    ) -> Flow {
         let (region, n) = (task.region, task.region.n);
-        let (mut multipliers, mut activity) = (vec![0.0; region.total()], vec![Activity::Free; region.total()]);
+        let (mut multipliers, mut activity) =
+            (vec![0.0; region.total()], vec![Activity::Free; region.total()]);
         self.write_multipliers(region, &mut multipliers, &mut activity);
 
         let (mut normals, mut working_diagonal) = (Vec::new(), Vec::new());
@@ -78,16 +99,21 @@ impl Solver {
             normals.extend(normal);
         }
         let (factor, free) = (&self.model.factor, self.null_space.complete());
-        let image = |z: &[f64]| (0..n).map(|i| dot(&factor[i * (n + 1)..][i..n], &z[i..])).collect::<Vec<_>>();
+        let image = |z: &[f64]| {
+            (0..n).map(|i| dot(&factor[i * (n + 1)..][i..n], &z[i..])).collect::<Vec<_>>()
+        };
         let images: Vec<_> = free.chunks_exact(n).map(image).collect();
-        let mut reduced: Vec<_> = images.iter().flat_map(|a| images.iter().map(|b| dot(a, b)).chain([0.0])).collect();
+        let mut reduced: Vec<_> =
+            images.iter().flat_map(|a| images.iter().map(|b| dot(a, b)).chain([0.0])).collect();
         triangular::cholesky(images.len(), &mut reduced, 0.0);
-        let diagonal = |factor: &[f64], n: usize| (0..n).map(|i| factor[i * (n + 2)].abs()).collect();
+        let diagonal =
+            |factor: &[f64], n: usize| (0..n).map(|i| factor[i * (n + 2)].abs()).collect();
 
         let mut gradient = self.point.gradient().to_vec();
         axpy(-1.0, &multipliers[..n], &mut gradient);
         let rows = region.rows.chunks_exact(n).chain(self.point.normals.chunks_exact(n));
-        rows.zip(&multipliers[n..]).for_each(|(normal, multiplier)| axpy(-multiplier, normal, &mut gradient));
+        rows.zip(&multipliers[n..])
+            .for_each(|(normal, multiplier)| axpy(-multiplier, normal, &mut gradient));
 
         let iteration = Iteration {
             major: self.state.iterations,

@@ -1,7 +1,7 @@
 //! Evaluates trial points, and only inside the bounds and linear constraints.
 
-use super::{Evaluator, Point, Task};
 use super::projection::Projection;
+use super::{Evaluator, Point, Task};
 use crate::options::Options;
 use crate::region::Region;
 use crate::status::Status;
@@ -25,7 +25,8 @@ impl Sampler {
     #[inline]
     pub fn admit(&mut self, region: &Region, point: &mut Point) -> bool {
         (point.cost, point.linearized) = (f64::INFINITY, false);
-        point.p.iter().all(|p| p.is_finite()) && self.projection.project(region, &mut point.p).is_ok()
+        point.p.iter().all(|p| p.is_finite())
+            && self.projection.project(region, &mut point.p).is_ok()
     }
 
     /// Computes the cost and constraints.
@@ -46,7 +47,12 @@ impl Sampler {
 
     /// Adds the derivatives to a visited point; false, with an infinite cost, if it has none.
     #[inline]
-    pub fn complete(&mut self, task: &mut Task<'_>, point: &mut Point, ranges: &[f64]) -> Result<bool, Status> {
+    pub fn complete(
+        &mut self,
+        task: &mut Task<'_>,
+        point: &mut Point,
+        ranges: &[f64],
+    ) -> Result<bool, Status> {
         if !point.linearized && point.cost.is_finite() {
             self.evaluator.linearize(task, point)?;
             if !point.linearized && point.cost.is_finite() {
@@ -59,12 +65,24 @@ impl Sampler {
     /// Where the values are finite and a derivative is not, as for √p at zero, those of a close
     /// neighbour still point the way.
     #[cold]
-    fn borrow_derivatives(&mut self, task: &mut Task<'_>, point: &mut Point, ranges: &[f64]) -> Result<(), Status> {
+    fn borrow_derivatives(
+        &mut self,
+        task: &mut Task<'_>,
+        point: &mut Point,
+        ranges: &[f64],
+    ) -> Result<(), Status> {
         for side in [1.0, -1.0] {
             for (j, p) in self.neighbour.p.iter_mut().enumerate() {
                 let offset = side * 1e-12 * ranges[j].max(point.p[j].abs());
                 let is_inside = task.region.violation(j, point.p[j] + offset) == 0.0;
-                *p = point.p[j] + if !point.is_singular_in(j) { 0.0 } else if is_inside { offset } else { -offset };
+                *p = point.p[j]
+                    + if !point.is_singular_in(j) {
+                        0.0
+                    } else if is_inside {
+                        offset
+                    } else {
+                        -offset
+                    };
             }
             if self.projection.project(task.region, &mut self.neighbour.p).is_ok() {
                 self.evaluator.linearize(task, &mut self.neighbour)?;

@@ -4,8 +4,8 @@
 //! column (Moré 1978), but no less than makes a move across the parameter's whole range count:
 //! a parameter that the residuals hardly feel would otherwise be thrown to infinity.
 
-use super::{Point, Task};
 use super::tune;
+use super::{Point, Task};
 use crate::function::Loss;
 use crate::linalg::abs_dot;
 use crate::region::Region;
@@ -34,14 +34,22 @@ impl Ranges {
 
     pub fn begin(&mut self, region: &Region, point: &Point, inherited: &[f64]) {
         for (j, range) in self.0.iter_mut().enumerate() {
-            let own = if let Some(&range) = inherited.get(j) { range } else if point.p[j] == 0.0 { Self::infer(region, point, j) } else { point.p[j].abs() };
-            *range = Self::capped(own.max(tune("BOX", 0.0) * region.width(j).min(1e3 * own)), region, j);
+            let own = if let Some(&range) = inherited.get(j) {
+                range
+            } else if point.p[j] == 0.0 {
+                Self::infer(region, point, j)
+            } else {
+                point.p[j].abs()
+            };
+            *range =
+                Self::capped(own.max(tune("BOX", 0.0) * region.width(j).min(1e3 * own)), region, j);
         }
     }
 
     /// A parameter at zero takes the size at which it would matter to the residuals or to a constraint.
     fn infer(region: &Region, point: &Point, j: usize) -> f64 {
-        let rows = region.rows.chunks_exact(region.n).map(|row| (row, crate::linalg::dot(row, &point.p)));
+        let rows =
+            region.rows.chunks_exact(region.n).map(|row| (row, crate::linalg::dot(row, &point.p)));
         let normals = point.normals.chunks_exact(region.n).zip(point.c.iter().copied());
         let in_constraints = rows.chain(normals).zip(region.n..).map(|((normal, value), index)| {
             (abs_dot(normal, &point.p) + region.violation(index, value)) / normal[j].abs()
@@ -118,13 +126,16 @@ impl Scaling {
 
         let share = tune("KAPPA", 0.3);
         self.weights.fill(1.0);
-        for &j in task.linear.iter().filter(|&&j| task.loss.0 == Loss::Linear && (tune("LINC", 0.0) > 0.0 || !is_constrained(j))) {
+        for &j in task.linear.iter().filter(|&&j| {
+            task.loss.0 == Loss::Linear && (tune("LINC", 0.0) > 0.0 || !is_constrained(j))
+        }) {
             // The model is exact in these, so they need next to no restraint.
             self.weights[j] = tune("WLIN", 1e-4);
         }
         for j in 0..n {
             let felt = if is_constrained(j) || misfit <= self.noise { self.unit } else { misfit };
-            let floor = share * felt / ranges[j] * if self.weights[j] < 1.0 { tune("FLIN", 1e-2) } else { 1.0 };
+            let floor = share * felt / ranges[j]
+                * if self.weights[j] < 1.0 { tune("FLIN", 1e-2) } else { 1.0 };
             let scale = self.inverse[j].max(floor).max(1e-300);
             self.inverse[j] = if task.region.is_pinned(j) { 0.0 } else { 1.0 / scale };
         }
@@ -133,7 +144,11 @@ impl Scaling {
     /// The trust-region length of a step given in the parameters' own units.
     #[inline]
     pub fn length(&self, step: &[f64]) -> f64 {
-        let terms = step.iter().zip(&self.inverse).zip(&self.weights).filter(|((_, inverse), _)| **inverse > 0.0);
+        let terms = step
+            .iter()
+            .zip(&self.inverse)
+            .zip(&self.weights)
+            .filter(|((_, inverse), _)| **inverse > 0.0);
         terms.map(|((step, inverse), weight)| weight * (step / inverse).powi(2)).sum::<f64>().sqrt()
     }
 }

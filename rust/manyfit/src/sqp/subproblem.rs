@@ -6,10 +6,10 @@
 
 use super::curvature::Curvature;
 use super::damping::Damping;
-use super::{Point, Task};
 use super::linearization::Linearization;
 use super::relaxation::Relaxation;
 use super::scaling::Scaling;
+use super::{Point, Task};
 use crate::linalg::{axpy, dot, norm, qr, quadratic_form, triangular};
 use crate::options::Options;
 use crate::qp::{Activity, Constraints, Qp};
@@ -122,7 +122,9 @@ impl Subproblem {
         let (n, inverse) = (self.n, &self.scaling.inverse);
         let Some(term) = curvature.term() else { return };
         let mut square = 0.0;
-        for (i, (row, source)) in self.model.chunks_exact_mut(n + 1).zip(term.chunks_exact(n)).enumerate() {
+        for (i, (row, source)) in
+            self.model.chunks_exact_mut(n + 1).zip(term.chunks_exact(n)).enumerate()
+        {
             for ((entry, source), factor) in row.iter_mut().zip(source).zip(inverse) {
                 let scaled = source * inverse[i] * factor;
                 *entry += scaled;
@@ -136,7 +138,8 @@ impl Subproblem {
     pub fn use_identity(&mut self) {
         for (i, row) in self.model.chunks_exact_mut(self.n + 1).enumerate() {
             row[..self.n].fill(0.0);
-            row[i] = Some(self.scaling.inverse[i].powi(2)).filter(|&entry| entry > 0.0).unwrap_or(1.0);
+            row[i] =
+                Some(self.scaling.inverse[i].powi(2)).filter(|&entry| entry > 0.0).unwrap_or(1.0);
         }
         self.curvature = 1.0;
     }
@@ -152,8 +155,11 @@ impl Subproblem {
     /// Guesses the first working set: the constraints within `tolerance` (1 + |limit|) of a limit.
     pub fn crash(&mut self, region: &Region, point: &Point, tolerance: f64) {
         self.qp.clear();
-        let values = (0..region.first_nonlinear()).map(|index| region.linear().value(index, &point.p));
-        for (index, value) in values.chain(point.c.iter().copied()).enumerate().filter(|_| tolerance > 0.0) {
+        let values =
+            (0..region.first_nonlinear()).map(|index| region.linear().value(index, &point.p));
+        for (index, value) in
+            values.chain(point.c.iter().copied()).enumerate().filter(|_| tolerance > 0.0)
+        {
             let is_near = |limit: f64| (value - limit).abs() < tolerance * (1.0 + limit.abs());
             if is_near(region.lower[index]) {
                 self.qp.working_set_mut()[index] = Activity::Lower;
@@ -165,7 +171,10 @@ impl Subproblem {
 
     /// Whether `step` was held back only because JᵀJ is too ill-conditioned to factorise.
     pub fn wants_triangle(&self, step: &Step, radius: f64) -> bool {
-        step.damping == CHOLESKY_DAMPING && step.length < radius && self.rank.is_none() && self.curvature == 0.0
+        step.damping == CHOLESKY_DAMPING
+            && step.length < radius
+            && self.rank.is_none()
+            && self.curvature == 0.0
     }
 
     /// Works from the QR factor of the scaled [J r] from now on, less the directions in which J
@@ -175,7 +184,12 @@ impl Subproblem {
         if !triangle.iter().all(|entry| entry.is_finite()) {
             return;
         }
-        let rank = qr::reveal_rank(&mut triangle[..n * (n + 1)], n + 1, &mut self.order, rank_threshold(n, error));
+        let rank = qr::reveal_rank(
+            &mut triangle[..n * (n + 1)],
+            n + 1,
+            &mut self.order,
+            rank_threshold(n, error),
+        );
         self.triangle.fill(0.0);
         for (k, row) in triangle.chunks_exact_mut(n + 1).take(n).enumerate() {
             if k >= rank {
@@ -197,7 +211,13 @@ impl Subproblem {
             self.upper.copy_from_slice(&self.linear.upper);
             if relax {
                 let (weights, share) = (&self.scaling.weights, NORMAL_SHARE * radius);
-                self.relaxation.widen(&self.linear, weights, share, &mut self.lower, &mut self.upper);
+                self.relaxation.widen(
+                    &self.linear,
+                    weights,
+                    share,
+                    &mut self.lower,
+                    &mut self.upper,
+                );
             }
             match self.fit_radius(radius, violation > 0.0 && !relax) {
                 Some(found) => break found,
@@ -218,7 +238,14 @@ impl Subproblem {
             -slope - 0.5 * quadratic_form(&self.model, n + 1, d)
         };
         let after = if relax { self.linear.violation_after(Some(d)) } else { 0.0 };
-        Some(Step { length, gain, slope, violation: after, damping, relaxed: after > 1e-6 * violation })
+        Some(Step {
+            length,
+            gain,
+            slope,
+            violation: after,
+            damping,
+            relaxed: after > 1e-6 * violation,
+        })
     }
 
     /// Searches for μ, and returns the step's length with it. If `may_relax`, gives up at the first
@@ -254,7 +281,11 @@ impl Subproblem {
     /// not so everywhere, penalties on those constraints make it so, and change neither the step
     /// nor the multipliers as long as the constraints stay active.
     fn solve_damped(&mut self, damping: f64) -> Result<(), Failure> {
-        let plain = if self.rank.is_some() { Err(Failure::Indefinite(0.0)) } else { self.factorize(damping, false) };
+        let plain = if self.rank.is_some() {
+            Err(Failure::Indefinite(0.0))
+        } else {
+            self.factorize(damping, false)
+        };
         if plain.is_ok() {
             return self.solve_qp();
         }
@@ -281,7 +312,8 @@ impl Subproblem {
     }
 
     fn solve_qp(&mut self) -> Result<(), Failure> {
-        let constraints = Constraints { rows: &self.linear.rows, lower: &self.lower, upper: &self.upper };
+        let constraints =
+            Constraints { rows: &self.linear.rows, lower: &self.lower, upper: &self.upper };
         let outcome = self.qp.solve_factored(&self.factor, &constraints);
         self.minor_iterations += self.qp.iterations();
         if outcome.is_ok() && norm(self.qp.x()).is_finite() { Ok(()) } else { Err(Failure::Qp) }
@@ -301,7 +333,8 @@ impl Subproblem {
         }
         let penalty = 1.0 + 100.0 * self.curvature;
         for (index, &anchor) in self.anchors.iter().enumerate().filter(|_| anchored) {
-            let limit = if anchor == Activity::Upper { self.upper[index] } else { self.lower[index] };
+            let limit =
+                if anchor == Activity::Upper { self.upper[index] } else { self.lower[index] };
             if anchor == Activity::Free || !limit.is_finite() {
                 continue;
             }

@@ -36,7 +36,16 @@ impl Fork<'_> {
     pub fn task(&mut self) -> Task<'_> {
         let Self { region, points, loss, linear, watch, .. } = *self;
         let constraints = self.constraints.as_deref_mut().map(|function| function as _);
-        Task { residuals: self.residuals.as_mut(), constraints, region, points, loss, linear, watch, team: None }
+        Task {
+            residuals: self.residuals.as_mut(),
+            constraints,
+            region,
+            points,
+            loss,
+            linear,
+            watch,
+            team: None,
+        }
     }
 }
 
@@ -48,7 +57,15 @@ impl Task<'_> {
             Some(constraints) => Some(constraints.fork()?),
             None => None,
         };
-        Some(Fork { residuals: self.residuals.fork()?, constraints, region, points, loss, linear, watch })
+        Some(Fork {
+            residuals: self.residuals.fork()?,
+            constraints,
+            region,
+            points,
+            loss,
+            linear,
+            watch,
+        })
     }
 
     /// The same task for a shorter time, in which some field may differ.
@@ -88,4 +105,3 @@ impl Task<'_> {
         }
     }
 }
-

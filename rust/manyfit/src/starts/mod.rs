@@ -75,7 +75,14 @@ impl<'a> Prior<'a> {
 
     /// Writes candidate `index`: a fresh point, or `base` with one part of it drawn anew.
     /// `with_linear` says whether the linear parameters' values will be used.
-    pub fn draw(&self, index: u64, base: Option<&[f64]>, with_linear: bool, scratch: &mut Scratch, p: &mut [f64]) {
+    pub fn draw(
+        &self,
+        index: u64,
+        base: Option<&[f64]>,
+        with_linear: bool,
+        scratch: &mut Scratch,
+        p: &mut [f64],
+    ) {
         let random = &mut Random::new(self.seed, index);
         self.prepare(index, random, scratch);
         if let Some(base) = base {
@@ -86,8 +93,11 @@ impl<'a> Prior<'a> {
         let near_guess = random.chance(if base.is_some() { 0.1 } else { 0.3 });
         let by_box = random.chance(0.7);
         let logarithmic = random.chance(0.6);
-        let recipe = self.recipe.filter(|_| random.chance(if self.profile.has_data() { 0.93 } else { 0.6 }));
-        let common_size = random.chance(if self.profile.has_data() { 0.1 } else { 0.5 }).then(|| random.decades(0.0, 1.3));
+        let recipe =
+            self.recipe.filter(|_| random.chance(if self.profile.has_data() { 0.93 } else { 0.6 }));
+        let common_size = random
+            .chance(if self.profile.has_data() { 0.1 } else { 0.5 })
+            .then(|| random.decades(0.0, 1.3));
 
         for j in 0..p.len() {
             if scratch.held[j] {
@@ -97,8 +107,13 @@ impl<'a> Prior<'a> {
             let (value, is_settled) = if self.region.is_pinned(j) {
                 (self.region.lower[j], true)
             } else if near_guess && self.guess[j].is_normal() {
-                (self.guess[j] * 10f64.powf((2.0 * quantile - 1.0) * random.decades(-1.5, 0.3)), true)
-            } else if self.region.width(j).is_finite() && (by_box || recipe.is_none() && !self.is_wide(j)) {
+                (
+                    self.guess[j] * 10f64.powf((2.0 * quantile - 1.0) * random.decades(-1.5, 0.3)),
+                    true,
+                )
+            } else if self.region.width(j).is_finite()
+                && (by_box || recipe.is_none() && !self.is_wide(j))
+            {
                 (self.in_box(j, quantile, logarithmic), true)
             } else if let Some(period) = self.period(j) {
                 ((quantile - 0.5) * period, true)
@@ -143,9 +158,11 @@ impl<'a> Prior<'a> {
         }
         for _ in (0..1 + usize::from(random.chance(0.3))).filter(|_| self.dimension() > 0) {
             let first = random.below(self.dimension());
-            let group = self.recipe.and_then(|recipe| recipe.group_of(self.nonlinear[first], random));
+            let group =
+                self.recipe.and_then(|recipe| recipe.group_of(self.nonlinear[first], random));
             // Without a graph, neighbours in the list of parameters are the best guess at a group.
-            let neighbours = &self.nonlinear[first..self.dimension().min(first + 1 + random.below(3))];
+            let neighbours =
+                &self.nonlinear[first..self.dimension().min(first + 1 + random.below(3))];
             group.unwrap_or(neighbours).iter().for_each(|&j| held[j] = false);
         }
     }
@@ -170,7 +187,9 @@ impl<'a> Prior<'a> {
     fn confine(&self, j: usize, value: f64, quantile: f64, random: &mut Random) -> f64 {
         let (lower, upper) = (self.region.lower[j], self.region.upper[j]);
         let value = if value.is_finite() { value } else { random.decades(-3.0, 3.0) };
-        if let Some(inside) = [value, -value].into_iter().find(|value| (lower..=upper).contains(value)) {
+        if let Some(inside) =
+            [value, -value].into_iter().find(|value| (lower..=upper).contains(value))
+        {
             inside
         } else if self.region.width(j).is_finite() {
             self.in_box(j, quantile, random.chance(0.5))

@@ -19,12 +19,16 @@ impl<'a> Column<'a> {
 
         let mut sorted: Vec<f64> = finite().map(|i| values[i]).collect();
         sorted.sort_unstable_by(f64::total_cmp);
-        let mut gaps: Vec<f64> = sorted.windows(2).map(|pair| pair[1] - pair[0]).filter(|&gap| gap > 0.0).collect();
+        let mut gaps: Vec<f64> =
+            sorted.windows(2).map(|pair| pair[1] - pair[0]).filter(|&gap| gap > 0.0).collect();
         // Nyquist's limit on a grid; uneven sampling sees further, by way of its closer pairs.
         let count = gaps.len();
         let cycles = match count {
             0 => 0.0,
-            _ => 0.5 * (values[ends[1]] - values[ends[0]]) / *gaps.select_nth_unstable_by(count / 4, f64::total_cmp).1,
+            _ => {
+                0.5 * (values[ends[1]] - values[ends[0]])
+                    / *gaps.select_nth_unstable_by(count / 4, f64::total_cmp).1
+            }
         };
         Self { values, ends, cycles: cycles.min(4.0 * count as f64).max(1.0) }
     }
@@ -92,7 +96,10 @@ impl<'a> Profile<'a> {
             0..=3 => place,
             4..=7 => random.sign(0.05) * column.span() * decades(finest, 0.5, quantile),
             8..=9 => random.sign(0.3) / column.span() * decades(-0.5, 2.0, quantile),
-            10 => quantile * column.cycles / column.span() * if random.chance(0.5) { 1.0 } else { std::f64::consts::TAU },
+            10 => {
+                quantile * column.cycles / column.span()
+                    * if random.chance(0.5) { 1.0 } else { std::f64::consts::TAU }
+            }
             11 => random.sign(0.3) * random.decades(-0.5, 1.0) / place,
             12..=14 => random.sign(0.3) * decades(-0.7, 0.7, quantile),
             15..=16 => random.sign(0.2) * height * decades(-1.5, 0.5, quantile),

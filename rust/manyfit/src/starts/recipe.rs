@@ -82,7 +82,8 @@ impl<'a> Recipe<'a> {
         let mut periods = vec![None; n];
         for id in graph.ids() {
             if let (Node::Param(j), Usage::Phase(factor)) = (graph.node(id), usage[id.index()]) {
-                periods[j] = Some(std::f64::consts::TAU / factor).filter(|period| period.is_normal());
+                periods[j] =
+                    Some(std::f64::consts::TAU / factor).filter(|period| period.is_normal());
             }
         }
         let is_open = |j: usize| !region.is_pinned(j) && periods[j].is_none();
@@ -105,9 +106,17 @@ impl<'a> Recipe<'a> {
         let moves_nonlinear = |step: &Step| step.direction.iter().any(|(j, _)| !linear.contains(j));
         let mut last_step = vec![None; n];
         for (k, step) in steps.iter().enumerate() {
-            step.direction.iter().for_each(|&(j, _)| last_step[j] = last_step[j].or(Some(k).filter(|_| j == step.pivot)).map(|_| k));
+            step.direction.iter().for_each(|&(j, _)| {
+                last_step[j] = last_step[j].or(Some(k).filter(|_| j == step.pivot)).map(|_| k)
+            });
         }
-        Self { graph, nonlinear_steps: steps.iter().rposition(moves_nonlinear).map_or(0, |k| k + 1), steps, last_step, periods }
+        Self {
+            graph,
+            nonlinear_steps: steps.iter().rposition(moves_nonlinear).map_or(0, |k| k + 1),
+            steps,
+            last_step,
+            periods,
+        }
     }
 
     /// The period of parameter `j`, if it only shifts a phase.
@@ -123,12 +132,20 @@ impl<'a> Recipe<'a> {
     /// The most cycles that any periodic function of the model may make across the data.
     pub(super) fn cycles(&self, profile: &Profile<'_>) -> f64 {
         let phases = self.steps.iter().filter(|step| matches!(step.rule, Rule::Phase));
-        phases.flat_map(|step| &step.columns).map(|&k| profile.columns[k].cycles).fold(0.0, f64::max)
+        phases
+            .flat_map(|step| &step.columns)
+            .map(|&k| profile.columns[k].cycles)
+            .fold(0.0, f64::max)
     }
 
     /// Parameters that act together with `j`, such as the centre and width of one peak.
     pub(super) fn group_of(&self, j: usize, random: &mut Random) -> Option<&[usize]> {
-        let groups = || self.steps[..self.nonlinear_steps].iter().map(|step| &step.group[..]).filter(|group| group.len() <= 4 && group.contains(&j));
+        let groups = || {
+            self.steps[..self.nonlinear_steps]
+                .iter()
+                .map(|step| &step.group[..])
+                .filter(|group| group.len() <= 4 && group.contains(&j))
+        };
         groups().nth(random.below(groups().count()))
     }
 }
@@ -148,9 +165,15 @@ fn classify(graph: &Graph, roots: &[NodeId]) -> (Vec<Usage>, Vec<bool>) {
             let (used, divides) = match node {
                 Node::Unary(Sin | Cos | Tan, _) => (Usage::Phase(1.0), false),
                 Node::Unary(Neg, _) | Node::Binary(Add | Sub, ..) => (own, is_pole),
-                Node::Binary(Mul, a, b) => (scaled(graph.as_constant(if position == 0 { b } else { a })), is_pole),
-                Node::Binary(Div, _, b) if position == 0 => (scaled(graph.as_constant(b).map(f64::recip)), false),
-                Node::Unary(Recip | Sqrt | Log | Log2 | Log10, _) | Node::Binary(Div, ..) => (Usage::Other, true),
+                Node::Binary(Mul, a, b) => {
+                    (scaled(graph.as_constant(if position == 0 { b } else { a })), is_pole)
+                }
+                Node::Binary(Div, _, b) if position == 0 => {
+                    (scaled(graph.as_constant(b).map(f64::recip)), false)
+                }
+                Node::Unary(Recip | Sqrt | Log | Log2 | Log10, _) | Node::Binary(Div, ..) => {
+                    (Usage::Other, true)
+                }
                 Node::Binary(Pow, ..) => (Usage::Other, position == 0),
                 _ => (Usage::Other, false),
             };
@@ -200,7 +223,11 @@ impl Analysis<'_> {
                 None => return self.demand_of_power(a, b),
             },
             Node::Binary(op, a, b) => {
-                let (a, b) = if graph.depends_on_data(b) && !graph.depends_on_data(a) { (b, a) } else { (a, b) };
+                let (a, b) = if graph.depends_on_data(b) && !graph.depends_on_data(a) {
+                    (b, a)
+                } else {
+                    (a, b)
+                };
                 // A frequency owes nothing to the phase that is added to it.
                 if !(is_phase && graph.depends_on_data(a) && !self.is_open(b)) {
                     let sign = if matches!(op, Add | Hypot) { 1.0 } else { -1.0 };
@@ -219,7 +246,8 @@ impl Analysis<'_> {
                 (a, 1.0, b, 0.0)
             }
         };
-        self.powers[id.index()] = combine(&self.powers[a.index()], first, &self.powers[b.index()], second);
+        self.powers[id.index()] =
+            combine(&self.powers[a.index()], first, &self.powers[b.index()], second);
         self.orders[id.index()] = first * self.orders[a.index()] + second * self.orders[b.index()];
     }
 
@@ -229,7 +257,10 @@ impl Analysis<'_> {
             self.demand(exponent, Rule::Argument);
             self.demand(base, Rule::Base { exponent });
         } else {
-            self.demand(exponent, if graph.depends_on_data(base) { Rule::Exponent } else { Rule::Argument });
+            self.demand(
+                exponent,
+                if graph.depends_on_data(base) { Rule::Exponent } else { Rule::Argument },
+            );
             self.demand(base, Rule::Ratio);
         }
     }
@@ -241,13 +272,21 @@ impl Analysis<'_> {
     /// Records the step that meets `rule`, unless no direction is left that could.
     fn demand(&mut self, node: NodeId, rule: Rule) {
         let (other, equation) = match rule {
-            Rule::Term { other, .. } => (other, combine(&self.powers[other.index()], 1.0, &self.powers[node.index()], -1.0)),
+            Rule::Term { other, .. } => {
+                (other, combine(&self.powers[other.index()], 1.0, &self.powers[node.index()], -1.0))
+            }
             Rule::Base { exponent } => (exponent, self.powers[node.index()].clone()),
             _ => (node, self.powers[node.index()].clone()),
         };
         // An amplitude takes the equation if it can, which leaves the others free for theirs.
-        let able = self.open.iter().enumerate().filter(|(_, (_, direction))| rate(&equation, direction) != 0.0);
-        let Some((position, _)) = able.max_by_key(|(_, (j, _))| self.linear.contains(j)) else { return };
+        let able = self
+            .open
+            .iter()
+            .enumerate()
+            .filter(|(_, (_, direction))| rate(&equation, direction) != 0.0);
+        let Some((position, _)) = able.max_by_key(|(_, (j, _))| self.linear.contains(j)) else {
+            return;
+        };
         let Some(cone) = cone(self.graph, [node, other]) else { return };
         let (pivot, direction) = self.open.remove(position);
         let direction = combine(&direction, 1.0 / rate(&equation, &direction), &[], 0.0);
@@ -273,13 +312,19 @@ impl Analysis<'_> {
 
 /// The power of t by which a quantity grows along a direction.
 fn rate(powers: &[(usize, f64)], direction: &[(usize, f64)]) -> f64 {
-    let along = |&(j, power): &(usize, f64)| direction.binary_search_by_key(&j, |entry| entry.0).map_or(0.0, |k| power * direction[k].1);
+    let along = |&(j, power): &(usize, f64)| {
+        direction.binary_search_by_key(&j, |entry| entry.0).map_or(0.0, |k| power * direction[k].1)
+    };
     Some(powers.iter().map(along).sum::<f64>()).filter(|rate| rate.abs() > 1e-9).unwrap_or(0.0)
 }
 
 /// α a + β b, sorted by parameter.
 fn combine(a: &[(usize, f64)], alpha: f64, b: &[(usize, f64)], beta: f64) -> Powers {
-    let mut sum: Powers = a.iter().map(|&(j, x)| (j, alpha * x)).chain(b.iter().map(|&(j, x)| (j, beta * x))).collect();
+    let mut sum: Powers = a
+        .iter()
+        .map(|&(j, x)| (j, alpha * x))
+        .chain(b.iter().map(|&(j, x)| (j, beta * x)))
+        .collect();
     sum.sort_by_key(|entry| entry.0);
     sum.dedup_by(|later, first| {
         first.1 += if later.0 == first.0 { later.1 } else { 0.0 };

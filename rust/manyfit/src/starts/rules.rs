@@ -9,15 +9,31 @@ use crate::expr::{Graph, Node, NodeId};
 
 impl Recipe<'_> {
     /// Scales the parameters that are not held, which start at one.
-    pub(super) fn apply(&self, prior: &Prior<'_>, with_linear: bool, random: &mut Random, scratch: &mut Scratch, p: &mut [f64]) {
+    pub(super) fn apply(
+        &self,
+        prior: &Prior<'_>,
+        with_linear: bool,
+        random: &mut Random,
+        scratch: &mut Scratch,
+        p: &mut [f64],
+    ) {
         scratch.values.resize(self.graph.len(), 0.0);
         let count = if with_linear { self.steps.len() } else { self.nonlinear_steps };
         for (k, step) in self.steps[..count].iter().enumerate() {
             if !scratch.held[step.pivot] {
-                let mut draw = Draw { graph: self.graph, profile: prior.profile, step, p, values: &mut scratch.values, random };
+                let mut draw = Draw {
+                    graph: self.graph,
+                    profile: prior.profile,
+                    step,
+                    p,
+                    values: &mut scratch.values,
+                    random,
+                };
                 let factor = draw.factor(scratch.quantiles[step.pivot]);
                 let flips = factor < 0.0 && step.can_flip();
-                for &(j, power) in step.direction.iter().filter(|(j, _)| !scratch.held[*j] && factor.is_normal()) {
+                for &(j, power) in
+                    step.direction.iter().filter(|(j, _)| !scratch.held[*j] && factor.is_normal())
+                {
                     let size = if power == 1.0 { factor.abs() } else { factor.abs().powf(power) };
                     p[j] *= if flips && power % 2.0 != 0.0 { -size } else { size };
                 }
@@ -54,11 +70,17 @@ impl Draw<'_> {
         match self.step.rule {
             Rule::Term { other, sign, is_pole } => self.term(other, sign, is_pole, quantile),
             Rule::Argument if !has_data => {
-                let size = if self.random.chance(0.5) { decades(-1.0, 0.7, quantile) } else { 25.0 * quantile };
+                let size = if self.random.chance(0.5) {
+                    decades(-1.0, 0.7, quantile)
+                } else {
+                    25.0 * quantile
+                };
                 self.random.sign(0.5) * size / self.at(node, 0)
             }
             // Either the function turns near some row, or it turns so many times across all.
-            Rule::Argument if self.random.chance(0.4) => self.random.sign(0.25) * decades(-0.5, 0.7, quantile) / self.at(node, row).abs(),
+            Rule::Argument if self.random.chance(0.4) => {
+                self.random.sign(0.25) * decades(-0.5, 0.7, quantile) / self.at(node, row).abs()
+            }
             Rule::Argument => {
                 let sharpest = (self.cycles().log10() + 0.3).max(1.5) * self.step.order;
                 self.random.sign(0.25) * decades(-0.7, sharpest, quantile) / self.spread(node)
@@ -66,7 +88,11 @@ impl Draw<'_> {
             Rule::Phase if !has_data => TAU * (quantile - 0.5) / self.at(node, 0),
             Rule::Phase => {
                 let most = self.cycles();
-                let cycles = if self.random.chance(0.6) { quantile * most } else { decades(-0.7, most.log10(), quantile) };
+                let cycles = if self.random.chance(0.6) {
+                    quantile * most
+                } else {
+                    decades(-0.7, most.log10(), quantile)
+                };
                 TAU * cycles / self.spread(node)
             }
             Rule::Fraction => {
@@ -74,14 +100,20 @@ impl Draw<'_> {
                 self.random.sign(0.3) * quantile / low.abs().max(high.abs())
             }
             Rule::Ratio => decades(-1.0, 1.0, quantile) / self.at(node, row),
-            Rule::Exponent => self.random.sign(0.35) * decades(-0.8, 0.8, quantile) / self.at(node, row).abs(),
+            Rule::Exponent => {
+                self.random.sign(0.35) * decades(-0.8, 0.8, quantile) / self.at(node, row).abs()
+            }
             Rule::Base { exponent } => {
-                (self.random.sign(0.5) * decades(-0.7, 1.5, quantile) / self.spread(exponent)).exp() / self.at(node, row)
+                (self.random.sign(0.5) * decades(-0.7, 1.5, quantile) / self.spread(exponent)).exp()
+                    / self.at(node, row)
             }
             Rule::Output => match self.profile.peak {
                 Some((row, y)) => {
-                    let (there, (low, high)) = (self.at(node, row.min(self.rows() - 1)), self.extent(node));
-                    (y / there.abs().max(low.abs()).max(high.abs())) * there.signum() * decades(-0.3, 0.3, quantile)
+                    let (there, (low, high)) =
+                        (self.at(node, row.min(self.rows() - 1)), self.extent(node));
+                    (y / there.abs().max(low.abs()).max(high.abs()))
+                        * there.signum()
+                        * decades(-0.3, 0.3, quantile)
                 }
                 None => self.random.sign(0.3) * decades(-2.0, 2.0, quantile),
             },
@@ -94,13 +126,21 @@ impl Draw<'_> {
         let row = self.profile.landmark(rows, quantile, self.random);
         let (value, offset) = (self.at(node, row), sign * self.values[other.index()]);
         if self.step.columns.is_empty() || self.graph.depends_on_data(other) {
-            let size = if rows == 1 { decades(-1.3, 1.3, quantile) } else { self.random.decades(-1.5, 1.5) };
+            let size = if rows == 1 {
+                decades(-1.3, 1.3, quantile)
+            } else {
+                self.random.decades(-1.5, 1.5)
+            };
             return self.random.sign(0.4) * size * (value / offset).abs();
         }
 
         // A constant added to a variable: it marks a place among the data, or one beyond them, or
         // it is a size, as a width or a half-saturation constant is.
-        let cancels = if self.step.can_flip() { self.random.chance(if is_pole { 0.45 } else { 0.92 }) } else { value * offset < 0.0 };
+        let cancels = if self.step.can_flip() {
+            self.random.chance(if is_pole { 0.45 } else { 0.92 })
+        } else {
+            value * offset < 0.0
+        };
         let wanted = if !cancels {
             value * self.random.decades(-1.5 * self.step.order, 1.0)
         } else if self.random.chance(if is_pole { 0.35 } else { 0.88 }) {
@@ -141,8 +181,11 @@ impl Draw<'_> {
     fn extent(&mut self, node: NodeId) -> (f64, f64) {
         let (step, profile, inner) = (self.step, self.profile, self.random.below(self.rows()));
         let ends = step.columns.iter().take(3).flat_map(|&k| profile.columns[k].ends);
-        let values = ends.chain([inner]).map(|row| self.at(node, row)).filter(|value| value.is_finite());
-        values.fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), value| (low.min(value), high.max(value)))
+        let values =
+            ends.chain([inner]).map(|row| self.at(node, row)).filter(|value| value.is_finite());
+        values.fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), value| {
+            (low.min(value), high.max(value))
+        })
     }
 
     fn spread(&mut self, node: NodeId) -> f64 {

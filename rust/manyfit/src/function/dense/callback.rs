@@ -25,11 +25,7 @@ pub trait Callback: Send {
         have_values: bool,
         _jacobian: &mut [f64],
     ) -> Result<(), Halt> {
-        if have_values {
-            Ok(())
-        } else {
-            self.values(p, values)
-        }
+        if have_values { Ok(()) } else { self.values(p, values) }
     }
 
     /// Announces that the next call is the first of a local solve: NAG's `nstate`.

@@ -18,9 +18,7 @@ pub(super) struct Column {
 impl Column {
     /// The interval in use, or 0 if there is none yet.
     pub fn interval(&self) -> f64 {
-        self.main
-            .0
-            .map_or(0.0, |memory| memory.finding.reading.interval)
+        self.main.0.map_or(0.0, |memory| memory.finding.reading.interval)
     }
 
     /// Writes the probe's wanted rows of column `j`, and returns their relative error. A column that
@@ -35,15 +33,8 @@ impl Column {
         let main = self.main.sample(probe, j, order)?;
         write(probe, main.is_some(), out);
         let Some(main) = main else { return Ok(0.0) };
-        let error = if main.error < RESOLVED {
-            main.error
-        } else {
-            0.0
-        };
-        let known_flat = self
-            .coarse
-            .0
-            .is_some_and(|memory| memory.finding.reading.flat);
+        let error = if main.error < RESOLVED { main.error } else { 0.0 };
+        let known_flat = self.coarse.0.is_some_and(|memory| memory.finding.reading.flat);
         if main.reading.flat || (known_flat && !main.surveyed) {
             return Ok(error);
         }
@@ -53,11 +44,7 @@ impl Column {
         }
         // A silent row may be the difference of larger terms. Central differences, which have the
         // last word, allow for terms of order one.
-        let cancelled = if order == Order::Central {
-            probe.precision
-        } else {
-            0.0
-        };
+        let cancelled = if order == Order::Central { probe.precision } else { 0.0 };
         let rounding = |i: usize| probe.rounding(i).max(cancelled * probe.weights[i].abs());
         let silent = probe.norm(|i| if probe.wanted[i] { rounding(i) } else { 0.0 });
         let tolerance = 10.0 * error.max(acceptable_error(order, probe.precision));
@@ -85,13 +72,9 @@ pub(super) fn difference_at_interval(
 ) -> Result<f64, Halt> {
     let defined = probe.sample(j, relative * (1.0 + probe.point[j].abs()), order)?;
     write(probe, defined, out);
-    let reading = defined
-        .then(|| Reading::of(probe))
-        .filter(|reading| reading.slope > 0.0);
+    let reading = defined.then(|| Reading::of(probe)).filter(|reading| reading.slope > 0.0);
     let truncation = relative.powi(order.chords() as i32);
-    Ok(reading.map_or(0.0, |r| {
-        (r.noise_error(0.0) / r.slope + truncation).min(RESOLVED)
-    }))
+    Ok(reading.map_or(0.0, |r| (r.noise_error(0.0) / r.slope + truncation).min(RESOLVED)))
 }
 
 /// Differences column `j` of a function that is affine in it, so that no step is too long.
@@ -103,13 +86,8 @@ pub(super) fn difference_affine(
     let room = probe.region.room(j).widest();
     let mut h = probe.point[j].abs().max(1.0);
     let longest = if room > 1e-6 * h { room } else { f64::INFINITY };
-    let size = probe.norm(|i| {
-        if probe.wanted[i] {
-            probe.rounding(i)
-        } else {
-            0.0
-        }
-    }) / probe.precision;
+    let size =
+        probe.norm(|i| if probe.wanted[i] { probe.rounding(i) } else { 0.0 }) / probe.precision;
     for _ in 0..3 {
         let defined = probe.sample(j, h.min(longest), Order::Forward)?;
         write(probe, defined, out);
@@ -176,21 +154,9 @@ impl Interval {
                 defined = probe.sample(j, first, order)?;
             }
         }
-        let finding = if defined {
-            survey(probe, j, order)?
-        } else {
-            None
-        };
-        self.0 = finding.map(|finding| Memory {
-            finding,
-            order,
-            size,
-        });
-        Ok(finding.map(|Finding { reading, error }| Sample {
-            reading,
-            error,
-            surveyed: true,
-        }))
+        let finding = if defined { survey(probe, j, order)? } else { None };
+        self.0 = finding.map(|finding| Memory { finding, order, size });
+        Ok(finding.map(|Finding { reading, error }| Sample { reading, error, surveyed: true }))
     }
 }
 
@@ -221,11 +187,7 @@ impl Memory {
     fn vouch_for(&self, reading: Reading, precision: f64) -> Option<Sample> {
         let then = self.finding;
         if reading.flat || then.reading.flat {
-            let sample = Sample {
-                reading,
-                error: 0.0,
-                surveyed: false,
-            };
+            let sample = Sample { reading, error: 0.0, surveyed: false };
             return (reading.flat && then.reading.flat).then_some(sample);
         }
         // Noise weighs more as the slope falls, and a steeper slope suggests a tighter curve.

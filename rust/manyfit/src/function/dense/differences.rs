@@ -73,14 +73,8 @@ impl Differences {
 
     /// The relative error of the worst column, or the usual one before any is differenced.
     pub fn error(&self, precision: f64) -> f64 {
-        let worst = self
-            .parameters
-            .iter()
-            .map(|parameter| parameter.error)
-            .fold(0.0, f64::max);
-        self.order
-            .balanced_error(precision)
-            .max(ERROR_MARGIN * worst)
+        let worst = self.parameters.iter().map(|parameter| parameter.error).fold(0.0, f64::max);
+        self.order.balanced_error(precision).max(ERROR_MARGIN * worst)
     }
 
     /// Completes `jacobian`, which holds the last one, at the probe's point.
@@ -154,11 +148,7 @@ impl Differences {
             let value = probe.point[j];
             let distance = (value - std::mem::replace(&mut parameter.value, value)).abs();
             let flat = parameter.error == 0.0;
-            let interval = if flat {
-                0.0
-            } else {
-                parameter.column.interval()
-            };
+            let interval = if flat { 0.0 } else { parameter.column.interval() };
             let far = (1e-2 * value.abs()).max(1e4 * interval);
             moved &= distance > far || probe.region.width(j) == 0.0;
         }
@@ -182,11 +172,7 @@ fn take_supplied(
         if probe.wanted[i] {
             pattern = Some((pattern.unwrap_or(1) ^ i as u64).wrapping_mul(0x0100_0000_01b3));
         } else {
-            *element = if given.is_nan() && fixed {
-                0.0
-            } else {
-                given * probe.weights[i]
-            };
+            *element = if given.is_nan() && fixed { 0.0 } else { given * probe.weights[i] };
         }
     }
     pattern

@@ -30,20 +30,11 @@ struct Evaluation {
 
 impl Evaluation {
     fn new(m: usize, n: usize) -> Self {
-        Self {
-            point: vec![0.0; n],
-            values: vec![0.0; m],
-            valid: false,
-        }
+        Self { point: vec![0.0; n], values: vec![0.0; m], valid: false }
     }
 
     fn is_at(&self, p: &[f64]) -> bool {
-        self.valid
-            && self
-                .point
-                .iter()
-                .zip(p)
-                .all(|(a, b)| a.to_bits() == b.to_bits())
+        self.valid && self.point.iter().zip(p).all(|(a, b)| a.to_bits() == b.to_bits())
     }
 
     fn mark(&mut self, p: &[f64]) {
@@ -74,11 +65,7 @@ impl<'a> Dense<'a> {
     /// Wraps a callback of `n` parameters.
     pub fn new(callback: Box<dyn Callback + 'a>, n: usize, settings: Derivatives) -> Self {
         let m = callback.rows();
-        let supplied_len = if settings.supplied == Supplied::None {
-            0
-        } else {
-            m * n
-        };
+        let supplied_len = if settings.supplied == Supplied::None { 0 } else { m * n };
         Self {
             probe: Probe::new(callback, n, settings.function_precision),
             differences: Differences::new(m, n, &settings),
@@ -102,11 +89,7 @@ impl<'a> Dense<'a> {
         let m = self.rows();
         for (slot, given) in [(&mut self.targets, y), (&mut self.probe.weights, weights)] {
             if let Some(given) = given {
-                assert_eq!(
-                    given.len(),
-                    m,
-                    "targets and weights have one element per row"
-                );
+                assert_eq!(given.len(), m, "targets and weights have one element per row");
                 *slot = given.into();
             }
         }
@@ -121,15 +104,9 @@ impl<'a> Dense<'a> {
         p: &[f64],
         columns: Option<Range<usize>>,
     ) -> Result<Option<Report>, Halt> {
-        let point: Vec<_> = (0..p.len())
-            .map(|j| self.probe.region.clamp(j, p[j]))
-            .collect();
+        let point: Vec<_> = (0..p.len()).map(|j| self.probe.region.clamp(j, p[j])).collect();
         if self.settings.supplied == Supplied::None {
-            return Ok(Some(Report {
-                point,
-                direction_passed: None,
-                elements: Vec::new(),
-            }));
+            return Ok(Some(Report { point, direction_passed: None, elements: Vec::new() }));
         }
         self.anchor_at(&point)?;
         if !self.anchor.values.iter().all(|value| value.is_finite()) {
@@ -187,9 +164,7 @@ impl<'a> Dense<'a> {
         if self.settings.supplied != Supplied::None {
             self.probe.calls += 1;
             let values = &mut self.anchor.values;
-            self.probe
-                .callback
-                .jacobian(p, values, have_values, &mut self.supplied)?;
+            self.probe.callback.jacobian(p, values, have_values, &mut self.supplied)?;
         }
         self.anchor.mark(p);
         self.probe.centre(p, &self.anchor.values);
@@ -205,15 +180,13 @@ impl<'a> Dense<'a> {
             for &j in set {
                 if !self.complete {
                     let out = &mut self.storage[j * m..][..m];
-                    self.differences
-                        .complete_affine(&mut self.probe, supplied, j, out)?;
+                    self.differences.complete_affine(&mut self.probe, supplied, j, out)?;
                 }
                 self.offsets.push(j * m);
             }
         } else {
             if !self.complete {
-                self.differences
-                    .complete(&mut self.probe, supplied, &mut self.storage)?;
+                self.differences.complete(&mut self.probe, supplied, &mut self.storage)?;
                 self.complete = true;
             }
             self.offsets.extend((0..p.len()).map(|j| j * m));
@@ -243,11 +216,7 @@ impl Function for Dense<'_> {
             Need::Values | Need::Linear([]) => self.evaluate(p)?,
             _ => self.differentiate(p, need)?,
         }
-        let values = if self.anchor.is_at(p) {
-            &self.anchor.values
-        } else {
-            &self.trial.values
-        };
+        let values = if self.anchor.is_at(p) { &self.anchor.values } else { &self.trial.values };
         let start = p.len() * values.len();
         for (i, out) in self.storage[start..].iter_mut().enumerate() {
             *out = (values[i] - self.targets[i]) * self.probe.weights[i];
@@ -284,11 +253,7 @@ impl Function for Dense<'_> {
 
     fn jacobian_error(&self) -> f64 {
         let precision = self.probe.precision;
-        if self.is_differenced() {
-            self.differences.error(precision)
-        } else {
-            precision
-        }
+        if self.is_differenced() { self.differences.error(precision) } else { precision }
     }
 
     fn refine(&mut self) -> bool {

@@ -155,11 +155,7 @@ impl<'a> Probe<'a> {
         self.offsets[self.chords] = offset;
         let mut finite = true;
         for (i, slope) in slopes.iter_mut().enumerate() {
-            let change = if self.wanted[i] {
-                *slope - self.base[i]
-            } else {
-                0.0
-            };
+            let change = if self.wanted[i] { *slope - self.base[i] } else { 0.0 };
             *slope = change * self.weights[i] / offset;
             finite &= slope.is_finite();
         }
@@ -184,12 +180,9 @@ impl<'a> Probe<'a> {
         match chords.min(self.chords) {
             1 => slope(0),
             2 => to_zero(a, b, slope(0), slope(1)),
-            _ => to_zero(
-                a,
-                c,
-                to_zero(a, b, slope(0), slope(1)),
-                to_zero(b, c, slope(1), slope(2)),
-            ),
+            _ => {
+                to_zero(a, c, to_zero(a, b, slope(0), slope(1)), to_zero(b, c, slope(1), slope(2)))
+            }
         }
     }
 
@@ -210,9 +203,7 @@ impl<'a> Probe<'a> {
 
     /// Whether row `i` changed along any chord.
     pub fn responds(&self, i: usize) -> bool {
-        self.slopes[..self.chords]
-            .iter()
-            .any(|slopes| slopes[i] != 0.0)
+        self.slopes[..self.chords].iter().any(|slopes| slopes[i] != 0.0)
     }
 
     /// The least rounding error of row `i`. Terms that cancel inside the callback add to it.

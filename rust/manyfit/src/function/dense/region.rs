@@ -23,20 +23,10 @@ pub(super) struct Step {
 impl Room {
     /// The allowed step that comes nearest to the length `h`.
     pub fn step(&self, h: f64) -> Step {
-        let [down, up] = if self.widest() >= SHORTEST_FRACTION * h {
-            self.in_rows
-        } else {
-            self.in_bounds
-        };
-        let length = if up >= h.min(down) {
-            h.min(up)
-        } else {
-            -h.min(down)
-        };
-        Step {
-            length,
-            two_sided: up.min(down) >= h,
-        }
+        let [down, up] =
+            if self.widest() >= SHORTEST_FRACTION * h { self.in_rows } else { self.in_bounds };
+        let length = if up >= h.min(down) { h.min(up) } else { -h.min(down) };
+        Step { length, two_sided: up.min(down) >= h }
     }
 
     /// The longest step that respects every constraint.
@@ -80,22 +70,12 @@ impl Region {
     pub fn centre(&mut self, p: &[f64]) {
         let n = p.len();
         for (j, room) in self.room.iter_mut().enumerate() {
-            let in_bounds = [
-                (p[j] - self.lower[j]).max(0.0),
-                (self.upper[j] - p[j]).max(0.0),
-            ];
-            *room = Room {
-                in_bounds,
-                in_rows: in_bounds,
-            };
+            let in_bounds = [(p[j] - self.lower[j]).max(0.0), (self.upper[j] - p[j]).max(0.0)];
+            *room = Room { in_bounds, in_rows: in_bounds };
         }
         let limits = self.lower[n..].iter().zip(&self.upper[n..]);
         // No step along an axis respects an equality.
-        let inequalities = self
-            .rows
-            .chunks_exact(n.max(1))
-            .zip(limits)
-            .filter(|(_, (l, u))| l < u);
+        let inequalities = self.rows.chunks_exact(n.max(1)).zip(limits).filter(|(_, (l, u))| l < u);
         for (row, (lower, upper)) in inequalities {
             let value: f64 = row.iter().zip(p).map(|(a, p)| a * p).sum();
             let slack = [(value - lower).max(0.0), (upper - value).max(0.0)];

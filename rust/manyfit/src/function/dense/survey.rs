@@ -38,13 +38,7 @@ impl Reading {
             slope: probe.norm(|i| probe.slope(i)),
             discrepancy: 0.0,
             bend: 0.0,
-            rounding: probe.norm(|i| {
-                if probe.responds(i) {
-                    probe.rounding(i)
-                } else {
-                    0.0
-                }
-            }),
+            rounding: probe.norm(|i| if probe.responds(i) { probe.rounding(i) } else { 0.0 }),
             flat: !(0..probe.base.len()).any(|i| probe.responds(i)),
             cramped: probe.is_cramped(),
         }
@@ -61,11 +55,7 @@ impl Reading {
 
     /// The slope as a multiple of its error.
     fn signal(&self, noise: f64) -> f64 {
-        if self.slope > 0.0 {
-            self.slope / self.error(noise)
-        } else {
-            0.0
-        }
+        if self.slope > 0.0 { self.slope / self.error(noise) } else { 0.0 }
     }
 
     fn is_too_long(&self, noise: f64) -> bool {
@@ -91,19 +81,13 @@ pub(super) fn acceptable_error(order: Order, precision: f64) -> f64 {
         Order::Forward => 64.0,
         Order::Central => 16.0,
     };
-    (slack * order.balanced_error(precision))
-        .min(1e-2)
-        .max(order.balanced_error(precision))
+    (slack * order.balanced_error(precision)).min(1e-2).max(order.balanced_error(precision))
 }
 
 /// The interval that suits a parameter whose size is its natural scale.
 pub(super) fn first_interval(probe: &Probe<'_>, j: usize, order: Order) -> f64 {
     let size = probe.point[j].abs();
-    let scale = if size > 0.0 {
-        size
-    } else {
-        probe.region.width(j).min(1.0)
-    };
+    let scale = if size > 0.0 { size } else { probe.region.width(j).min(1.0) };
     scale * order.balanced_interval(probe.precision)
 }
 
@@ -163,17 +147,11 @@ fn measure(probe: &mut Probe<'_>, size: f64) -> Result<Option<Reading>, Halt> {
     }
     let discrepancy = probe.norm(|i| probe.discrepancy(i));
     let bend = probe.norm(|i| probe.bend(i));
-    let mut reading = Reading {
-        discrepancy,
-        bend,
-        ..Reading::of(probe)
-    };
+    let mut reading = Reading { discrepancy, bend, ..Reading::of(probe) };
     if discrepancy <= 8.0 * f64::EPSILON * reading.slope {
         // Chords only N units in the last place long agree exactly by chance, once in about N.
         let unit = f64::EPSILON * size;
-        reading.rounding = reading
-            .rounding
-            .max(reading.slope * unit * (unit / reading.interval));
+        reading.rounding = reading.rounding.max(reading.slope * unit * (unit / reading.interval));
     }
     Ok(Some(reading))
 }
@@ -200,10 +178,7 @@ impl Survey {
         let mut noise: f64 = 0.0;
         for short in self.readings() {
             // Beside a longer, smooth reading, noise is whatever truncation cannot explain.
-            for long in self
-                .readings()
-                .filter(|r| r.is_smooth() && r.interval > short.interval)
-            {
+            for long in self.readings().filter(|r| r.is_smooth() && r.interval > short.interval) {
                 let truncation = long.discrepancy * (short.interval / long.interval).powi(power);
                 if short.flat {
                     noise = noise.max(long.slope * short.interval);
@@ -213,10 +188,7 @@ impl Survey {
             }
             // So is any error at the shortest interval to which the values respond.
             let shorter = self.readings().filter(|r| r.interval < short.interval);
-            let bottom = shorter
-                .clone()
-                .map(|r| r.interval)
-                .fold(self.shortest, f64::max);
+            let bottom = shorter.clone().map(|r| r.interval).fold(self.shortest, f64::max);
             if shorter.clone().all(|r| r.flat) && short.interval <= 30.0 * bottom {
                 noise = noise.max(short.discrepancy * short.interval);
             }
@@ -233,15 +205,9 @@ impl Survey {
             return None;
         }
         let by_interval = |a: &&Reading, b: &&Reading| a.interval.total_cmp(&b.interval);
-        let too_long = self
-            .readings()
-            .filter(|r| r.is_too_long(noise))
-            .min_by(by_interval);
+        let too_long = self.readings().filter(|r| r.is_too_long(noise)).min_by(by_interval);
         let ceiling = too_long.map_or(f64::INFINITY, |r| r.interval);
-        let too_short = self
-            .readings()
-            .filter(|r| r.interval < ceiling)
-            .max_by(by_interval);
+        let too_short = self.readings().filter(|r| r.interval < ceiling).max_by(by_interval);
         let Some(long) = too_long else {
             return self.lengthen(too_short?, noise);
         };
@@ -281,11 +247,7 @@ impl Survey {
     /// The interval to try after `longest`, which shows nothing but noise.
     fn lengthen(&self, longest: &Reading, noise: f64) -> Option<f64> {
         let h = longest.interval;
-        let signal = if longest.flat {
-            0.0
-        } else {
-            longest.slope / longest.noise_error(noise)
-        };
+        let signal = if longest.flat { 0.0 } else { longest.slope / longest.noise_error(noise) };
         if self.readings().any(|r| r.cramped) || (signal < 3.0 && 3.0 * h > self.reach) {
             None
         } else if signal >= 3.0 {
@@ -297,11 +259,7 @@ impl Survey {
         } else {
             // The parameter's size is not its scale. Try the reach as one.
             let fresh = self.reach.min(1.0) * self.order.balanced_interval(self.precision);
-            Some(
-                (1e4 * h)
-                    .max(if longest.flat { fresh } else { 0.0 })
-                    .min(self.reach),
-            )
+            Some((1e4 * h).max(if longest.flat { fresh } else { 0.0 }).min(self.reach))
         }
     }
 
@@ -310,26 +268,14 @@ impl Survey {
         let noise = self.noise();
         let relative = |r: &Reading| r.signal(noise).recip();
         let least = |key: &dyn Fn(&Reading) -> f64| {
-            self.readings()
-                .enumerate()
-                .min_by(|a, b| key(a.1).total_cmp(&key(b.1)))
+            self.readings().enumerate().min_by(|a, b| key(a.1).total_cmp(&key(b.1)))
         };
         let (mut index, mut reading) = least(&relative)?;
         if relative(reading) >= RESOLVED {
             // The slope is zero as far as can be told: prefer the longest reading that says so.
             (index, reading) = least(&|r| if r.flat { -r.interval } else { r.error(noise) })?;
         }
-        let error = if reading.flat {
-            0.0
-        } else {
-            relative(reading).min(1.0)
-        };
-        Some((
-            index,
-            Finding {
-                reading: *reading,
-                error,
-            },
-        ))
+        let error = if reading.flat { 0.0 } else { relative(reading).min(1.0) };
+        Some((index, Finding { reading: *reading, error }))
     }
 }

@@ -67,9 +67,7 @@ pub struct Report {
 impl Report {
     /// The elements with no correct figure.
     pub fn wrong(&self) -> impl Iterator<Item = &Element> {
-        self.elements
-            .iter()
-            .filter(|element| element.verdict == Verdict::Wrong)
+        self.elements.iter().filter(|element| element.verdict == Verdict::Wrong)
     }
 }
 
@@ -100,11 +98,7 @@ pub(super) fn verify(
     for j in columns {
         elements.extend(check_column(probe, j, column(j), &sizes)?);
     }
-    Ok(Report {
-        point,
-        direction_passed,
-        elements,
-    })
+    Ok(Report { point, direction_passed, elements })
 }
 
 /// Compares the change along one short step with its prediction, using the complete columns.
@@ -115,17 +109,10 @@ fn check_direction(
 ) -> Result<Option<bool>, Halt> {
     let (m, n) = (sizes.len(), probe.point.len());
     let mut end = probe.point.clone();
-    for j in (0..n).filter(|j| {
-        supplied[j * m..][..m]
-            .iter()
-            .all(|element| element.is_finite())
-    }) {
+    for j in (0..n).filter(|j| supplied[j * m..][..m].iter().all(|element| element.is_finite())) {
         // Unequal shares keep errors from cancelling, and an average of allowed steps is allowed.
         let share = (1.0 + (j as f64 * 0.618_034).fract()) / (2 * n) as f64;
-        let step = probe
-            .region
-            .room(j)
-            .step(first_interval(probe, j, Order::Central));
+        let step = probe.region.room(j).step(first_interval(probe, j, Order::Central));
         end[j] = probe.region.clamp(j, end[j] + share * step.length);
     }
     if end == probe.point {
@@ -154,11 +141,7 @@ struct Contradiction {
 
 impl Contradiction {
     fn agrees_with(&self, other: &Self) -> bool {
-        let longer = if self.interval > other.interval {
-            self
-        } else {
-            other
-        };
+        let longer = if self.interval > other.interval { self } else { other };
         (self.estimate - other.estimate).abs() <= longer.tolerance + self.rounding + other.rounding
     }
 }
@@ -197,29 +180,19 @@ fn check_column(
         let best = finding.reading.interval;
         let usual = reach(probe, j).max(100.0 * best);
         let range = probe.shortest(j)..=(1e12 * usual).min(probe.region.width(j));
-        let decades = (1..=DECADES)
-            .flat_map(|k| [-k, k])
-            .map(|k| best * 10f64.powi(k));
+        let decades = (1..=DECADES).flat_map(|k| [-k, k]).map(|k| best * 10f64.powi(k));
         let ladder = std::iter::once(best).chain(decades);
         let plain = ladder.clone().filter(|h| *h <= usual).map(|h| (h, false));
         // Coarse rounding can hide a term from those steps, so look farther and closer before accusing.
         let far = ladder.clone().filter(|h| *h > usual);
-        let between = [3.2, 1.8, 5.6]
-            .into_iter()
-            .flat_map(|by| ladder.clone().map(move |h| by * h));
+        let between =
+            [3.2, 1.8, 5.6].into_iter().flat_map(|by| ladder.clone().map(move |h| by * h));
         let rungs = plain.chain(far.chain(between).map(|h| (h, true)));
         for (rung, (h, appeal)) in rungs.enumerate() {
             let open = |e: &Evidence| {
-                if appeal {
-                    e.is_damning()
-                } else {
-                    !e.is_settled()
-                }
+                if appeal { e.is_damning() } else { !e.is_settled() }
             };
-            if !evidence
-                .iter()
-                .any(|e| probe.wanted[e.element.row] && open(e))
-            {
+            if !evidence.iter().any(|e| probe.wanted[e.element.row] && open(e)) {
                 break;
             }
             if rung > 0 && !range.contains(&h) {
@@ -234,9 +207,7 @@ fn check_column(
             let slope = probe.norm(|i| probe.slope(i));
             let smooth = probe.norm(|i| probe.discrepancy(i)) <= 1e-2 * slope.max(bend);
             let negligible = (rung == 0).then_some(1e-6 * slope);
-            for e in evidence
-                .iter_mut()
-                .filter(|e| probe.wanted[e.element.row] && !e.is_settled())
+            for e in evidence.iter_mut().filter(|e| probe.wanted[e.element.row] && !e.is_settled())
             {
                 e.weigh(probe, sizes[e.element.row], smooth, negligible);
             }
@@ -249,14 +220,7 @@ impl Evidence {
     fn new(row: usize, column: usize, supplied: f64) -> Self {
         let (estimate, interval, verdict) = (f64::NAN, 0.0, Verdict::Unclear);
         Self {
-            element: Element {
-                row,
-                column,
-                supplied,
-                estimate,
-                interval,
-                verdict,
-            },
+            element: Element { row, column, supplied, estimate, interval, verdict },
             uncertainty: f64::INFINITY,
             contradictions: Vec::new(),
             corroborated: false,
@@ -273,9 +237,7 @@ impl Evidence {
     /// column is smooth at this interval; at the surveyed interval, slopes up to `negligible` do not
     /// matter in it.
     fn weigh(&mut self, probe: &Probe<'_>, size: f64, smooth: bool, negligible: Option<f64>) {
-        let Element {
-            row: i, supplied, ..
-        } = self.element;
+        let Element { row: i, supplied, .. } = self.element;
         let (h, estimate) = (probe.length(), probe.slope(i));
         let bend = probe.bend(i).abs();
         let (roughness, rounding) = (probe.discrepancy(i).abs(), probe.precision * size / h);
@@ -294,12 +256,7 @@ impl Evidence {
         let near = h <= probe.point[self.element.column].abs().max(1.0);
         self.silences += usize::from(sharp && near && gap * h > 1e-6 * (1.0 + size));
         if contradicts {
-            let new = Contradiction {
-                interval: h,
-                estimate,
-                tolerance,
-                rounding,
-            };
+            let new = Contradiction { interval: h, estimate, tolerance, rounding };
             self.corroborated |= self.contradictions.iter().any(|old| old.agrees_with(&new));
             self.contradictions.push(new);
         }
@@ -316,20 +273,13 @@ impl Evidence {
     }
 
     fn is_damning(&self) -> bool {
-        let refuted = if self.responded {
-            self.corroborated
-        } else {
-            self.silences >= 2
-        };
+        let refuted = if self.responded { self.corroborated } else { self.silences >= 2 };
         refuted && !self.is_settled()
     }
 
     fn conclude(self) -> Element {
         if self.is_damning() {
-            Element {
-                verdict: Verdict::Wrong,
-                ..self.element
-            }
+            Element { verdict: Verdict::Wrong, ..self.element }
         } else {
             self.element
         }

@@ -9,13 +9,7 @@ fn both_orders(script: &Script<'_>, p: f64, lower: f64, upper: f64) -> [Vec<f64>
     let forward = sweep(&mut dense, &[p], Need::Jacobian).swap_remove(0);
     assert!(dense.refine() && !dense.refine());
     let central = sweep(&mut dense, &[p], Need::Jacobian).swap_remove(0);
-    assert!(
-        script
-            .log()
-            .points
-            .iter()
-            .all(|p| (lower..=upper).contains(&p[0]))
-    );
+    assert!(script.log().points.iter().all(|p| (lower..=upper).contains(&p[0])));
     [forward, central]
 }
 
@@ -27,35 +21,20 @@ fn intervals_are_free_of_units_and_errors_are_honest() {
         let mut dense = Script::new(curve.m, &row).dense(1, Derivatives::default());
         // No step is shorter than a few units in the parameter's last place.
         let shortest = 8.0 * f64::EPSILON * curve.p.abs() / curve.scale;
-        for attainable in [
-            curve.noise().sqrt() + shortest,
-            curve.noise().powf(2.0 / 3.0),
-        ] {
+        for attainable in [curve.noise().sqrt() + shortest, curve.noise().powf(2.0 / 3.0)] {
             let column = sweep(&mut dense, &[curve.p], Need::Jacobian).swap_remove(0);
-            let (error, claimed) = (
-                relative_error(&column, &curve.slopes()),
-                dense.jacobian_error(),
-            );
+            let (error, claimed) =
+                (relative_error(&column, &curve.slopes()), dense.jacobian_error());
             // One row, or rows that all round alike, give a single sample of the noise.
-            let luck = if curve.m == 1 || curve.shape == 0 {
-                30.0
-            } else {
-                1.0
-            };
+            let luck = if curve.m == 1 || curve.shape == 0 { 30.0 } else { 1.0 };
             if !(error <= 100.0 * luck * attainable && error <= 3.0 * luck * claimed) {
-                failures.push(format!(
-                    "{error:e}, claimed {claimed:e}, of {attainable:e}: {curve:?}"
-                ));
+                failures
+                    .push(format!("{error:e}, claimed {claimed:e}, of {attainable:e}: {curve:?}"));
             }
             dense.refine();
         }
     }
-    assert!(
-        failures.is_empty(),
-        "{} failures:\n{}",
-        failures.len(),
-        failures.join("\n")
-    );
+    assert!(failures.is_empty(), "{} failures:\n{}", failures.len(), failures.join("\n"));
 }
 
 #[test]
@@ -64,11 +43,7 @@ fn a_parameter_that_converges_to_zero_keeps_its_interval() {
     let mut dense = script.dense(1, Derivatives::default());
     for p in [0.5, 0.1, 1e-2, 1e-4, 1e-8, 1e-17, 0.0] {
         assert!(cost(&mut dense, &[p], Need::Jacobian) <= 3);
-        assert_close(
-            &sweep(&mut dense, &[p], Need::Jacobian)[0],
-            &[p.exp()],
-            1e-6,
-        );
+        assert_close(&sweep(&mut dense, &[p], Need::Jacobian)[0], &[p.exp()], 1e-6);
     }
 }
 
@@ -77,11 +52,7 @@ fn an_interval_follows_a_parameter_across_decades() {
     let script = Script::new(1, &|p, _| p[0].ln());
     let mut dense = script.dense(1, Derivatives::default());
     for p in [1e4, 1e-9, 1e12, 1.5] {
-        assert_close(
-            &sweep(&mut dense, &[p], Need::Jacobian)[0],
-            &[1.0 / p],
-            1e-5,
-        );
+        assert_close(&sweep(&mut dense, &[p], Need::Jacobian)[0], &[1.0 / p], 1e-5);
     }
 }
 
@@ -92,11 +63,7 @@ fn rows_that_round_the_step_away_get_a_longer_one() {
         assert_close(&column, &[1e-3 * 1f64.exp(), 1.0], 1e-4);
     }
     let script = Script::new(2, &|p, i| [p[0], p[0].exp() - 1.0][i]);
-    assert_close(
-        &both_orders(&script, 1e-17, -INF, INF)[1],
-        &[1.0, 1.0],
-        1e-8,
-    );
+    assert_close(&both_orders(&script, 1e-17, -INF, INF)[1], &[1.0, 1.0], 1e-8);
 }
 
 #[test]
@@ -110,9 +77,7 @@ fn a_huge_unrelated_row_costs_no_accuracy() {
 #[test]
 fn single_precision_values_are_noticed() {
     let script = Script::new(9, &|p, i| f64::from((p[0] as f32 * (0.1 * i as f32)).exp()));
-    let exact: Vec<_> = (0..9)
-        .map(|i| 0.1 * f64::from(i) * (0.13 * f64::from(i)).exp())
-        .collect();
+    let exact: Vec<_> = (0..9).map(|i| 0.1 * f64::from(i) * (0.13 * f64::from(i)).exp()).collect();
     let [forward, central] = both_orders(&script, 1.3, -INF, INF);
     assert_close(&forward, &exact, 5e-3);
     assert_close(&central, &exact, 5e-4);
@@ -175,11 +140,7 @@ fn steps_take_the_side_that_linear_inequalities_allow() {
 fn an_undefined_side_is_avoided() {
     let one_side = Script::new(1, &|p, _| if p[0] > 1.0 { f64::NAN } else { p[0].exp() });
     let both_sides = Script::new(1, &|p, _| {
-        if (p[0] - 1.0).abs() > 1e-9 {
-            INF
-        } else {
-            p[0].exp()
-        }
+        if (p[0] - 1.0).abs() > 1e-9 { INF } else { p[0].exp() }
     });
     for (script, tolerance) in [(one_side, 1e-6), (both_sides, 1e-3)] {
         for column in both_orders(&script, 1.0, -INF, INF) {
@@ -187,18 +148,12 @@ fn an_undefined_side_is_avoided() {
         }
     }
     let isolated = Script::new(1, &|p, _| if p[0] == 1.0 { 0.0 } else { f64::NAN });
-    assert!(
-        both_orders(&isolated, 1.0, -INF, INF)
-            .iter()
-            .all(|column| column[0].is_nan())
-    );
+    assert!(both_orders(&isolated, 1.0, -INF, INF).iter().all(|column| column[0].is_nan()));
 }
 
 #[test]
 fn affine_columns_take_one_long_step_and_are_exact() {
-    let script = Script::new(2, &|p, i| {
-        p[0] * (p[1] * i as f64).exp() + 1e-25 * p[2] + 1.0
-    });
+    let script = Script::new(2, &|p, i| p[0] * (p[1] * i as f64).exp() + 1e-25 * p[2] + 1.0);
     let mut dense = script.dense(3, Derivatives::default());
     let p = [0.0, 0.5, 0.0];
     assert_eq!(cost(&mut dense, &p, Need::Linear(&[0])), 2);

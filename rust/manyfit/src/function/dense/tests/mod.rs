@@ -34,13 +34,7 @@ struct Script<'a> {
 
 impl<'a> Script<'a> {
     fn new(m: usize, row: Row<'a>) -> Self {
-        Self {
-            m,
-            row,
-            fill: &|_, _, _| (),
-            log: Arc::default(),
-            fresh: true,
-        }
+        Self { m, row, fill: &|_, _, _| (), log: Arc::default(), fresh: true }
     }
 
     fn dense(&self, n: usize, settings: Derivatives) -> Dense<'a> {
@@ -59,19 +53,14 @@ impl Callback for Script<'_> {
 
     fn values(&mut self, p: &[f64], out: &mut [f64]) -> Result<(), Halt> {
         self.log().points.push(p.to_vec());
-        out.iter_mut()
-            .enumerate()
-            .for_each(|(i, out)| *out = (self.row)(p, i));
+        out.iter_mut().enumerate().for_each(|(i, out)| *out = (self.row)(p, i));
         Ok(())
     }
 
     fn some_values(&mut self, p: &[f64], needed: &[bool], out: &mut [f64]) -> Result<(), Halt> {
         self.log().needed.push(needed.to_vec());
         self.values(p, out)?;
-        out.iter_mut()
-            .zip(needed)
-            .filter(|(_, needed)| !**needed)
-            .for_each(|(out, _)| *out = INF);
+        out.iter_mut().zip(needed).filter(|(_, needed)| !**needed).for_each(|(out, _)| *out = INF);
         Ok(())
     }
 
@@ -101,27 +90,18 @@ impl Callback for Script<'_> {
 }
 
 fn supplying(supplied: Supplied) -> Derivatives {
-    Derivatives {
-        supplied,
-        ..Derivatives::default()
-    }
+    Derivatives { supplied, ..Derivatives::default() }
 }
 
 fn bounds<'a>(lower: &'a [f64], upper: &'a [f64]) -> Domain<'a> {
-    Domain {
-        lower,
-        upper,
-        rows: &[],
-    }
+    Domain { lower, upper, rows: &[] }
 }
 
 /// The columns of a sweep, then its values.
 fn sweep(function: &mut dyn Function, p: &[f64], need: Need<'_>) -> Vec<Vec<f64>> {
     let mut vectors = Vec::new();
     let mut visit = |b: Block<'_>| vectors.extend((0..=b.width()).map(|k| b.column(k).to_vec()));
-    function
-        .sweep(p, need, 0..function.rows(), &mut visit)
-        .unwrap();
+    function.sweep(p, need, 0..function.rows(), &mut visit).unwrap();
     vectors
 }
 
@@ -133,20 +113,13 @@ fn cost(function: &mut dyn Function, p: &[f64], need: Need<'_>) -> u64 {
 }
 
 fn relative_error(actual: &[f64], expected: &[f64]) -> f64 {
-    let miss = actual
-        .iter()
-        .zip(expected)
-        .map(|(a, e)| a - e)
-        .fold(0.0, f64::hypot);
+    let miss = actual.iter().zip(expected).map(|(a, e)| a - e).fold(0.0, f64::hypot);
     miss / expected.iter().copied().fold(0.0, f64::hypot)
 }
 
 #[track_caller]
 fn assert_close(actual: &[f64], expected: &[f64], tolerance: f64) {
-    assert!(
-        relative_error(actual, expected) <= tolerance,
-        "{actual:?} is not {expected:?}"
-    );
+    assert!(relative_error(actual, expected) <= tolerance, "{actual:?} is not {expected:?}");
 }
 
 /// `amplitude · (shape(u + xᵢ) + constant)` with `u = (p − origin) / scale`, in awkward units.
@@ -175,20 +148,13 @@ impl Curve {
                     0 => (0.0, 0.0),
                     1 => (0.0, scale * 10f64.powf(-20.0 * u[2])),
                     2 => (0.0, scale * (u[2] - 0.5)),
-                    _ => (
-                        scale * 10f64.powf(9.0 * u[2]),
-                        scale * 10f64.powf(9.0 * u[2]),
-                    ),
+                    _ => (scale * 10f64.powf(9.0 * u[2]), scale * 10f64.powf(9.0 * u[2])),
                 };
                 Self {
                     m: if u[3] < 0.3 { 1 } else { 12 },
                     shape: (5.0 * u[4]) as usize,
                     amplitude: 10f64.powf(60.0 * u[5] - 30.0),
-                    constant: if u[6] < 0.5 {
-                        0.0
-                    } else {
-                        10f64.powf(14.0 * (u[6] - 0.5))
-                    },
+                    constant: if u[6] < 0.5 { 0.0 } else { 10f64.powf(14.0 * (u[6] - 0.5)) },
                     // Beyond this, a step of order one from zero is lost beside the constant.
                     scale: if u[6] < 0.5 || p.abs() > 1e-3 * scale || scale < 1e5 {
                         scale
@@ -220,9 +186,7 @@ impl Curve {
     }
 
     fn slopes(&self) -> Vec<f64> {
-        (0..self.m)
-            .map(|i| self.amplitude * self.shape(self.p, i).1 / self.scale)
-            .collect()
+        (0..self.m).map(|i| self.amplitude * self.shape(self.p, i).1 / self.scale).collect()
     }
 
     /// The rounding error of the values beside their change over one natural unit.

@@ -3,11 +3,7 @@
 use super::*;
 
 const DECAY: Row<'static> = &|p, i| p[0] * (-p[1] * i as f64).exp() + p[2];
-const FREE: Domain<'static> = Domain {
-    lower: &[-INF; 3],
-    upper: &[INF; 3],
-    rows: &[],
-};
+const FREE: Domain<'static> = Domain { lower: &[-INF; 3], upper: &[INF; 3], rows: &[] };
 
 #[test]
 fn nothing_is_evaluated_twice_and_a_column_costs_one_call() {
@@ -30,12 +26,7 @@ fn a_solve_does_not_depend_on_those_before_it_or_on_its_thread() {
     let solve = |function: &mut dyn Function, p: [f64; 3]| {
         function.begin(&p, FREE).unwrap();
         let forward = sweep(function, &p, Need::Jacobian);
-        (
-            forward,
-            function.refine(),
-            sweep(function, &p, Need::Jacobian),
-            function.jacobian_error(),
-        )
+        (forward, function.refine(), sweep(function, &p, Need::Jacobian), function.jacobian_error())
     };
     let dense = Script::new(2, DECAY).dense(3, Derivatives::default());
     let mut dense = dense.with_targets(Some(vec![1.0, 2.0]), Some(vec![3.0, 4.0]));
@@ -57,13 +48,7 @@ fn targets_and_weights_apply_to_supplied_and_differenced_elements() {
     assert_close(&vectors[0], &[3.0, 12.0], 1e-7);
     assert_eq!(vectors[1], [6.0, 14.0]);
     assert_eq!(dense.data_norm(), 5.0);
-    assert!(
-        script
-            .log()
-            .needed
-            .iter()
-            .all(|needed| needed == &[false, true])
-    );
+    assert!(script.log().needed.iter().all(|needed| needed == &[false, true]));
     assert!(dense.refine());
 }
 
@@ -76,19 +61,14 @@ fn elements_set_once_last_through_a_solve_only_if_all_are_supplied() {
         }
         out[0] = 2.0 * p[0];
     };
-    let script = Script {
-        fill: &fill,
-        ..Script::new(1, &|p, _| p[0] * p[0] + 7.0 * (p[1] + p[2]))
-    };
+    let script =
+        Script { fill: &fill, ..Script::new(1, &|p, _| p[0] * p[0] + 7.0 * (p[1] + p[2])) };
     let mut dense = script.dense(3, supplying(Supplied::All));
     for _ in 0..2 {
         dense.begin(&[1.0; 3], FREE).unwrap();
         assert_eq!(cost(&mut dense, &[1.0; 3], Need::Jacobian), 1);
         assert_eq!(cost(&mut dense, &[2.0; 3], Need::Values), 1);
-        assert_eq!(
-            sweep(&mut dense, &[2.0; 3], Need::Jacobian),
-            [[4.0], [7.0], [7.0], [32.0]]
-        );
+        assert_eq!(sweep(&mut dense, &[2.0; 3], Need::Jacobian), [[4.0], [7.0], [7.0], [32.0]]);
         assert!(!dense.refine());
         assert_eq!(dense.jacobian_error(), f64::EPSILON);
     }
@@ -104,14 +84,8 @@ fn elements_set_once_last_through_a_solve_only_if_all_are_supplied() {
 fn given_intervals_have_nags_meaning() {
     let script = Script::new(1, &|p, _| p[0] * p[0]);
     let (forward_interval, central_interval) = (Some(0.25), Some(0.5));
-    let mut dense = script.dense(
-        1,
-        Derivatives {
-            forward_interval,
-            central_interval,
-            ..Default::default()
-        },
-    );
+    let mut dense =
+        script.dense(1, Derivatives { forward_interval, central_interval, ..Default::default() });
     assert_eq!(sweep(&mut dense, &[3.0], Need::Jacobian)[0], [7.0]);
     dense.refine();
     assert_eq!(sweep(&mut dense, &[3.0], Need::Jacobian)[0], [6.0]);
@@ -121,13 +95,7 @@ fn given_intervals_have_nags_meaning() {
 #[test]
 fn constant_columns_are_skipped_until_refined() {
     let script = Script::new(1, &|p, _| p[0] * p[0] + 3.0 * (p[1] - 9.0).abs());
-    let mut dense = script.dense(
-        3,
-        Derivatives {
-            detect_constants: true,
-            ..Default::default()
-        },
-    );
+    let mut dense = script.dense(3, Derivatives { detect_constants: true, ..Default::default() });
     for t in [1.0, 2.0, 3.0] {
         sweep(&mut dense, &[t; 3], Need::Jacobian);
     }
@@ -138,11 +106,7 @@ fn constant_columns_are_skipped_until_refined() {
         1e-6,
     );
     dense.refine();
-    assert_close(
-        &sweep(&mut dense, &[10.0; 3], Need::Jacobian)[1],
-        &[3.0],
-        1e-9,
-    );
+    assert_close(&sweep(&mut dense, &[10.0; 3], Need::Jacobian)[1], &[3.0], 1e-9);
 }
 
 #[test]
@@ -152,11 +116,7 @@ fn a_column_is_not_constant_merely_because_its_cause_stood_still() {
     for t in 1..8 {
         sweep(&mut dense, &[f64::from(t), 2.0], Need::Jacobian);
     }
-    assert_close(
-        &sweep(&mut dense, &[8.0, 5.0], Need::Jacobian)[0],
-        &[5.0],
-        1e-6,
-    );
+    assert_close(&sweep(&mut dense, &[8.0, 5.0], Need::Jacobian)[0], &[5.0], 1e-6);
 }
 
 #[test]
@@ -169,19 +129,12 @@ fn a_halt_passes_through_and_leaves_nothing_stale() {
         fn values(&mut self, p: &[f64], out: &mut [f64]) -> Result<(), Halt> {
             self.0 = self.0.wrapping_sub(1);
             out[0] = if self.0 == 0 { -1.0 } else { p[0] * p[1] };
-            if self.0 == 0 {
-                Err(Halt::Abandon)
-            } else {
-                Ok(())
-            }
+            if self.0 == 0 { Err(Halt::Abandon) } else { Ok(()) }
         }
     }
     for call in 1..=5 {
         let mut dense = Dense::new(Box::new(HaltsOnce(call)), 2, Derivatives::default());
-        assert_eq!(
-            dense.sweep(&[2.0, 3.0], Need::Jacobian, 0..1, &mut |_| ()),
-            Err(Halt::Abandon)
-        );
+        assert_eq!(dense.sweep(&[2.0, 3.0], Need::Jacobian, 0..1, &mut |_| ()), Err(Halt::Abandon));
         assert_close(
             &sweep(&mut dense, &[2.0, 3.0], Need::Jacobian).concat(),
             &[3.0, 2.0, 6.0],

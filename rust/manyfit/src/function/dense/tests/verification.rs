@@ -5,10 +5,7 @@ use super::*;
 /// The rows found wrong when `slopes` are supplied for a function of one parameter.
 fn wrong_rows(row: Row<'_>, slopes: &[f64], p: f64, lower: f64) -> Vec<usize> {
     let fill = |_: &[f64], _, out: &mut [f64]| out.copy_from_slice(slopes);
-    let script = Script {
-        fill: &fill,
-        ..Script::new(slopes.len(), row)
-    };
+    let script = Script { fill: &fill, ..Script::new(slopes.len(), row) };
     let mut dense = script.dense(1, supplying(Supplied::All));
     dense.begin(&[p], bounds(&[lower], &[INF])).unwrap();
     let report = dense.verify(&[p], Some(0..1)).unwrap().unwrap();
@@ -33,10 +30,7 @@ fn correct_derivatives_are_never_rejected() {
         let lower = if index % 3 == 0 { curve.p } else { -INF };
         for (variant, row) in variants.into_iter().enumerate() {
             let wrong = wrong_rows(row, &curve.slopes(), curve.p, lower);
-            assert!(
-                wrong.is_empty(),
-                "rows {wrong:?}, variant {variant}, case {index}: {curve:?}"
-            );
+            assert!(wrong.is_empty(), "rows {wrong:?}, variant {variant}, case {index}: {curve:?}");
         }
     }
 }
@@ -59,19 +53,13 @@ fn correct_derivatives_pass_at_awkward_points() {
 
 #[test]
 fn a_wrong_element_is_named_whatever_the_units() {
-    for (index, curve) in Curve::family(1500)
-        .enumerate()
-        .filter(|(_, c)| c.constant < 1e5)
-    {
+    for (index, curve) in Curve::family(1500).enumerate().filter(|(_, c)| c.constant < 1e5) {
         let mut slopes = curve.slopes();
         slopes[0] *= [-1.0, 0.0, 2.0, 0.5, 1e3][index % 5];
         let wrong = wrong_rows(&|p, i| curve.value(p[0], i), &slopes, curve.p, -INF);
         assert_eq!(wrong, [0], "case {index}: {curve:?}");
     }
-    assert_eq!(
-        wrong_rows(&|p, i| [p[0], 5.0][i], &[1.0, 0.3], 2.0, -INF),
-        [1]
-    );
+    assert_eq!(wrong_rows(&|p, i| [p[0], 5.0][i], &[1.0, 0.3], 2.0, -INF), [1]);
 }
 
 /// Begins two solves of (p₀ p₁, p₁²), with `factor` on the last derivative.
@@ -79,21 +67,11 @@ fn run(factor: f64, verification: Verification) -> (Result<(), Halt>, Vec<Report
     let fill = |p: &[f64], _, out: &mut [f64]| {
         out.copy_from_slice(&[p[1], 0.0, p[0], factor * 2.0 * p[1]]);
     };
-    let script = Script {
-        fill: &fill,
-        ..Script::new(2, &|p, i| p[i] * p[1])
-    };
-    let settings = Derivatives {
-        verification: Some(verification),
-        ..supplying(Supplied::All)
-    };
-    let mut dense = script
-        .dense(2, settings)
-        .with_targets(None, Some(vec![5.0, 7.0]));
+    let script = Script { fill: &fill, ..Script::new(2, &|p, i| p[i] * p[1]) };
+    let settings = Derivatives { verification: Some(verification), ..supplying(Supplied::All) };
+    let mut dense = script.dense(2, settings).with_targets(None, Some(vec![5.0, 7.0]));
     let domain = bounds(&[0.0; 2], &[4.0; 2]);
-    let outcome = dense
-        .begin(&[2.0, 3.0], domain)
-        .and_then(|()| dense.begin(&[1.0; 2], domain));
+    let outcome = dense.begin(&[2.0, 3.0], domain).and_then(|()| dense.begin(&[1.0; 2], domain));
     let reports = std::mem::take(&mut script.log().reports);
     (outcome, reports, dense.calls().unwrap())
 }
@@ -108,24 +86,9 @@ fn the_cheap_test_runs_once_and_costs_one_call_beyond_the_jacobian() {
 #[test]
 fn a_failed_cheap_test_names_the_element_and_ends_the_run() {
     let (outcome, reports, _) = run(-1.0, Verification::default());
-    assert_eq!(
-        (outcome, reports[0].direction_passed),
-        (Err(Halt::Abort), Some(false))
-    );
-    let verdicts: Vec<_> = reports[0]
-        .elements
-        .iter()
-        .map(|element| element.verdict)
-        .collect();
-    assert_eq!(
-        verdicts,
-        [
-            Verdict::Correct,
-            Verdict::Correct,
-            Verdict::Correct,
-            Verdict::Wrong
-        ]
-    );
+    assert_eq!((outcome, reports[0].direction_passed), (Err(Halt::Abort), Some(false)));
+    let verdicts: Vec<_> = reports[0].elements.iter().map(|element| element.verdict).collect();
+    assert_eq!(verdicts, [Verdict::Correct, Verdict::Correct, Verdict::Correct, Verdict::Wrong]);
     let wrong = reports[0].elements[3];
     assert_eq!((wrong.row, wrong.column, wrong.supplied), (1, 1, -6.0));
     assert_close(&[wrong.estimate], &[6.0], 1e-8);
@@ -133,10 +96,7 @@ fn a_failed_cheap_test_names_the_element_and_ends_the_run() {
 
 #[test]
 fn only_the_chosen_columns_are_checked_at_the_chosen_point() {
-    let verification = Verification {
-        columns: Some(0..1),
-        point: Some(vec![1.5, 9.0]),
-    };
+    let verification = Verification { columns: Some(0..1), point: Some(vec![1.5, 9.0]) };
     let (outcome, reports, _) = run(-1.0, verification);
     assert_eq!((outcome, reports[0].elements.len()), (Ok(()), 2));
     assert_eq!(reports[0].point, [1.5, 4.0]);

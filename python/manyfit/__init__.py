@@ -1,0 +1,1 @@
+"""Global, constrained, nonlinear least squares."""
