@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 export VIRTUAL_ENV := $(VENV)
 export PYO3_PYTHON := $(BIN)/python
 
-.PHONY: build demo test lint
+.PHONY: build demo test bench lint
 
 build: $(VENV)/ready
 	$(BIN)/maturin develop --release --quiet
@@ -17,6 +17,11 @@ demo: build
 test: build
 	cargo test -p manyfit
 	$(BIN)/pytest
+
+# For example: make bench ARGS="peaks mixture --quick"
+bench: build
+	$(MAKE) --silent -C benches/peers packages
+	$(BIN)/python benches/run.py $(ARGS)
 
 lint: $(VENV)/ready
 	cargo fmt --all --check
