@@ -106,8 +106,8 @@ def ringdown(plan: Plan) -> Iterator[Row]:
 
 def model(plan: Plan) -> Iterator[Row]:
     """The floor under `peaks`. One call of manyfit covers many curves, laid end to end."""
-    batch, compiled = workloads.peaks(256), mf.Model(PEAK)
-    count = len(batch.y)
+    batch, compiled = workloads.peaks(4096), mf.Model(PEAK)
+    count = 256  # curves whose Jacobians stay in the cache
     x = np.tile(batch.x, count)
     values, jacobian, theirs = plan.alternate(
         lambda: compiled(x, *PEAK_START),
@@ -119,7 +119,7 @@ def model(plan: Plan) -> Iterator[Row]:
             f"{name} of `peaks`, per 64 points",
             "residuals and Jacobian in C++",
             ours.seconds / count,
-            theirs.seconds / count,
+            theirs.seconds / len(batch.y),
             notes="manyfit's time includes filling a new array",
         )
 

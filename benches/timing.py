@@ -31,18 +31,22 @@ class Plan:
     ) -> list[Timed]:
         """Times each call once a round. The clock is processor time, unless another is given."""
         least = self.size(0.2, 0.03)
-        rounds = [[_sample(call, clock, least) for call in calls] for _ in range(self.rounds)]
+        # A call's first run may include imports, which only a slow call can absorb.
+        longs = [1.0] + [least] * (self.rounds - 1)
+        rounds = [[_sample(call, clock, long, least) for call in calls] for long in longs]
         return [
             Timed(samples[-1][0], np.array([seconds for _, seconds in samples]))
             for samples in zip(*rounds, strict=True)
         ]
 
 
-def _sample(call: Callable[[], T], clock: Callable[[], float], least: float) -> tuple[T, float]:
-    """A long call is timed once. A short one is warmed up, then repeated for `least` seconds."""
+def _sample(
+    call: Callable[[], T], clock: Callable[[], float], long: float, least: float
+) -> tuple[T, float]:
+    """Times a `long` call once. Warms up a shorter one, then repeats it for `least` seconds."""
     start = clock()
     result = call()
-    if (seconds := clock() - start) >= least:
+    if (seconds := clock() - start) >= long:
         return result, seconds
     start, count = clock(), 0
     while (seconds := clock() - start) < least:
