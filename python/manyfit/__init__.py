@@ -1,1 +1,25 @@
-"""Global, constrained, nonlinear least squares."""
+"""Global, constrained, nonlinear least squares: no starting guess, no derivatives."""
+
+from ._batch import fit_many
+from ._core import VERSION as _VERSION
+from ._curve_fit import curve_fit
+from ._fit import fit, least_squares
+from ._fits import Fits
+from ._model import Model
+from ._result import Fit, Minimum
+from ._status import FitWarning, Status
+
+__version__ = _VERSION
+
+__all__ = [
+    "Fit",
+    "FitWarning",
+    "Fits",
+    "Minimum",
+    "Model",
+    "Status",
+    "curve_fit",
+    "fit",
+    "fit_many",
+    "least_squares",
+]

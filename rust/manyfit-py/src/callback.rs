@@ -27,11 +27,11 @@ impl Failure {
     pub fn monitor<'a>(
         &'a self,
         progress: Option<&'a Py<PyAny>>,
-    ) -> impl Fn(usize) -> bool + Sync + 'a {
-        move |done| {
+    ) -> impl Fn(usize, usize) -> bool + Sync + 'a {
+        move |done, expected| {
             let report = |py: Python<'_>| {
                 py.check_signals()?;
-                progress.map_or(Ok(()), |progress| progress.call1(py, (done,)).map(drop))
+                progress.map_or(Ok(()), |progress| progress.call1(py, (done, expected)).map(drop))
             };
             self.guard(report).is_some()
         }

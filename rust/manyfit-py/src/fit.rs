@@ -1,6 +1,6 @@
 //! Fitting one data set, and evaluating a model.
 
-use manyfit::internal::{self, Derivatives, Hooks, Region};
+use manyfit::internal::{self, Derivatives, Hooks, Job, Region};
 use manyfit::qp::Activity;
 use manyfit::{Fit, Problem};
 use numpy::{PyArray1, PyArrayMethods};
@@ -9,10 +9,11 @@ use pyo3::types::PyDict;
 use pyo3::{exceptions::PyBaseException, intern};
 
 use crate::callback::Failure;
+use crate::jobs::hand_over;
 use crate::problem::{FunctionSpec, ParametersSpec, ProblemSpec, Vector, slice};
 use crate::{refusal, settings};
 
-type Array<'py> = Bound<'py, PyArray1<f64>>;
+pub type Array<'py> = Bound<'py, PyArray1<f64>>;
 
 /// NumPy's own allocation, which raises `MemoryError` where Rust's would abort.
 pub fn empty(py: Python<'_>, len: usize) -> PyResult<Array<'_>> {
@@ -31,6 +32,7 @@ pub fn fit<'py>(
     y: Option<Vector<'py>>,
     settings: &Bound<'py, PyDict>,
     progress: Option<Py<PyAny>>,
+    delegate: Option<Py<PyAny>>,
 ) -> PyResult<(Bound<'py, PyDict>, Option<Py<PyBaseException>>)> {
     let ((options, derivatives), failure, y) =
         (settings::read(settings)?, Failure::default(), slice(y.as_ref())?);
@@ -43,10 +45,14 @@ pub fn fit<'py>(
         let (mut residuals, mut jacobian) = (residuals.readwrite(), jacobian.readwrite());
         let (residuals, jacobian) = (residuals.as_slice_mut()?, jacobian.as_slice_mut()?);
         let search = || {
+            let mut hand_over = |linear: &[usize], jobs: &[Job]| {
+                hand_over(delegate.as_ref()?, &failure, linear, jobs)
+            };
+            let delegate = delegate.is_some().then_some(&mut hand_over as _);
             let fit = problem.fit_with(
                 y,
                 &options,
-                Hooks { monitor: Some(&monitor), ..Hooks::default() },
+                Hooks { monitor: Some(&monitor), delegate, ..Hooks::default() },
             )?;
             let error = failure.take();
             // A callback that has just raised is not called again.
@@ -78,7 +84,10 @@ fn describe(py: Python<'_>, fit: Fit) -> PyResult<Bound<'_, PyDict>> {
     let fields = PyDict::new(py);
     fields.set_item(intern!(py, "values"), array(&fit.values))?;
     fields.set_item(intern!(py, "covariance"), array(&fit.covariance))?;
-    fields.set_item(intern!(py, "undetermined"), fit.undetermined)?;
+    fields.set_item(
+        intern!(py, "undetermined"),
+        (0..fit.values.len()).filter(|&j| fit.undetermined[j]).collect::<Vec<_>>(),
+    )?;
     fields.set_item(intern!(py, "cost"), fit.cost)?;
     fields.set_item(intern!(py, "dof"), fit.dof)?;
     fields.set_item(intern!(py, "status"), fit.status as u8)?;

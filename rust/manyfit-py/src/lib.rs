@@ -1,7 +1,9 @@
 //! `manyfit._core`: conversions, callbacks and the GIL. The solver is in the `manyfit` crate.
 
+mod batch;
 mod callback;
 mod fit;
+mod jobs;
 mod problem;
 mod program;
 mod settings;
@@ -12,7 +14,11 @@ use pyo3::prelude::*;
 #[pymodule]
 mod _core {
     #[pymodule_export]
+    use crate::batch::fit_many;
+    #[pymodule_export]
     use crate::fit::{evaluate, fit, project};
+    #[pymodule_export]
+    use crate::jobs::run_jobs;
     #[pymodule_export]
     use crate::program::Program;
 

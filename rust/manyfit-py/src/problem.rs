@@ -1,8 +1,8 @@
-//! The tuples of `manyfit._problem`, and the problem that they describe.
+//! The tuples of `manyfit._spec`, and the problem that they describe.
 
 use std::borrow::Cow;
 
-use manyfit::internal::{Dense, Derivatives, Function, Source, Supplied, check_jacobian_size};
+use manyfit::internal::{Dense, Derivatives, Function, Supplied, check_jacobian_size};
 use manyfit::{Loss, Problem};
 use numpy::PyReadonlyArray1;
 use pyo3::exceptions::PyValueError;
@@ -18,6 +18,10 @@ pub fn slice<'a>(vector: Option<&'a Vector<'_>>) -> PyResult<Option<&'a [f64]>> 
     Ok(vector.map(|vector| vector.as_slice()).transpose()?)
 }
 
+pub fn slices<'a>(vectors: &'a [Vector<'_>]) -> PyResult<Vec<&'a [f64]>> {
+    Ok(vectors.iter().map(|vector| vector.as_slice()).collect::<Result<_, _>>()?)
+}
+
 /// A model or some constraints: a program if there is one, and otherwise callbacks.
 #[derive(FromPyObject)]
 pub struct FunctionSpec<'py> {
@@ -29,10 +33,6 @@ pub struct FunctionSpec<'py> {
 }
 
 impl FunctionSpec<'_> {
-    fn columns(&self) -> PyResult<Vec<&[f64]>> {
-        Ok(self.columns.iter().map(|column| column.as_slice()).collect::<Result<_, _>>()?)
-    }
-
     pub fn build<'a>(
         &'a self,
         n: usize,
@@ -40,12 +40,10 @@ impl FunctionSpec<'_> {
         failure: &'a Failure,
     ) -> PyResult<Box<dyn Function + 'a>> {
         match (&self.program, &self.values) {
-            (Some(program), _) => Ok(
-                match program.get().inner.bind(&self.columns()?, self.rows).map_err(refusal)? {
-                    Source::Curve(curve) => Box::new(curve),
-                    Source::Other(other) => Box::new(other),
-                },
-            ),
+            (Some(program), _) => {
+                let source = program.get().inner.bind(&slices(&self.columns)?, self.rows);
+                Ok(source.map_err(refusal)?.into_function())
+            }
             (None, Some(values)) => {
                 check_jacobian_size(self.rows, n).map_err(refusal)?;
                 let callback = PyFunction {
@@ -103,6 +101,7 @@ pub struct ProblemSpec<'py> {
     pub model: FunctionSpec<'py>,
     nonlinear: Vec<(FunctionSpec<'py>, Vec<(String, f64, f64)>)>,
     sigma: Option<Vector<'py>>,
+    correlation: Option<Vector<'py>>,
     loss: String,
     f_scale: f64,
 }
@@ -114,7 +113,7 @@ impl ProblemSpec<'_> {
         failure: &'a Failure,
     ) -> PyResult<Problem<'a>> {
         let names = &self.parameters.names;
-        let columns = self.model.columns()?.into_iter().map(Cow::from).collect();
+        let columns = slices(&self.model.columns)?.into_iter().map(Cow::from).collect();
         let problem = match &self.model.program {
             Some(program) => {
                 Problem::compiled(program.get().inner.clone(), columns, self.model.rows)
@@ -133,6 +132,9 @@ impl ProblemSpec<'_> {
         }
         if let Some(sigma) = slice(self.sigma.as_ref())? {
             problem = problem.sigma(sigma).map_err(refusal)?;
+        }
+        if let Some(factor) = slice(self.correlation.as_ref())? {
+            problem = problem.correlated(factor).map_err(refusal)?;
         }
         let loss = match self.loss.as_str() {
             "linear" => Loss::Linear,

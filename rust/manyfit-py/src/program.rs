@@ -12,8 +12,8 @@ use crate::refusal;
 /// An operation, a constant and three indices, as the tracer writes them.
 type TracedNode = (pyo3::pybacked::PyBackedStr, f64, usize, usize, usize);
 
-/// `Program("formula", text, variables)`, `Program("system", texts, names, constraints)` or
-/// `Program("trace", nodes, parts, names)`.
+/// `Program("formula", text, variables)`, `Program("system", texts, names, constraints)`,
+/// `Program("curve", nodes, root, names)` or `Program("trace", nodes, parts, names)`.
 #[pyclass(frozen, module = "manyfit._core")]
 pub struct Program {
     pub inner: Arc<internal::Program>,
@@ -34,6 +34,12 @@ impl Program {
                 let (_, texts, names, constraints): (String, Vec<String>, _, Vec<String>) =
                     arguments.extract()?;
                 internal::Program::system(&texts, names, &constraints)
+            }
+            "curve" => {
+                let (_, nodes, root, names): (String, Vec<TracedNode>, usize, Vec<String>) =
+                    arguments.extract()?;
+                let (graph, ids) = build_graph(&nodes, names.len())?;
+                internal::Program::curve(graph, names, look_up(&ids, root)?)
             }
             _ => {
                 let (_, nodes, parts, names): (

@@ -19,6 +19,7 @@ pub fn read(settings: &Bound<'_, PyDict>) -> PyResult<(Options, Derivatives)> {
             "start_points" => {
                 options.starts = Starts::Points(value.extract::<Vector<'_>>()?.as_slice()?.to_vec())
             }
+            "as_in_batch" => options = options.for_batch(),
             "keep" => options.keep = value.extract()?,
             "seed" => options.seed = value.extract()?,
             "threads" => options.threads = value.extract()?,

@@ -33,7 +33,8 @@ pub enum Status {
 
 impl Status {
     /// Every status, indexed by its code.
-    pub(crate) const ALL: [Self; 12] = [
+    #[doc(hidden)]
+    pub const ALL: [Self; 12] = [
         Self::Converged,
         Self::Stalled,
         Self::IterationLimit,

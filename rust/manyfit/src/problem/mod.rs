@@ -2,6 +2,7 @@
 
 mod batch;
 mod closure;
+mod correlated;
 mod fit;
 mod message;
 mod program;
@@ -201,6 +202,15 @@ impl<'a> Problem<'a> {
         check_each("sigma", sigma, is_sigma, "positive and finite")?;
         self.setting.weights = Some(sigma.iter().map(|sigma| 1.0 / sigma).collect());
         Ok(self)
+    }
+
+    /// Correlates the noise. `factor` is the lower Cholesky factor of its correlation matrix.
+    #[doc(hidden)]
+    pub fn correlated(self, factor: &[f64]) -> Result<Self, Error> {
+        check_length("the correlations", factor.len(), self.source.rows().pow(2))?;
+        let correlated =
+            correlated::Correlated::new(self.source, factor.into(), self.setting.region.n);
+        Ok(Self { source: Source::Correlated(Box::new(correlated)), ..self })
     }
 
     /// Uses a robust loss, under which residuals beyond `scale` count for less.

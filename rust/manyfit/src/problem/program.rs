@@ -31,10 +31,15 @@ impl Program {
         let (mut graph, mut symbols) =
             (Graph::new(), Symbols { data: variables.to_vec(), ..Symbols::default() });
         let root = parse_expression(text, &mut graph, &mut symbols)?;
-        let linear = graph.linear_parameters(&[root], symbols.params.len());
-        let tape = CurveTape::new(&graph, root, symbols.params.len(), &linear)?;
+        Self::curve(graph, symbols.params, root)
+    }
+
+    /// Compiles one node, to be swept over data of any length.
+    pub fn curve(graph: Graph, names: Vec<String>, root: NodeId) -> Result<Self, Error> {
+        let linear = graph.linear_parameters(&[root], names.len());
+        let tape = CurveTape::new(&graph, root, names.len(), &linear)?;
         Ok(Self {
-            names: symbols.params,
+            names,
             graph,
             roots: vec![root],
             linear,

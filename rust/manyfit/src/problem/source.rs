@@ -1,5 +1,6 @@
 //! A model that can be pointed at data.
 
+use super::correlated::Correlated;
 use crate::expr::Curve;
 use crate::function::{Function, Targeted};
 
@@ -7,25 +8,43 @@ use crate::function::{Function, Targeted};
 pub enum Source<'a> {
     /// One compiled expression, which subtracts its targets as it goes and can change its columns.
     Curve(Curve),
-    /// Anything else.
+    /// Any other model.
     Other(Targeted<'a>),
+    /// Either, under correlated noise.
+    Correlated(Box<Correlated<'a>>),
 }
 
-impl Source<'_> {
+impl<'a> Source<'a> {
     /// The residuals, or the model's own values if it has no targets.
     pub fn function(&mut self) -> &mut dyn Function {
         match self {
             Self::Curve(curve) => curve,
             Self::Other(other) => other,
+            Self::Correlated(correlated) => correlated.as_mut(),
+        }
+    }
+
+    /// The same, to look at.
+    pub fn view(&self) -> &dyn Function {
+        match self {
+            Self::Curve(curve) => curve,
+            Self::Other(other) => other,
+            Self::Correlated(correlated) => correlated.as_ref(),
+        }
+    }
+
+    /// The same, to keep.
+    pub fn into_function(self) -> Box<dyn Function + 'a> {
+        match self {
+            Self::Curve(curve) => Box::new(curve),
+            Self::Other(other) => Box::new(other),
+            Self::Correlated(correlated) => correlated,
         }
     }
 
     /// The number of values.
     pub fn rows(&self) -> usize {
-        match self {
-            Self::Curve(curve) => curve.rows(),
-            Self::Other(other) => other.rows(),
-        }
+        self.view().rows()
     }
 
     /// Makes the residuals (model − y) · weight; `None` stands for zeros, and for ones.
@@ -33,14 +52,16 @@ impl Source<'_> {
         match self {
             Self::Curve(curve) => curve.set_targets(y, weights),
             Self::Other(other) => other.set_targets(y, weights),
+            Self::Correlated(correlated) => correlated.source.set_targets(y, weights),
         }
     }
 
     /// A copy for another thread, if there can be one.
     pub fn duplicate(&self) -> Option<Source<'_>> {
-        match self {
-            Self::Curve(curve) => Some(Source::Curve(curve.clone())),
-            Self::Other(other) => other.duplicate().map(Source::Other),
-        }
+        Some(match self {
+            Self::Curve(curve) => Source::Curve(curve.clone()),
+            Self::Other(other) => Source::Other(other.duplicate()?),
+            Self::Correlated(correlated) => Source::Correlated(Box::new(correlated.duplicate()?)),
+        })
     }
 }

@@ -6,14 +6,16 @@ use std::time::{Duration, Instant};
 
 use crate::status::Status;
 
-/// Told, on the calling thread, how many starts or curves are done. Returns whether to go on.
-pub type Monitor<'a> = &'a (dyn Fn(usize) -> bool + Sync);
+/// Told, on the calling thread, how many starts or curves are done, and how many are expected in all
+/// (or zero). Returns whether to go on.
+pub type Monitor<'a> = &'a (dyn Fn(usize, usize) -> bool + Sync);
 
 /// Decides, for all threads of a run, when it must stop.
 pub struct Watch<'a> {
     /// The code of the status that stopped the run, or 0.
     verdict: AtomicU8,
     done: AtomicUsize,
+    expected: AtomicUsize,
     began: Instant,
     time_limit: Option<Duration>,
     monitor: Option<(Monitor<'a>, ThreadId)>,
@@ -30,6 +32,7 @@ impl<'a> Watch<'a> {
         Self {
             verdict: AtomicU8::new(0),
             done: AtomicUsize::new(0),
+            expected: AtomicUsize::new(0),
             began: Instant::now(),
             time_limit,
             monitor: monitor.map(|monitor| (monitor, thread::current().id())),
@@ -40,6 +43,11 @@ impl<'a> Watch<'a> {
     /// Counts finished starts or curves.
     pub fn advance(&self, count: usize) {
         self.done.fetch_add(count, Relaxed);
+    }
+
+    /// Says how many there will be at most.
+    pub fn expect(&self, count: usize) {
+        self.expected.store(count, Relaxed);
     }
 
     /// Stops the run, unless it is stopped already.
@@ -68,7 +76,7 @@ impl<'a> Watch<'a> {
             && thread::current().id() == caller
         {
             self.next_report.store((elapsed + Self::INTERVAL).as_millis() as u64, Relaxed);
-            if !monitor(self.done.load(Relaxed)) {
+            if !monitor(self.done.load(Relaxed), self.expected.load(Relaxed)) {
                 self.stop(Status::Interrupted);
             }
         }

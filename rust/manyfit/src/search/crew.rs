@@ -23,6 +23,13 @@ pub struct Crew<'a> {
 }
 
 impl Crew<'_> {
+    /// Says how many starts there will be at most.
+    pub fn expect(&self, task: &Task<'_>, starts: usize) {
+        if self.counts_starts {
+            task.watch.expect(starts);
+        }
+    }
+
     /// The outcomes of `jobs`, in order. They count as progress if they `are_starts`.
     pub fn run(
         &mut self,

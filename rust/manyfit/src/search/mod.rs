@@ -104,6 +104,7 @@ impl Search<'_, '_> {
             return Stop::StartsDone;
         }
         let watch = task.watch;
+        self.crew.expect(task, points.len() / n);
         for batch in points.chunks(256 * ROUND * n).take_while(|_| watch.verdict().is_ok()) {
             let jobs: Vec<_> =
                 batch.chunks_exact(n).map(|point| Job::Explore(point.to_vec())).collect();
@@ -152,6 +153,7 @@ impl Search<'_, '_> {
             _ => (if is_convex { 1 } else { usize::MAX }, Stop::Settled),
         };
         let mut schedule = Schedule::new(prior, has_nonlinear_constraints);
+        self.crew.expect(task, if wanted == usize::MAX { schedule.budget() } else { wanted });
         while schedule.starts < wanted && task.watch.verdict().is_ok() {
             let size = if wanted == usize::MAX {
                 ROUND

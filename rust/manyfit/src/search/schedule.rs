@@ -72,9 +72,14 @@ impl Schedule {
         jobs
     }
 
+    /// The most starts to make unasked.
+    pub fn budget(&self) -> usize {
+        ROUND * (tune("BUDGET", 16.0) as usize + 4 * self.dimension.min(28))
+    }
+
     /// Why to stop now, if the search should.
     pub fn verdict(&mut self, ledger: &Ledger) -> Option<Stop> {
-        let budget = ROUND * (tune("BUDGET", 16.0) as usize + 4 * self.dimension.min(28));
+        let budget = self.budget();
         let spent = (self.starts >= budget).then_some(Stop::Budget);
         let Some(best) = ledger.best() else {
             return (self.starts >= 8 * ROUND).then_some(Stop::Budget);

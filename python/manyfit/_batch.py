@@ -1,0 +1,128 @@
+"""`fit_many`: one model, fitted to each of many curves."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from . import _compile, _constraints, _data, _dispatch, _parameters, _settings
+from ._callbacks import Function
+from ._chunks import Batch, Results
+from ._fits import Fits
+from ._model import Model, resolve
+from ._progress import Progress
+from ._request import Reader, Request
+from ._solve import backend_of, carrying, check_defined, check_loss, is_faithful
+from ._status import Status, warn
+
+# The number of answers at which a traced model is checked against its function.
+_CHECKS = 8
+
+
+def fit_many(
+    model: str | Function | Model,
+    x: Any,
+    y: Any,
+    *,
+    bounds: Any = None,
+    fixed: Mapping[str, Any] | None = None,
+    constraints: Any = None,
+    p0: Any = None,
+    starts: Any = None,
+    keep: int = 1,
+    seed: int | None = 0,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    nan_policy: str = "raise",
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    jac: Function | None = None,
+    compile: bool | None = None,
+    threads: int | None = None,
+    executor: Any = None,
+    progress: bool = False,
+    time_limit: float | None = None,
+    options: str | Iterable[str] | None = None,
+) -> Fits:
+    """Fits `model` to each curve along the last axis of `y`, as `fit` would.
+
+    `y` has any leading shape, and may be memory-mapped or a Dask array. `x` and `sigma` are shared,
+    or broadcast to the shape of `y`. A value in `p0`, `bounds` or `fixed` is shared, or broadcasts
+    to the leading shape; by position, `p0` and each side of `bounds` may have shape (..., n).
+    `executor` spreads chunks of curves, and `keep` is the number of minima that ``fits[i]`` lists.
+    The other keywords are those of `fit`.
+
+    A curve with bad data fails alone, with NaN results. One warning counts the curves that failed.
+    """
+    count = None if isinstance(model, str) else _parameters.implied_count(p0, bounds, starts)
+    model = resolve(model, x, count)
+    names = model.names
+    _compile.check_keywords(compile, jac)
+    reader = Reader(y, _data.check_nan_policy(nan_policy))
+    entries = _parameters.read(names, bounds, fixed, p0, batch=True)
+    request = Request(
+        x=reader.x(x, model),
+        sigma=reader.sigma(sigma),
+        parameters=reader.parameters(names, entries),
+        curves=reader.curves(),
+        model=model,
+        constraints=_constraints.listed(constraints),
+        robustness=check_loss(loss, f_scale),
+        jac=jac,
+        compile=compile,
+        omit_nan=reader.omit_nan,
+        settings=_settings.read(
+            len(names), starts, keep, seed, threads, time_limit, absolute_sigma, options
+        ),
+    )
+    with np.errstate(all="ignore"):
+        batch = request.batch()
+        fits = _run(request, batch, executor, progress)
+        if not _is_faithful(request, batch, fits._results.flat()):
+            _compile.refuse("the model", "at an answer its trace gives other values", compile)
+            request = replace(request, compile=False)
+            fits = _run(
+                request, replace(request.batch(), deadline=batch.deadline), executor, progress
+            )
+        if batch.layout is None and fits.status.size and (fits.status == Status.NOT_FINITE).all():
+            check_defined(batch.problem.model, request.parameters_of(0))
+    if failed := {status: k for status, k in fits.counts.items() if status is not Status.CONVERGED}:
+        reasons = ", ".join(f"{k} {status}" for status, k in failed.items())
+        warn(f"{sum(failed.values())} of {fits.status.size} curves have no solution: {reasons}")
+    return fits
+
+
+def _run(request: Request, batch: Batch, executor: Any, progress: bool) -> Fits:
+    curves, names = request.curves, request.model.names
+    results = Results.pending(curves.shape, len(names))
+    fits = Fits(names, results, backend_of(batch.problem), request)
+    with Progress("curve", curves.count) if progress else contextlib.nullcontext() as bar:
+        try:
+            _dispatch.run(batch, curves, results, executor, bar and bar.show)
+        except KeyboardInterrupt as interrupt:
+            carrying(interrupt, fits)
+            raise
+    if time.time() >= batch.deadline:
+        results.status[results.status == Status.INTERRUPTED] = Status.TIME_LIMIT
+    return fits
+
+
+def _is_faithful(request: Request, batch: Batch, results: Results) -> bool:
+    """Checks the programs at the answers where the parameters and the cost are most extreme."""
+    is_traced = any(f.program and f.values for f in batch.problem.functions())
+    has_own_x = batch.layout is not None and not batch.uncompiled and request.model._function
+    if not (is_traced or has_own_x) or not np.isfinite(results.cost).any():
+        return True
+    chosen = [int(np.nanargmax(results.cost))]
+    for column in results.values.T[:_CHECKS]:
+        chosen += [int(np.nanargmin(column)), int(np.nanargmax(column))]
+    return all(
+        is_faithful(batch.problem, results.values[k])
+        and (not has_own_x or request.agrees_on(batch.problem.model, k, results.values[k]))
+        for k in set(chosen)
+    )

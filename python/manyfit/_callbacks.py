@@ -1,0 +1,129 @@
+"""Users' functions, in the form in which the extension calls them. All of these pickle."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._arrays import Mask, real_array
+from ._spec import Array
+
+Function = Callable[..., Any]
+
+_FLOAT = np.dtype(np.float64)
+# What `math` and Python's floats raise where NumPy gives NaN or infinity.
+_MATH_ERRORS = ("math domain error", "math range error", "out of range", "Result too large")
+_MATH_HINTS = ("expected a positive input", "expected a nonnegative input", "expected a finite")
+
+
+@dataclass(frozen=True, slots=True)
+class OnData:
+    """`f(x, *p)` as a function of `p`. Each call gets its own arrays, which it may change."""
+
+    function: Function
+    x: Any
+
+    def __call__(self, p: Array) -> Any:
+        x = self.x
+        return self.function(x.copy() if type(x) is np.ndarray else fresh(x), *p)
+
+
+def fresh(x: Any) -> Any:
+    if isinstance(x, np.ndarray) or hasattr(x, "iloc"):
+        return copy.copy(x)
+    if type(x) is dict:
+        return {key: fresh(value) for key, value in x.items()}
+    return tuple(map(fresh, x)) if type(x) is tuple else x
+
+
+@dataclass(frozen=True, slots=True)
+class WithArguments:
+    """`f(p, *args)` as a function of `p`."""
+
+    function: Function
+    args: tuple[Any, ...]
+
+    def __call__(self, p: Array) -> Any:
+        return self.function(p, *self.args)
+
+
+@dataclass(frozen=True, slots=True)
+class Values:
+    """Checks what a function of `p` returns, and flattens it."""
+
+    #: What to call the function in a message.
+    name: str
+    function: Callable[[Array], Any]
+    shape: tuple[int, ...]
+    kept: Mask | None = None
+
+    def __call__(self, p: Array) -> Array:
+        try:
+            values = self.function(p)
+        except (OverflowError, ValueError) as error:
+            if not is_math_error(error):
+                raise
+            values = np.full(self.shape, np.nan)
+        is_clean = type(values) is np.ndarray and values.dtype is _FLOAT
+        if not (is_clean and values.shape == self.shape):
+            values = self._reshape(real_array(f"what {self.name} returns", values))
+        return values.ravel() if self.kept is None else values[self.kept]  # type: ignore[no-any-return]
+
+    def _reshape(self, values: Array) -> Array:
+        size = math.prod(self.shape)
+        if values.ndim == 0:
+            return np.full(self.shape, values)
+        is_vector = max(values.shape) == values.size or len(self.shape) == 1
+        if values.size == size and (values.shape == self.shape or is_vector):
+            return values.reshape(self.shape)
+        raise ValueError(
+            f"{self.name} returns shape {values.shape}, but shape {self.shape} is needed: it must "
+            "return one value for each point of y, so check it and the length of x"
+            if self.name == "the model"
+            else f"{self.name} returns shape {values.shape} here, but {self.shape} before"
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Jacobian:
+    """Checks the m × n matrix that a function of `p` returns, and lays it out by columns."""
+
+    name: str
+    function: Callable[[Array], Any]
+    rows: int
+    kept: Mask | None = None
+
+    def __call__(self, p: Array) -> Array:
+        shape = (self.rows, len(p))
+        try:
+            matrix = self.function(p)
+        except (OverflowError, ValueError) as error:
+            if not is_math_error(error):
+                raise
+            matrix = np.full(shape, np.nan)
+        if not (type(matrix) is np.ndarray and matrix.dtype is _FLOAT and matrix.shape == shape):
+            matrix = self._reshape(matrix, shape)
+        return (matrix if self.kept is None else matrix[self.kept.ravel()]).ravel("F")  # type: ignore[no-any-return]
+
+    def _reshape(self, given: Any, shape: tuple[int, int]) -> Array:
+        dense = given.toarray() if hasattr(given, "toarray") else given
+        matrix = real_array(f"what {self.name} returns", dense)
+        if matrix.size == math.prod(shape) and (1 in shape or matrix.shape[-1] == shape[1]):
+            return matrix.reshape(shape)
+        raise ValueError(
+            f"{self.name} returns shape {matrix.shape}, but shape {shape} is needed: "
+            "a row for each value and a column for each parameter"
+        )
+
+
+def is_math_error(error: Exception) -> bool:
+    """Whether it only means that the function is undefined at this trial point."""
+    text = str(error)
+    if isinstance(error, OverflowError):
+        return any(sign in text for sign in _MATH_ERRORS)
+    return text in _MATH_ERRORS or text.startswith(_MATH_HINTS)

@@ -1,0 +1,166 @@
+"""Compiles Python functions where that changes no answer, and checks that it does not."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from . import _core, _trace
+from ._arrays import real_array
+from ._callbacks import Function, Jacobian, OnData, Values, is_math_error
+from ._data import Data
+from ._spec import Array, FunctionSpec, ParametersSpec
+
+_GOLDEN = 0.6180339887498949
+
+
+def check_keywords(compile: Any, jac: Any) -> None:
+    if jac is not None and not callable(jac):
+        raise TypeError(f"jac is {jac!r}, but must be a function, or None for differences")
+    if compile not in (None, True, False):
+        raise ValueError(f"compile is {compile!r}, but must be None, True or False")
+
+
+def refuse(name: str, reason: object, compile: bool | None) -> None:
+    """Raises if the user insisted on compiling."""
+    if compile:
+        raise ValueError(
+            f"compile=True, but {name} cannot be compiled: {reason}. "
+            "Leave compile out to have it called from Python"
+        )
+
+
+def curve(
+    function: Function,
+    jac: Function | None,
+    data: Data,
+    parameters: ParametersSpec,
+    compile: bool | None,
+) -> FunctionSpec:
+    """`function(x, *p)` on one data set."""
+    n, size = len(parameters.names), int(np.prod(data.shape))
+    plain = FunctionSpec(
+        len(data.y),
+        list(data.variables.values()),
+        None,
+        Values("the model", OnData(function, data.x), data.shape, data.kept),
+        None if jac is None else Jacobian("jac", OnData(jac, data.x), size, data.kept),
+    )
+    if data.kept is not None:
+        refuse("the model", "the omitted points cannot be taken out of x", compile)
+        return plain
+    trace = lambda: _trace.trace_curve(function, data.x, n, size)  # noqa: E731
+    return _attempt("the model", plain, trace, parameters, compile)
+
+
+def vector(
+    name: str,
+    function: Callable[[Array], Any],
+    jac: Callable[[Array], Any] | None,
+    parameters: ParametersSpec,
+    compile: bool | None,
+) -> FunctionSpec:
+    """`function(p)`, which is called once to learn how many values it has."""
+    shape = _output_shape(name, function, parameters)
+    rows = int(np.prod(shape))
+    plain = FunctionSpec(
+        rows,
+        [],
+        None,
+        Values(name, function, shape),
+        None if jac is None else Jacobian(f"the Jacobian of {name}", jac, rows),
+    )
+    trace = lambda: _trace.trace_vector(function, len(parameters.names))  # noqa: E731
+    return _attempt(name, plain, trace, parameters, compile if rows else False)
+
+
+def _output_shape(
+    name: str, function: Callable[[Array], Any], parameters: ParametersSpec
+) -> tuple[int, ...]:
+    failure: Exception | None = None
+    for p in trial_points(parameters):
+        try:
+            return real_array(f"what {name} returns", function(p)).shape or (1,)
+        except (OverflowError, ValueError) as error:
+            if not is_math_error(error):
+                raise
+            failure = error
+    if failure is not None:
+        raise failure
+    # No point is feasible, so the solver will say so and never call the function.
+    return (1,)
+
+
+def _attempt(
+    name: str,
+    plain: FunctionSpec,
+    record: Callable[[], _trace.Trace],
+    parameters: ParametersSpec,
+    compile: bool | None,
+) -> FunctionSpec:
+    """`plain` with a program, if one can be had that agrees with it at a trial point."""
+    if compile is False or plain.values is None:
+        return plain
+    try:
+        trace = record()
+        program = _core.Program("trace", trace.nodes, trace.parts, parameters.names)
+    except (_trace.Untraceable, ValueError) as reason:
+        # A fault in the function itself is the better news.
+        for p in islice(trial_points(parameters), 1 if compile else 0):
+            plain.values(p)
+        refuse(name, reason, compile)
+        return plain
+    compiled = plain._replace(columns=trace.columns, program=program)
+    if sum(rows or 1 for _, rows in trace.parts) == plain.rows:
+        for p in islice(trial_points(parameters), 6):
+            values = plain.values(p.copy())
+            if not agrees(compiled, p, values):
+                break
+            if np.isfinite(values).all():
+                return compiled
+        else:
+            return compiled
+    refuse(name, "its trace gives other values than the function does", compile)
+    return plain
+
+
+def agrees(compiled: FunctionSpec, p: Sequence[float] | Array, expected: Array) -> bool:
+    """Whether the program gives the `expected` values at `p`, but for rounding."""
+    values, _ = _core.evaluate(compiled, p, False)
+    is_finite = np.isfinite(expected)
+    if not np.array_equal(is_finite, np.isfinite(values)):
+        return False
+    error, size = np.abs(values - expected)[is_finite], np.abs(expected[is_finite])
+    allowed = 1e-10 * size + 1e-13 * size.max(initial=0.0) + 1e-300
+    if (error <= allowed).all():
+        return True
+    # Where terms cancel, as residuals do at a good fit, the terms set the rounding error.
+    jacobian = _core.evaluate(compiled, p, True)[1].reshape(len(values), -1)[is_finite]
+    terms = np.nan_to_num(np.abs(jacobian * p), posinf=0.0).sum(axis=1)
+    return bool((error <= 100 * allowed + 1e-11 * (terms + terms.mean())).all())
+
+
+def trial_points(parameters: ParametersSpec, count: int = 40) -> Iterator[Array]:
+    """Unremarkable points within the bounds and linear constraints: the guess, then ever wilder."""
+    lower, upper = np.array(parameters.lower), np.array(parameters.upper)
+    guess, width = np.array(parameters.guess), upper - lower
+    for k in range(count):
+        share = 0.1 + 0.8 * ((np.arange(1, len(guess) + 1) * (k + 1) * _GOLDEN + 0.3 * k) % 1)
+        size = (0.5 + share) * 10.0 ** ((2 * share - 1) * (k // 2) / 2)
+        free = np.where((k % 2 == 1) & (share < 0.6), -size, size)
+        p = np.where(
+            np.isfinite(lower), lower + size, np.where(np.isfinite(upper), upper - size, free)
+        )
+        p = np.where(np.isfinite(width), lower + share * width, p)
+        if k == 0:
+            p = np.where(np.isnan(guess), p, guess)
+        p = np.clip(p, lower, upper)
+        if parameters.texts or parameters.linear:
+            projected = _core.project(parameters, p)
+            if projected is None:
+                return
+            p = np.array(projected)
+        yield p

@@ -1,0 +1,42 @@
+from collections.abc import Callable, Sequence
+from typing import Any, final
+
+import numpy as np
+from numpy.typing import NDArray
+from typing_extensions import Self
+
+from ._spec import Array, CurvesSpec, FunctionSpec, ParametersSpec, ProblemSpec
+
+__all__ = ["VERSION", "Program", "evaluate", "fit", "fit_many", "project", "run_jobs"]
+
+VERSION: str
+
+@final
+class Program:
+    def __new__(cls, *arguments: Any) -> Self: ...
+    def __getnewargs__(self) -> tuple[Any, ...]: ...
+    @property
+    def names(self) -> list[str]: ...
+    def reads(self, count: int) -> list[bool]: ...
+    def affine(self) -> list[tuple[list[float], float]] | None: ...
+
+def fit(
+    spec: ProblemSpec,
+    y: Array | None,
+    settings: dict[str, Any],
+    progress: Callable[[int, int], object] | None,
+    delegate: Callable[[list[int], list[Any]], list[Any]] | None,
+) -> tuple[dict[str, Any], BaseException | None]: ...
+def run_jobs(
+    spec: ProblemSpec, y: Array | None, settings: dict[str, Any], linear: list[int], jobs: list[Any]
+) -> list[Any]: ...
+def fit_many(
+    spec: ProblemSpec,
+    curves: CurvesSpec,
+    settings: dict[str, Any],
+    progress: Callable[[int, int], object] | None,
+) -> tuple[Array, Array, Array, NDArray[np.uint8], BaseException | None]: ...
+def evaluate(
+    spec: FunctionSpec, p: Sequence[float] | Array, with_jacobian: bool
+) -> tuple[Array, Array]: ...
+def project(parameters: ParametersSpec, p: Sequence[float] | Array) -> list[float] | None: ...

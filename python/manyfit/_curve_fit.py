@@ -1,0 +1,172 @@
+"""SciPy's `curve_fit`, searched globally."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from . import _data, _parameters, _settings
+from ._callbacks import Function
+from ._fit import fit_data
+from ._model import Model, resolve
+from ._result import Fit
+from ._solve import check_loss
+from ._spec import Array, ParametersSpec
+from ._status import FitWarning, Status, warn
+
+# The solver is free of scales, and converges at least as tightly as these could usefully ask.
+_ALREADY_MET = ("ftol", "xtol", "gtol", "x_scale")
+_OURS = {
+    "fixed": None,
+    "constraints": None,
+    "starts": None,
+    "seed": 0,
+    "compile": None,
+    "threads": None,
+    "executor": None,
+    "progress": False,
+    "time_limit": None,
+    "options": None,
+    "loss": "linear",
+    "f_scale": 1.0,
+    "maxfev": None,
+    "max_nfev": None,
+    "epsfcn": None,
+    "col_deriv": False,
+}
+
+
+def curve_fit(
+    f: str | Function | Model,
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    check_finite: bool | None = None,
+    bounds: Any = (-np.inf, np.inf),
+    method: str | None = None,
+    jac: Function | str | None = None,
+    *,
+    full_output: bool = False,
+    nan_policy: str | None = None,
+    **kwargs: Any,
+) -> Any:
+    """Takes the arguments of ``scipy.optimize.curve_fit``, and returns ``popt, pcov``.
+
+    `p0` is only the first start of a global search, and decides between minima that tie.
+    `maxfev` limits each local solve. Every `method` runs the same solver. Data are checked
+    whatever `check_finite` says. The keywords `fixed`, `constraints`, `starts`, `seed`, `compile`,
+    `threads`, `executor`, `progress`, `time_limit` and `options` are those of `fit`.
+
+    Raises RuntimeError if no minimum is found.
+    """
+    given = _keywords(kwargs)
+    if isinstance(bounds, list) and len(bounds) == 2:
+        bounds = tuple(bounds)  # SciPy reads it one way only.
+    model = resolve(f, xdata, _parameters.implied_count(p0, None, given["starts"]))
+    names = model.names
+    parameters = ParametersSpec(names, *_parameters.read(names, bounds, given["fixed"], p0))
+    _check_method(method)
+    settings = _settings.read(
+        len(names),
+        given["starts"],
+        10,
+        given["seed"],
+        given["threads"],
+        given["time_limit"],
+        absolute_sigma,
+        given["options"],
+    )
+    if limit := given["maxfev"] or given["max_nfev"]:
+        settings["evaluation_limit"] = _settings.count("maxfev", int(limit))
+    if given["epsfcn"]:
+        settings["function_precision"] = max(float(given["epsfcn"]), sys.float_info.epsilon)
+    policy = "raise" if nan_policy is None or check_finite else nan_policy
+    data = _data.prepare(xdata, ydata, sigma, policy, model._used if model._program else None)
+    if hasattr(xdata, "iloc") and isinstance(data.x, np.ndarray) and len(data.x) == len(xdata):
+        data = data._replace(x=xdata.astype(np.float64))  # SciPy hands a Series on as it is.
+
+    def run(parameters: ParametersSpec, settings: _settings.Settings) -> Fit:
+        return fit_data(
+            model,
+            data,
+            parameters,
+            given["constraints"],
+            check_loss(given["loss"], given["f_scale"]),
+            _jacobian(jac, given["col_deriv"]),
+            given["compile"],
+            settings,
+            given["executor"],
+            given["progress"],
+        )
+
+    fit = run(parameters, settings)
+    rivals = [minimum for minimum in fit.minima if minimum.status is Status.CONVERGED]
+    if not fit.success and rivals:
+        warn(f"A local minimum is returned, though lower costs were seen. {fit.message}")
+        fit = run(parameters, settings | {"start_points": rivals[0].values})
+    if not fit.success:
+        limit_note = f" (maxfev = {limit})" if fit.status is Status.EVALUATION_LIMIT else ""
+        raise RuntimeError(f"Optimal parameters not found{limit_note}: {fit.message}")
+
+    pcov = _covariance(fit, absolute_sigma, is_plain=given["constraints"] is None)
+    if not full_output:
+        return fit.values, pcov
+    return fit.values, pcov, {"nfev": fit.n_evaluations, "fvec": fit.residuals}, fit.message, 1
+
+
+def _keywords(kwargs: dict[str, Any]) -> dict[str, Any]:
+    for name, value in kwargs.items():
+        is_default = value is None or (name == "verbose" and value == 0)
+        if name not in _OURS and name not in _ALREADY_MET and not is_default:
+            raise _Refused(f"curve_fit cannot honour {name}={value!r}: leave it out")
+    return _OURS | kwargs
+
+
+class _Refused(TypeError, ValueError):
+    """Both, since SciPy raises either for a keyword that it does not take."""
+
+
+def _check_method(method: Any) -> None:
+    if method not in (None, "lm", "trf", "dogbox"):
+        raise ValueError(f"method is {method!r}, but must be None, 'lm', 'trf' or 'dogbox'")
+
+
+def _jacobian(jac: Any, is_transposed: bool) -> Function | None:
+    if isinstance(jac, str):
+        if jac not in ("2-point", "3-point", "cs"):
+            raise ValueError(
+                f"jac is {jac!r}, but must be a function, '2-point', '3-point' or 'cs'"
+            )
+        return None
+    if is_transposed and callable(jac):
+        return lambda x, *p: np.transpose(jac(x, *p))
+    return jac  # type: ignore[no-any-return]
+
+
+def _covariance(fit: Fit, absolute_sigma: bool, is_plain: bool) -> Array:
+    """SciPy's: it takes no notice of active bounds, and is infinite where it is unknown."""
+    pcov = fit.covariance.copy()
+    if is_plain and "bound" in fit._held.values() and fit._loss == "linear":
+        free = np.flatnonzero([fit._held.get(name) != "fixed" for name in fit.names])
+        norms = np.linalg.norm(fit.jacobian[:, free], axis=0)
+        dof = len(fit.residuals) - len(free)
+        if np.isfinite(norms).all() and norms.all() and dof > 0:
+            roots = np.linalg.pinv(fit.jacobian[:, free] / norms) / norms[:, None]
+            pcov[np.ix_(free, free)] = (
+                roots @ roots.T * (1 if absolute_sigma else 2 * fit.cost / dof)
+            )
+    if not np.isfinite(pcov).all():
+        pcov[~np.isfinite(pcov)] = np.inf
+        scipy = sys.modules.get("scipy.optimize")
+        cause = f": the data do not determine {', '.join(fit.undetermined)}" * bool(
+            fit.undetermined
+        )
+        warn(
+            f"Covariance of the parameters could not be estimated{cause}",
+            getattr(scipy, "OptimizeWarning", FitWarning),
+        )
+    return pcov

@@ -1,0 +1,126 @@
+"""Decides where the chunks of a batch are fitted: here, on an executor, or where Dask has them."""
+
+from __future__ import annotations
+
+import itertools
+import sys
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+from ._chunks import Batch, Report, Results
+from ._curves import Curves, Role, Y, is_dask
+from ._executor import GRACE, Pool, is_dask_client
+from ._status import Status
+
+# A task should last about this many seconds: long beside its overhead, and short to wait for.
+_TASK_TIME = 0.25
+
+
+def run(
+    batch: Batch, curves: Curves, results: Results, executor: Any, report: Report | None
+) -> None:
+    """Fills `results`. What is finished stays if this raises."""
+    if is_dask(curves.arrays[Y]):
+        client = _default_client() if executor is None else executor
+        if is_dask_client(client):
+            _on_cluster(batch.portable(), curves, results, client, report)
+        else:
+            _block_by_block(batch, curves, results, executor, report)
+    elif executor is None:
+        batch.fit_into(results, curves, report)
+    else:
+        _on_executor(batch.portable(), curves, results, executor, report)
+
+
+def _on_executor(
+    batch: Batch, curves: Curves, results: Results, executor: Any, report: Report | None
+) -> None:
+    pool, flat = Pool(executor, batch), results.flat()
+    largest = max(min(curves.chunk_size, curves.count // (4 * pool.workers)), 1)
+    size, done = min(4, largest), 0
+
+    def tasks() -> Iterator[tuple[slice, Callable[[], tuple[Results, float]]]]:
+        start = 0
+        while start < curves.count:
+            stop = min(start + size, curves.count)
+            yield slice(start, stop), partial(batch.fit_block, curves.run(start, stop))
+            start = stop
+
+    for place, (part, seconds) in pool.run(tasks(), batch.deadline):
+        flat.store(place, part)
+        count = len(part.cost)
+        size = max(min(int(count * _TASK_TIME / (seconds + 1e-9)), 16 * count, largest), 1)
+        done += _finished(part)
+        if report:
+            report(done)
+
+
+def _block_by_block(
+    batch: Batch, curves: Curves, results: Results, executor: Any, report: Report | None
+) -> None:
+    done = 0
+    for index in _blocks(curves):
+        if time.time() >= batch.deadline:
+            return
+        block = curves.block(index)
+        arrays = sys.modules["dask"].compute(*block.arrays.values())
+        part = Results.pending(block.shape, results.values.shape[-1])
+        shifted = report and partial(lambda before, count: report(before + count), done)
+        try:
+            block = Curves(block.shape, dict(zip(block.arrays, arrays, strict=True)))
+            run(batch, block, part, executor, shifted)
+        finally:
+            results.store(index, part)
+        done += _finished(part)
+
+
+def _on_cluster(
+    batch: Batch, curves: Curves, results: Results, client: Any, report: Report | None
+) -> None:
+    """One task for each block, which the scheduler runs where that block is."""
+    dask, distributed = sys.modules["dask"], sys.modules["distributed"]
+    fit_block = dask.delayed(partial(_fit_arrays, batch, list(curves.arrays)), pure=False)
+    # A curve needs all its points in one block.
+    y = curves.arrays[Y].rechunk({curves.arrays[Y].ndim - 1: -1})
+    blocks, places, tasks = y.to_delayed().flat, list(_blocks(curves)), []
+    others = Curves(curves.shape, {role: a for role, a in curves.arrays.items() if role != Y})
+    for index, y_block in zip(places, blocks, strict=True):
+        block = others.block(index)
+        arrays = block.arrays | {Y: y_block}
+        tasks.append(fit_block(block.shape, *(arrays[role] for role in curves.arrays)))
+    pending = dict(zip(client.compute(tasks), places, strict=True))
+    finished, done = distributed.as_completed(pending, loop=client.loop), 0
+    try:
+        while pending and time.time() < batch.deadline + GRACE:
+            ready = finished.next_batch(block=False)
+            for future, part in zip(ready, client.gather(ready), strict=True):
+                results.store(pending.pop(future), part)
+                done += _finished(part)
+            if report:
+                report(done)
+            time.sleep(0 if ready else 0.01)
+    finally:
+        client.cancel(list(pending))
+
+
+def _fit_arrays(batch: Batch, roles: list[Role], shape: tuple[int, ...], *arrays: Any) -> Results:
+    return batch.fit_block(Curves(tuple(shape), dict(zip(roles, arrays, strict=True))))[0]
+
+
+def _blocks(curves: Curves) -> Iterator[tuple[slice, ...]]:
+    """The leading indices of each of y's blocks, in C order."""
+    edges = [[0, *itertools.accumulate(sizes)] for sizes in curves.arrays[Y].chunks[:-1]]
+    return itertools.product(*([slice(*pair) for pair in itertools.pairwise(e)] for e in edges))
+
+
+def _default_client() -> Any:
+    try:
+        return sys.modules["distributed"].get_client()
+    except (KeyError, ValueError):
+        return None
+
+
+def _finished(part: Results) -> int:
+    return int(((part.status != Status.TIME_LIMIT) & (part.status != Status.INTERRUPTED)).sum())

@@ -1,0 +1,124 @@
+"""Spreads work over a `concurrent.futures.Executor` or a Dask client."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from functools import partial
+from itertools import islice
+from typing import Any, TypeVar
+
+import numpy as np
+
+from . import _core
+from ._settings import Settings
+from ._spec import Array, ProblemSpec
+
+Key = TypeVar("Key")
+Result = TypeVar("Result")
+
+# How long to wait past a time limit for tasks that are winding up, in seconds.
+GRACE = 1.0
+
+
+def is_dask_client(executor: Any) -> bool:
+    return hasattr(executor, "get_executor") and hasattr(executor, "scheduler_info")
+
+
+def deadline_of(settings: Settings) -> float:
+    """When the time limit ends, by the wall clock, which other processes share."""
+    return time.time() + float(settings.get("time_limit", np.inf))
+
+
+def until(deadline: float, settings: Settings) -> Settings:
+    return settings if deadline == np.inf else settings | {"time_limit": deadline - time.time()}
+
+
+class Pool:
+    """An executor, kept busy with a bounded number of tasks."""
+
+    def __init__(self, executor: Any, shared: object) -> None:
+        """`shared` goes with every task."""
+        if is_dask_client(executor):
+            self.workers: int = max(1, sum(executor.nthreads().values()))
+            executor = executor.get_executor(pure=False)
+        elif callable(getattr(executor, "submit", None)):
+            self.workers = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+        else:
+            raise TypeError(
+                f"executor is {executor!r}, but must be a concurrent.futures.Executor or a Dask client"
+            )
+        if isinstance(executor, ProcessPoolExecutor):
+            try:
+                pickle.dumps(shared)
+            except (pickle.PicklingError, AttributeError, TypeError) as error:
+                raise TypeError(
+                    f"executor runs in other processes, but a function cannot be pickled ({error}): "
+                    "define it at the top of a module"
+                ) from error
+        self._executor = executor
+
+    def run(
+        self, tasks: Iterable[tuple[Key, Callable[[], Result]]], deadline: float = np.inf
+    ) -> Iterator[tuple[Key, Result]]:
+        """Yields results as they come. `tasks` is read only as there is room."""
+        pending: dict[Future[Result], Key] = {}
+        tasks = iter(tasks)
+        try:
+            while time.time() < deadline + GRACE:
+                room = 2 * self.workers - len(pending) if time.time() < deadline else 0
+                for key, task in islice(tasks, room):
+                    pending[self._executor.submit(_call, _Opaque(task))] = key
+                if not pending:
+                    return
+                # A short wait lets Ctrl-C through on every platform.
+                for future in wait(pending, 0.1, FIRST_COMPLETED).done:
+                    yield pending.pop(future), future.result()
+        finally:
+            for future in pending:
+                future.cancel()
+
+
+class _Opaque:
+    """Keeps Dask from looking inside a task for its own collections and keys."""
+
+    def __init__(self, task: Callable[[], Any]) -> None:
+        self.task = task
+
+
+def _call(wrapped: _Opaque) -> Any:
+    return wrapped.task()
+
+
+class Delegate:
+    """Does the local solves of one search on an executor."""
+
+    def __init__(
+        self, executor: Any, problem: ProblemSpec, y: Array | None, settings: Settings
+    ) -> None:
+        # Each job carries its own start.
+        light = {key: value for key, value in settings.items() if key != "start_points"}
+        self._task = partial(_run_jobs, problem.portable(), y, light, deadline_of(settings))
+        self._pool = Pool(executor, self._task)
+
+    def __call__(self, linear: list[int], jobs: list[Any]) -> list[Any]:
+        size = -(-len(jobs) // (8 * self._pool.workers))
+        firsts = range(0, len(jobs), size)
+        tasks = ((k, partial(self._task, linear, jobs[k : k + size])) for k in firsts)
+        done = dict(self._pool.run(tasks))
+        return [outcome for k in firsts for outcome in done[k]]
+
+
+def _run_jobs(
+    problem: ProblemSpec,
+    y: Array | None,
+    settings: Settings,
+    deadline: float,
+    linear: list[int],
+    jobs: list[Any],
+) -> list[Any]:
+    with np.errstate(all="ignore"):
+        return _core.run_jobs(problem, y, until(deadline, settings), linear, jobs)

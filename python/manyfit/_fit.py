@@ -1,0 +1,229 @@
+"""`fit` and `least_squares`: one problem, searched globally."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from . import _compile, _constraints, _core, _data, _parameters, _settings
+from ._callbacks import Function
+from ._model import Model, check_names, resolve
+from ._result import Fit, Points
+from ._solve import check_loss, solve
+from ._spec import Array, FunctionSpec, ParametersSpec, ProblemSpec
+from ._status import warn
+
+
+def fit(
+    model: str | Function | Model,
+    x: Any,
+    y: Any,
+    *,
+    bounds: Any = None,
+    fixed: Mapping[str, float] | None = None,
+    constraints: Any = None,
+    p0: Any = None,
+    starts: Any = None,
+    keep: int = 10,
+    seed: int | None = 0,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    nan_policy: str = "raise",
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    jac: Function | None = None,
+    compile: bool | None = None,
+    threads: int | None = None,
+    executor: Any = None,
+    progress: bool = False,
+    time_limit: float | None = None,
+    options: str | Iterable[str] | None = None,
+) -> Fit:
+    """Finds the parameters at which `model` is closest to `y`, with no need of a guess.
+
+    Args:
+        model: A formula such as ``"a*exp(-x/tau)"``, a function ``f(x, a, tau)``, or a `Model`.
+        x: The data variable, or a mapping or DataFrame of several.
+        y: The values to fit.
+        bounds: ``{name: (lo, hi)}`` with None for no limit, a tuple ``(lower, upper)``, or
+            SciPy's ``Bounds``.
+        fixed: ``{name: value}`` for parameters to hold constant.
+        constraints: One or several strings such as ``"a + b >= 1"``, SciPy's
+            ``LinearConstraint`` or ``NonlinearConstraint``, or SLSQP dicts.
+        p0: The first start, and a hint of scale: a sequence, or a mapping that may be partial.
+        starts: None searches until the stopping rule is met; a number makes that many local
+            solves; an array of shape (k, n) gives the points themselves.
+        keep: How many distinct minima to return.
+        seed: Seeds the choice of starts. None draws a fresh one.
+        sigma: The standard deviations of `y`, or its covariance matrix.
+        absolute_sigma: Take `sigma` as the true noise, instead of scaling errors by the misfit.
+        nan_policy: "raise", or "omit" to leave out points with a NaN. Masked points always are.
+        loss: "linear", or a robust one: "soft_l1", "huber", "cauchy" or "arctan".
+        f_scale: The residual beyond which a robust loss gives way.
+        jac: ``jac(x, a, tau)`` returning the (m, n) Jacobian, used if the model is not compiled.
+        compile: None compiles a function if it can; False never does; True raises if it cannot.
+        threads: By default one for each core. The result does not depend on it.
+        executor: A ``concurrent.futures.Executor`` or a Dask client to spread the starts over.
+        progress: Show a progress bar. Needs tqdm.
+        time_limit: Seconds after which to return the best so far.
+        options: NAG's option strings, such as ``"Major Iteration Limit = 200"``.
+
+    Bad input raises ValueError or TypeError. A search that finds no solution warns, and says why
+    in `Fit.status` and `Fit.message`.
+    """
+    model = resolve(
+        model, x, None if isinstance(model, str) else _parameters.implied_count(p0, bounds, starts)
+    )
+    settings = _settings.read(
+        len(model.names), starts, keep, seed, threads, time_limit, absolute_sigma, options
+    )
+    parameters = ParametersSpec(model.names, *_parameters.read(model.names, bounds, fixed, p0))
+    data = _data.prepare(x, y, sigma, nan_policy, model._used if model._program else None)
+    robustness = check_loss(loss, f_scale)
+    result = fit_data(
+        model, data, parameters, constraints, robustness, jac, compile, settings, executor, progress
+    )
+    return _announce(result)
+
+
+def fit_data(
+    model: Model,
+    data: _data.Data,
+    parameters: ParametersSpec,
+    constraints: Any,
+    robustness: tuple[str, float],
+    jac: Function | None,
+    compile: bool | None,
+    settings: _settings.Settings,
+    executor: Any = None,
+    progress: bool = False,
+) -> Fit:
+    """`fit`, for arguments that have been read."""
+    with np.errstate(all="ignore"):
+        problem = curve_problem(model, data, parameters, constraints, robustness, jac, compile)
+        points = Points(data.variables, data.y, data.sigma, _data.is_named(data.x))
+        hints = list(data.variables.values())
+        return solve(
+            problem,
+            data.y,
+            settings,
+            compile,
+            executor,
+            progress,
+            hints,
+            _model=model,
+            _points=points,
+        )
+
+
+def curve_problem(
+    model: Model,
+    data: _data.Data,
+    parameters: ParametersSpec,
+    constraints: Any,
+    robustness: tuple[str, float],
+    jac: Function | None,
+    compile: bool | None,
+) -> ProblemSpec:
+    _compile.check_keywords(compile, jac)
+    parameters, nonlinear = _constraints.read(constraints, parameters, compile)
+    if model._function is None:
+        function = model._bind(data.variables, len(data.y))
+    else:
+        function = _compile.curve(model._function, jac, data, parameters, compile)
+    return ProblemSpec(parameters, function, nonlinear, data.sigma, data.correlation, *robustness)
+
+
+def least_squares(
+    residuals: str | Sequence[str] | Callable[[Array], Any],
+    *,
+    names: Sequence[str] | None = None,
+    bounds: Any = None,
+    fixed: Mapping[str, float] | None = None,
+    constraints: Any = None,
+    p0: Any = None,
+    starts: Any = None,
+    keep: int = 10,
+    seed: int | None = 0,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    jac: Callable[[Array], Any] | None = None,
+    compile: bool | None = None,
+    threads: int | None = None,
+    executor: Any = None,
+    progress: bool = False,
+    time_limit: float | None = None,
+    options: str | Iterable[str] | None = None,
+) -> Fit:
+    """Finds the parameters at which `residuals` are closest to zero.
+
+    Args:
+        residuals: A list of formulas, or a function of the parameter vector.
+        names: The parameters, in order. By default those of the formulas in order of first
+            appearance, or for a function "p0", "p1", ..., as many as `p0` or `bounds` has.
+        jac: ``jac(p)`` returning the (m, n) Jacobian, used if the function is not compiled.
+
+    The other keywords are those of `fit`.
+    """
+    _compile.check_keywords(compile, jac)
+    listed = None if names is None else check_names(names)
+    constraints = _constraints.listed(constraints)
+    if callable(residuals):
+        listed = listed or _vector_names(p0, bounds, fixed, starts)
+    else:
+        function, listed = _system(residuals, listed, constraints)
+    settings = _settings.read(
+        len(listed), starts, keep, seed, threads, time_limit, absolute_sigma, options
+    )
+    parameters = ParametersSpec(listed, *_parameters.read(listed, bounds, fixed, p0))
+    with np.errstate(all="ignore"):
+        parameters, nonlinear = _constraints.read(constraints, parameters, compile)
+        if callable(residuals):
+            function = _compile.vector("residuals", residuals, jac, parameters, compile)
+        if function.rows == 0:
+            raise ValueError("residuals is empty: give at least one")
+        noise = _data.prepare({}, np.zeros(function.rows), sigma, "raise", ())
+        robustness = check_loss(loss, f_scale)
+        problem = ProblemSpec(
+            parameters, function, nonlinear, noise.sigma, noise.correlation, *robustness
+        )
+        return _announce(solve(problem, None, settings, compile, executor, progress))
+
+
+def _system(
+    residuals: Any, names: tuple[str, ...] | None, constraints: list[Any]
+) -> tuple[FunctionSpec, tuple[str, ...]]:
+    is_list = isinstance(residuals, Iterable) and not isinstance(residuals, str)
+    texts = list(residuals) if is_list else [residuals]
+    if not all(isinstance(text, str) for text in texts):
+        raise TypeError(f"residuals is {residuals!r}, but must be a list of formulas or a function")
+    strings = [constraint for constraint in constraints if isinstance(constraint, str)]
+    program = _core.Program("system", texts, names, strings)
+    if texts and not program.names:
+        raise ValueError("residuals has no parameters to fit")
+    return FunctionSpec(len(texts), [], program), tuple(program.names)
+
+
+def _vector_names(p0: Any, bounds: Any, fixed: Any, starts: Any) -> tuple[str, ...]:
+    count, named = (
+        _parameters.implied_count(p0, bounds, starts),
+        _parameters.implied_names(p0, bounds, fixed),
+    )
+    if count is not None:
+        return tuple(f"p{j}" for j in range(count))
+    if not named:
+        raise ValueError(
+            "residuals is a function, so the number of its parameters is unknown: "
+            "give names, p0 or bounds"
+        )
+    return check_names(named)
+
+
+def _announce(result: Fit) -> Fit:
+    if not result.success:
+        warn(result.message)
+    return result

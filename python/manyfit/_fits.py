@@ -1,0 +1,248 @@
+"""The results of a batch."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterator
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import _pickling
+from ._chunks import Layout, Results
+from ._curves import Curves
+from ._model import restore_model
+from ._request import Request
+from ._result import Fit
+from ._spec import Array, ParametersSpec
+from ._status import Status, optional
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from matplotlib.figure import Figure
+
+
+class Fits:
+    """One fit for each curve. Every array has the leading shape of `y`.
+
+    A curve with no feasible point has NaN throughout.
+    """
+
+    def __init__(
+        self, names: tuple[str, ...], results: Results, backend: str, request: Request | None
+    ) -> None:
+        #: The parameters' names, in the order of the last axis of `values`.
+        self.names = names
+        #: "compiled", or "python" if the fits called a Python function.
+        self.backend = backend
+        self._results, self._request = results, request
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The leading shape of `y`."""
+        return self._results.cost.shape
+
+    @property
+    def values(self) -> Array:
+        """The parameters, along a last axis."""
+        return self._results.values
+
+    @property
+    def params(self) -> dict[str, Array]:
+        """The parameters by name."""
+        return {name: self.values[..., j] for j, name in enumerate(self.names)}
+
+    @property
+    def stderr(self) -> dict[str, Array]:
+        """The standard errors by name: zero if held, infinite if undetermined."""
+        return {name: self._results.stderr[..., j] for j, name in enumerate(self.names)}
+
+    @property
+    def cost(self) -> Array:
+        """Half the sum of the squared residuals, or its robust counterpart."""
+        return self._results.cost
+
+    @property
+    def status(self) -> NDArray[np.uint8]:
+        """How each fit ended. The codes compare equal to the members of `Status`."""
+        return self._results.status
+
+    @property
+    def success(self) -> NDArray[np.bool_]:
+        """Whether each is a feasible point that passes scale-free tests for a minimum."""
+        return np.asarray(self.status == Status.CONVERGED)
+
+    @property
+    def counts(self) -> dict[Status, int]:
+        """The number of curves with each status that occurs."""
+        counts = {status: int(np.count_nonzero(self.status == status)) for status in Status}
+        return {status: count for status, count in counts.items() if count}
+
+    def __len__(self) -> int:
+        return self.shape[0] if self.shape else 1
+
+    def __iter__(self) -> Iterator[Fit]:
+        """Every curve's `Fit`, in C order."""
+        return (self[index] for index in np.ndindex(self.shape))
+
+    def __getitem__(self, index: int | tuple[int, ...]) -> Fit:
+        """One curve's full result. It is computed now, from the data that `fit_many` was given."""
+        k = self._position(index)
+        values, stderr, cost, code = (array[k] for array in self._results.flat())
+        status = Status(int(code))
+        if self._request is None or np.isnan(cost):
+            return self._bare(values, stderr, float(cost), status)
+        fit = self._request.fit_one(k)
+        if not np.array_equal(fit.values, values):
+            # The search ended elsewhere, as it may on another processor: describe the stored point.
+            there = self._request.fit_one(k, start_points=values.copy(), major_iteration_limit=0)
+            is_same = fit.status is status and abs(fit.cost - cost) <= 1e-7 * cost
+            message = fit.message if is_same else f"This curve's fit ended as {status}."
+            fit = replace(there, message=message, start_costs=fit.start_costs)
+            fit.minima[:1] = [replace(best, status=status) for best in fit.minima[:1]]
+        return replace(fit, status=status, cost=float(cost))
+
+    def _position(self, index: Any) -> int:
+        try:
+            places = [operator.index(i) for i in (index if isinstance(index, tuple) else (index,))]
+        except TypeError:
+            raise TypeError(
+                f"Fits takes whole numbers as an index, not {index!r}: slice its arrays instead"
+            ) from None
+        pairs = list(zip(places, self.shape, strict=False))
+        if len(places) != len(self.shape) or not all(-size <= i < size for i, size in pairs):
+            raise IndexError(
+                f"index {index} does not name one curve of a batch of shape {self.shape}"
+            )
+        return (
+            int(np.ravel_multi_index([i % size for i, size in pairs], self.shape)) if pairs else 0
+        )
+
+    def _bare(self, values: Array, stderr: Array, cost: float, status: Status) -> Fit:
+        """All that can be said without evaluating the model."""
+        n = len(values)
+        covariance = np.full((n, n), np.nan)
+        np.fill_diagonal(covariance, stderr**2)
+        rows = self._request.curves.arrays["y", 0].shape[-1] if self._request else 0
+        message = f"This curve's fit ended as {status}."
+        if status is Status.BAD_DATA:
+            message = (
+                "This curve has bad data: a NaN or infinite value, a sigma that is not positive, "
+                "crossed bounds, or no point left."
+            )
+        return Fit(
+            names=self.names,
+            values=values.copy(),
+            cost=cost,
+            status=status,
+            message=message,
+            covariance=covariance,
+            undetermined=tuple(np.array(self.names)[np.isinf(stderr)].tolist()),
+            dof=0,
+            residuals=np.full(rows, np.nan),
+            jacobian=np.full((rows, n), np.nan),
+            active=[],
+            multipliers={},
+            minima=[],
+            start_costs=np.empty(0),
+            n_iterations=0,
+            n_evaluations=0,
+            backend=self.backend,
+            _held={},
+            _loss="linear",
+            _model=self._request.model if self._request else None,
+        )
+
+    def to_pandas(self) -> Any:
+        """A row for each curve: the parameters, their standard errors, cost, success and status."""
+        pandas = optional("pandas", "to_pandas()")
+        flat = self._results.flat()
+        columns: dict[str, Any] = dict(zip(self.names, flat.values.T, strict=True))
+        extras = {f"{name}_stderr": flat.stderr[:, j] for j, name in enumerate(self.names)} | {
+            "cost": flat.cost,
+            "success": self.success.reshape(-1),
+            "status": pandas.Categorical.from_codes(flat.status, [str(s) for s in Status]),
+        }
+        for name, column in extras.items():
+            while name in columns:  # a parameter has the name
+                name += "_"
+            columns[name] = column
+        index = None
+        if len(self.shape) > 1:
+            index = pandas.MultiIndex.from_product([range(size) for size in self.shape])
+        return pandas.DataFrame(columns, index=index)
+
+    def summary(self) -> str:
+        """The counts by status, and the spread of each parameter."""
+        from ._report import as_text, describe_fits
+
+        return as_text(describe_fits(self))
+
+    def plot(self, names: str | Sequence[str] | None = None) -> Figure:
+        """Draws parameters as maps if the curves form an image, and otherwise as histograms."""
+        from ._plot import plot_fits
+
+        return plot_fits(self, [names] if isinstance(names, str) else list(names or self.names))
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{count} {status}" for status, count in self.counts.items())
+        return f"<Fits of shape {self.shape}: {counts or 'no curves'}>"
+
+    def _repr_html_(self) -> str:
+        from ._report import as_html, describe_fits
+
+        return as_html(describe_fits(self))
+
+    def __getstate__(self) -> dict[str, Any]:
+        request = self._request and _save(self._request)
+        return _pickling.stamp(
+            names=self.names, backend=self.backend, results=tuple(self._results), request=request
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _pickling.check("Fits", state)
+        self.names, self.backend = state["names"], state["backend"]
+        self._results = Results(*state["results"])
+        self._request = state["request"] and _restore(state["request"])
+
+
+def _save(request: Request) -> dict[str, Any]:
+    """Plain data. What may hold the user's own objects is pickled apart."""
+    x, arrays = request.x, request.curves.arrays
+    is_layout = isinstance(x, Layout)
+    named = x.form if is_layout and isinstance(x.form, list) else None
+    is_in_memory = all(isinstance(array, np.ndarray) for array in arrays.values())
+    arrays = {role: np.asarray(a) if isinstance(a, np.memmap) else a for role, a in arrays.items()}
+    return {entry.name: getattr(request, entry.name) for entry in fields(request)} | {
+        "model": request.model._save(named or (list(x) if isinstance(x, dict) else None)),
+        "curves": (request.curves.shape, arrays if is_in_memory else _pickling.try_dumps(arrays)),
+        "x": (is_layout, _pickling.try_dumps((x.shared, x.form) if is_layout else x)),
+        "parameters": tuple(request.parameters),
+        "constraints": _pickling.try_dumps(request.constraints),
+        "jac": _pickling.try_dumps(request.jac),
+    }
+
+
+def _restore(state: dict[str, Any]) -> Request | None:
+    """None if a part is gone, in which case ``fits[i]`` has only what the arrays hold."""
+    (shape, arrays), (is_layout, x) = state["curves"], state["x"]
+    arrays = arrays if isinstance(arrays, dict) else _pickling.try_loads(arrays)
+    model, x = restore_model(state["model"]), _pickling.try_loads(x)
+    constraints = _pickling.try_loads(state["constraints"])
+    if model is None or arrays is None or x is None or constraints is None:
+        return None
+    parts = {
+        "model": model,
+        "curves": Curves(shape, arrays),
+        "x": Layout(*x) if is_layout else x,
+        "parameters": ParametersSpec(*state["parameters"]),
+        "constraints": constraints,
+        "jac": _pickling.try_loads(state["jac"]),
+    }
+    return Request(**(state | parts))

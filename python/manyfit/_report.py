@@ -1,0 +1,155 @@
+"""Reports of results: put together once, and set as text or as HTML."""
+
+from __future__ import annotations
+
+import html
+import math
+import textwrap
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from ._fits import Fits
+    from ._result import Fit
+
+_STRONG_CORRELATION = 0.9
+# The most correlations, and parameters in the table of minima, to show.
+_MOST = 6
+
+
+class Table(NamedTuple):
+    headings: list[str]
+    rows: list[list[str]]
+    #: For each column, "<" or ">".
+    alignment: str
+
+
+Report = list[str | Table]
+
+
+def describe_fit(fit: Fit) -> Report:
+    report: Report = [fit.message]
+    if np.isnan(fit.values).all():
+        return report
+    rows = [[name, *_estimate(fit, name, value)] for name, value in fit.params.items()]
+    report += [Table(["parameter", "value", "std. error", ""], rows, "<>><"), _goodness(fit)]
+    if fit.active:
+        rows = [[label, f"{fit.multipliers[label]:.6g}"] for label in fit.active]
+        report.append(Table(["active constraint", "multiplier"], rows, "<>"))
+    if pairs := _correlations(fit):
+        report.append(f"Strong correlations: {pairs}")
+    if len(fit.minima) > 1:
+        shown, more = list(fit.names[:_MOST]), ["..."] * (len(fit.names) > _MOST)
+        rows = [
+            [str(k), f"{m.cost:.8g}", str(m.hits), *(f"{v:.5g}" for v in m.values[:_MOST]), *more]
+            for k, m in enumerate(fit.minima, 1)
+        ]
+        headings = ["minimum", "cost", "hits", *shown, *more]
+        report.append(Table(headings, rows, ">" * len(headings)))
+    return report
+
+
+def describe_fits(fits: Fits) -> Report:
+    shape = f" of shape {fits.shape}" if len(fits.shape) > 1 else ""
+    counts = [[str(status), str(count)] for status, count in fits.counts.items()]
+    report: Report = [
+        f"Fits of {fits.cost.size} curves{shape}",
+        Table(["status", "curves"], counts, "<>"),
+    ]
+    if (success := fits.success).any():
+        rows = []
+        for name, values in fits.params.items():
+            spread = np.percentile(values[success], [5, 50, 95])
+            error = np.percentile(fits.stderr[name][success], 50, method="lower")
+            rows.append([name, *(f"{value:.5g}" for value in spread), f"{error:.2g}"])
+        report.append(Table(["parameter", "5%", "median", "95%", "median error"], rows, "<>>>>"))
+    return report
+
+
+def _estimate(fit: Fit, name: str, value: float) -> list[str]:
+    """The value, its error and a remark."""
+    error = fit.stderr[name]
+    if name in fit._held:
+        return [f"{value:.10g}", "", "fixed" if fit._held[name] == "fixed" else "on a bound"]
+    if name in fit.undetermined:
+        return [f"{value:.4g}", "", "not determined"]
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return [
+            f"{value:.8g}",
+            "",
+            "set by constraints" if error == 0 and fit.cost and fit.active else "",
+        ]
+    return [*rounded(value, error), ""]
+
+
+def rounded(value: float, error: float) -> tuple[str, str]:
+    """Both, to the error's second digit."""
+    largest = math.floor(math.log10(max(abs(value), error)))
+    last = max(int(f"{error:.1e}".split("e")[1]) - 1, largest - 11)
+    if -4 <= largest < 7 and -12 <= last <= 0:
+        return f"{round(value, -last) + 0.0:.{-last}f}", f"{error:#.2g}".rstrip(".")
+    digits = max(math.floor(math.log10(abs(value))) - last, 1) if value else 1
+    return f"{value:.{digits}e}", f"{error:.1e}"
+
+
+def _goodness(fit: Fit) -> str:
+    parts = [f"cost {fit.cost:.8g}" + (f" ({fit._loss} loss)" if fit._loss != "linear" else "")]
+    parts += [f"{len(fit.residuals)} points", f"{fit.dof} degrees of freedom"]
+    points = fit._points
+    if fit.dof and fit._loss == "linear" and math.isfinite(fit.cost):
+        is_weighted = points is not None and points.sigma is not None
+        variance = 2 * fit.cost / fit.dof
+        parts.append(
+            f"reduced chi-square {variance:.4g}"
+            if is_weighted
+            else f"residual std. dev. {math.sqrt(variance):.4g}"
+        )
+        if points is not None:
+            weights = np.ones_like(points.y) if points.sigma is None else points.sigma**-2.0
+            total = np.sum(weights * (points.y - np.average(points.y, weights=weights)) ** 2)
+            if total > 0:
+                parts.append(f"R-squared {1 - 2 * fit.cost / total:.6f}")
+    return ", ".join(parts)
+
+
+def _correlations(fit: Fit) -> str:
+    errors = np.sqrt(np.diag(fit.covariance))
+    with np.errstate(all="ignore"):
+        matrix = np.triu(np.nan_to_num(fit.covariance / errors / errors[:, None], posinf=0), 1)
+    strong = np.argwhere(np.abs(matrix) >= _STRONG_CORRELATION).tolist()
+    strong.sort(key=lambda pair: -abs(matrix[pair[0], pair[1]]))
+    texts = [f"{fit.names[i]} and {fit.names[j]} {matrix[i, j]:+.3f}" for i, j in strong[:_MOST]]
+    return ", ".join(texts + [f"{len(strong) - _MOST} more"] * (len(strong) > _MOST))
+
+
+def as_text(report: Report) -> str:
+    def table(part: Table) -> str:
+        lines = [part.headings, *part.rows]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        specs = [f"{side}{width or ''}" for side, width in zip(part.alignment, widths, strict=True)]
+        return "\n".join("  ".join(["", *map(format, line, specs)]).rstrip() for line in lines)
+
+    def paragraph(text: str) -> str:
+        return textwrap.fill(text, 96, break_long_words=False, break_on_hyphens=False)
+
+    return "\n\n".join(paragraph(part) if isinstance(part, str) else table(part) for part in report)
+
+
+def as_html(report: Report) -> str:
+    def row(tag: str, cells: list[str], alignment: str) -> str:
+        sides = ("left" if side == "<" else "right" for side in alignment)
+        pairs = zip(cells, sides, strict=True)
+        return "<tr>{}</tr>".format(
+            "".join(f'<{tag} style="text-align:{s}">{html.escape(c)}</{tag}>' for c, s in pairs)
+        )
+
+    def table(part: Table) -> str:
+        body = "".join(row("td", cells, part.alignment) for cells in part.rows)
+        head = row("th", part.headings, part.alignment)
+        return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
+
+    parts = (
+        f"<p>{html.escape(part)}</p>" if isinstance(part, str) else table(part) for part in report
+    )
+    return f"<div>{''.join(parts)}</div>"

@@ -1,0 +1,225 @@
+"""What `fit_many` was asked: read once, then posed for the whole batch or for one curve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import _compile, _constraints, _core, _data, _trace
+from ._arrays import keys_of, real_array
+from ._callbacks import Function, OnData, Values
+from ._chunks import LIMITS, Batch, Layout, limits_of
+from ._curves import SIGMA, Curves, Role, Y, as_floats, as_held, spread
+from ._executor import deadline_of
+from ._fit import curve_problem, fit_data
+from ._model import Model
+from ._parameters import Parameters
+from ._result import Fit
+from ._settings import Settings
+from ._spec import Array, FunctionSpec, ParametersSpec, ProblemSpec
+
+_NO_LIMIT = {"lower": -np.inf, "upper": np.inf, "guess": np.nan}
+
+
+@dataclass(frozen=True)
+class Request:
+    model: Model
+    curves: Curves
+    #: The model's `x` if all curves share all of it, and otherwise its layout.
+    x: Any
+    sigma: Array | None
+    #: Where a parameter's entry differs from curve to curve, this has none.
+    parameters: ParametersSpec
+    constraints: list[Any]
+    robustness: tuple[str, float]
+    jac: Function | None
+    compile: bool | None
+    omit_nan: bool
+    settings: Settings
+
+    def batch(self) -> Batch:
+        rows, deadline = self.curves.arrays[Y].shape[-1], deadline_of(self.settings)
+        # Functions are tried within the first curve's bounds.
+        shared, trial = self.parameters, self.parameters_of(0)
+        layout, uncompiled = self.x if isinstance(self.x, Layout) else None, None
+        if layout is None:
+            data = _data.prepare(self.x, np.zeros(rows), None, "raise", self._used)
+            arguments = (self.constraints, self.robustness, self.jac, self.compile)
+            problem = curve_problem(self.model, data, trial, *arguments)
+        else:
+            trial, nonlinear = _constraints.read(self.constraints, trial, self.compile)
+            function = self._for_any_x(layout, trial, rows)
+            problem = ProblemSpec(trial, function, nonlinear, None, None, *self.robustness)
+            if function.program is None and self.model._function is not None:
+                uncompiled = (self.model._function, self.jac)
+        limits = {kind: getattr(shared, kind) for kind in LIMITS}
+        problem = problem._replace(
+            parameters=problem.parameters._replace(**limits), sigma=self.sigma
+        )
+        return Batch(problem, self.settings, self.omit_nan, deadline, layout, uncompiled)
+
+    @property
+    def _used(self) -> tuple[str, ...] | None:
+        return self.model._used if self.model._program else None
+
+    def _for_any_x(self, layout: Layout, parameters: ParametersSpec, rows: int) -> FunctionSpec:
+        blank, function = [np.zeros(rows)] * len(layout.shared), self.model._function
+        if function is None:
+            return FunctionSpec(rows, blank, self.model._program)
+        plain = FunctionSpec(rows, [], None, np.asarray)
+        if self.compile is False:
+            return plain
+        try:
+            trace = _trace.trace_symbolic(function, layout.assemble(blank), len(parameters.names))
+            if len(trace.parts) != 1:
+                raise _trace.Untraceable("it does not return one value for each point")
+            program = _core.Program("curve", trace.nodes, trace.parts[0][0], parameters.names)
+        except (_trace.Untraceable, ValueError) as reason:
+            _compile.refuse("the model", reason, self.compile)
+            return plain
+        compiled = FunctionSpec(rows, [*blank, *trace.columns], program)
+        p = next(_compile.trial_points(parameters), None)
+        if p is None or self.agrees_on(compiled, 0, p):
+            return compiled
+        _compile.refuse("the model", "its trace gives other values", self.compile)
+        return plain
+
+    def agrees_on(self, compiled: FunctionSpec, k: int, p: Array) -> bool:
+        """Whether a program for any x gives what the function does on the x of curve `k`."""
+        if self.model._function is None or k >= self.curves.count:
+            return True
+        columns = self.x.columns(self.curves.run(k, k + 1), True)
+        call = OnData(self.model._function, self.x.assemble(columns))
+        expected = Values("the model", call, (compiled.rows,))(p)
+        bound = compiled._replace(columns=[*columns, *compiled.columns[len(columns) :]])
+        return _compile.agrees(bound, p, expected)
+
+    def parameters_of(self, k: int) -> ParametersSpec:
+        """Those of curve `k`, or the shared ones if it has none that are usable."""
+        varying = {role: a for role, a in self.curves.arrays.items() if role[0] in LIMITS}
+        if not varying or k >= self.curves.count:
+            return self.parameters
+        guess, lower, upper = limits_of(
+            self.parameters, Curves(self.curves.shape, varying).run(k, k + 1)
+        )
+        assert guess is not None and lower is not None and upper is not None
+        if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf) & ~np.isinf(guess)).all():
+            return self.parameters
+        return self.parameters._replace(
+            lower=lower.tolist(), upper=upper.tolist(), guess=guess.tolist()
+        )
+
+    def fit_one(self, k: int, **settings: Any) -> Fit:
+        """Curve `k` through `fit`, with the batch's settings but for those given."""
+        curve, x = self.curves.run(k, k + 1), self.x
+        if isinstance(x, Layout):
+            x = x.assemble(x.columns(curve, True))
+        sigma = as_floats(curve.arrays[SIGMA]) if SIGMA in curve.arrays else self.sigma
+        data = _data.prepare(x, as_floats(curve.arrays[Y]), sigma, "omit", self._used)
+        own = {key: value for key, value in self.settings.items() if key != "time_limit"}
+        return fit_data(
+            self.model,
+            data,
+            self.parameters_of(k),
+            self.constraints,
+            self.robustness,
+            self.jac,
+            self.compile,
+            own | {"as_in_batch": True} | settings,
+        )
+
+
+class Reader:
+    """Sorts a batch's arguments into those that are shared and those given for each curve."""
+
+    def __init__(self, y: Any, omit_nan: bool) -> None:
+        y = as_held("y", y)
+        if y.ndim == 0 or y.shape[-1] == 0:
+            raise ValueError(f"y has shape {y.shape}: give the curves' points along its last axis")
+        if any(np.isnan(size) for size in y.shape):
+            raise ValueError("y has chunks of unknown size: call y.compute_chunk_sizes() first")
+        self.shape: tuple[int, ...] = tuple(y.shape)
+        self.arrays: dict[Role, Any] = {Y: y}
+        self.omit_nan = omit_nan
+
+    def curves(self) -> Curves:
+        return Curves(self.shape[:-1], self.arrays)
+
+    def parameters(self, names: tuple[str, ...], entries: Parameters) -> ParametersSpec:
+        for kind, row in entries._asdict().items():
+            for j, entry in enumerate(row):
+                if not isinstance(entry, float):
+                    what = f"{'p0' if kind == 'guess' else 'bounds or fixed'} for {names[j]}"
+                    self.arrays[kind, j] = spread(what, as_held(what, entry), self.shape[:-1])
+                    row[j] = _NO_LIMIT[kind]
+        return ParametersSpec(names, *entries)
+
+    def sigma(self, sigma: Any) -> Array | None:
+        """Returns it if it is shared."""
+        if sigma is None:
+            return None
+        array = as_held("sigma", sigma)
+        if array.ndim <= 1:
+            array = spread("sigma", array, self.shape[-1:])
+            shared = real_array("sigma", array)
+            _data.check_sigma(shared)
+            if not np.isnan(shared).any():
+                return shared
+            self._check_shared("sigma", array)
+        self.arrays[SIGMA] = spread("sigma", array, self.shape)
+        return None
+
+    def x(self, x: Any, model: Model) -> Any:
+        """Returns it if all curves share all of it, and otherwise its layout."""
+        form: list[str] | str
+        if model._program:
+            inputs = _data.formula_inputs(x, model._used)
+            form = list(model._variables)
+            given = [inputs.get(name, ("x", 0.0)) for name in form]
+        elif (keys := keys_of(x)) is not None:
+            form = [
+                key
+                for key in keys
+                if np.asarray(x[key][:0] if np.ndim(x[key]) else x[key]).dtype.kind in "fiub"
+            ]
+            given = [(f"x[{key!r}]", x[key]) for key in form]
+        elif isinstance(x, tuple) and x and np.ndim(x[0]):
+            form, given = "tuple", [(f"x[{c}]", value) for c, value in enumerate(x)]
+        elif isinstance(x, list | tuple | range) or hasattr(x, "dtype"):
+            form, given = "array", [("x", x)]
+        else:
+            return x
+
+        arrays = [as_held(name, value) for name, value in given]
+        m = self.shape[-1]
+        arrays = [array[:, 0] if array.shape == (m, 1) else array for array in arrays]
+        varies = [self._varies(array, is_formula=bool(model._program)) for array in arrays]
+        has_gaps = [
+            not own and array.shape == (m,) and np.isnan(real_array("x", array)).any()
+            for array, own in zip(arrays, varies, strict=True)
+        ]
+        is_frame = hasattr(x, "iloc") and keys_of(x) is not None and not model._program
+        if not any(varies) and (is_frame or not any(has_gaps)):
+            return {name: value for name, (_, value) in inputs.items()} if model._program else x
+
+        shared: list[Any] = []
+        for c, ((name, _), array, own) in enumerate(zip(given, arrays, varies, strict=True)):
+            if own:
+                self.arrays["x", c] = spread(name, array, self.shape)
+            else:
+                self._check_shared(name, array)
+            shared.append(None if own else spread(name, array, (m,)).copy())
+        return Layout(shared, form)
+
+    def _varies(self, array: Any, is_formula: bool) -> bool:
+        """A function may take a shared matrix of several variables, so the shape must line up."""
+        lines_up = array.ndim == len(self.shape) and _data.broadcasts(array.shape, self.shape)
+        return bool(array.ndim > 1 and (is_formula or lines_up))
+
+    def _check_shared(self, name: str, array: Any) -> None:
+        """A fault in what all curves share is the caller's, and no curve's own."""
+        if array.ndim:
+            policy = "omit" if self.omit_nan else "raise"
+            _data.check_finite(name, array, policy)

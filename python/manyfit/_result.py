@@ -1,0 +1,169 @@
+"""The result of fitting one data set."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from . import _pickling
+from ._model import Model, restore_model
+from ._spec import Array
+from ._status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Points(NamedTuple):
+    """The data that a curve was fitted to."""
+
+    variables: dict[str, Array]
+    y: Array
+    sigma: Array | None
+    #: Whether the model takes its variables by name.
+    is_named: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum:
+    """One of the distinct minima that a search found."""
+
+    params: dict[str, float]
+    values: Array = field(repr=False)
+    cost: float
+    #: The number of starts that reached it.
+    hits: int
+    status: Status
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Fit:
+    """The best point that a search found, with its error bars and its rivals."""
+
+    #: The parameters' names, in the order that all arrays follow.
+    names: tuple[str, ...]
+    values: Array
+    #: Half the sum of the squared residuals, or its robust counterpart.
+    cost: float
+    status: Status
+    #: How the solve ended and why the search stopped, in words.
+    message: str
+    #: Zero for a parameter that is fixed or held by a bound; infinite on the diagonal, and NaN
+    #: off it, for one that is undetermined.
+    covariance: Array
+    #: The parameters that the data do not determine.
+    undetermined: tuple[str, ...]
+    #: The number of points, less that of the directions which they determine.
+    dof: int
+    #: (model − y) / sigma, and its derivatives by the parameters.
+    residuals: Array
+    jacobian: Array
+    #: The labels of the bounds and constraints that hold the solution.
+    active: list[str]
+    #: For each constraint and each active bound, the rate at which the cost rises with its limit.
+    multipliers: dict[str, float]
+    #: The distinct minima, best first.
+    minima: list[Minimum]
+    #: The cost at which each start ended; infinite if it ended infeasible.
+    start_costs: Array
+    #: The iterations taken to reach this point, and the model's evaluations in the whole search.
+    n_iterations: int
+    n_evaluations: int
+    #: "compiled", or "python" if the search called a Python function.
+    backend: str
+    #: For each parameter that is held, whether by "fixed" or by a "bound".
+    _held: dict[str, str]
+    _loss: str
+    _model: Model | None = None
+    _points: Points | None = None
+
+    @property
+    def success(self) -> bool:
+        """Whether this is a feasible point that passes scale-free tests for a minimum."""
+        return self.status is Status.CONVERGED
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The values by name."""
+        return by_name(self.names, self.values)
+
+    @property
+    def stderr(self) -> dict[str, float]:
+        """The standard errors by name."""
+        return by_name(self.names, np.sqrt(np.diag(self.covariance)))
+
+    @property
+    def n_starts(self) -> int:
+        """The number of local solves."""
+        return len(self.start_costs)
+
+    def predict(self, x: Any) -> Array:
+        """The fitted model's values on `x`."""
+        if self._model is not None:
+            return self._model(x, *self.values)
+        if self._points is None:
+            raise TypeError("predict needs a model of data, and a result of least_squares has none")
+        raise TypeError(
+            "predict needs the model's function, which did not survive pickling: "
+            "call it yourself, as in f(x, *fit.values)"
+        )
+
+    def summary(self) -> str:
+        """A compact report."""
+        from ._report import as_text, describe_fit
+
+        return as_text(describe_fit(self))
+
+    def plot(self, *, minima: bool = False, starts: bool = False, ax: Any = None) -> Figure:
+        """Draws the data, the fit with its 95% confidence band, and the residuals.
+
+        `minima` adds the rival minima, and `starts` a panel with the sorted costs of all starts.
+        Given `ax`, draws the first panel alone, there. Needs Matplotlib.
+        """
+        from ._plot import plot_fit
+
+        return plot_fit(self, minima, starts, ax)
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name}={value:.6g}" for name, value in self.params.items())
+        return f"<Fit {self.status}: {values}; cost {self.cost:.6g}>"
+
+    def _repr_html_(self) -> str:
+        from ._report import as_html, describe_fit
+
+        return as_html(describe_fit(self))
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        points, model = self._points, self._model
+        named = list(points.variables) if points and points.is_named else None
+        return _pickling.stamp(**state) | {
+            "status": int(self.status),
+            "minima": [(m.values, m.cost, m.hits, int(m.status)) for m in self.minima],
+            "_model": model and model._save(named),
+            "_points": points and tuple(points),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _pickling.check("Fit", state)
+        self.__dict__.update({entry.name: state[entry.name] for entry in fields(self)})
+        self.status, self.minima = Status(state["status"]), minima_of(self.names, state["minima"])
+        self._model = restore_model(state["_model"])
+        self._points = state["_points"] and Points(*state["_points"])
+
+
+def by_name(names: Sequence[str], values: Array) -> dict[str, float]:
+    return dict(zip(names, values.tolist(), strict=True))
+
+
+def minima_of(names: Sequence[str], rows: list[tuple[Array, float, int, int]]) -> list[Minimum]:
+    return [
+        Minimum(by_name(names, values), values, cost, hits, Status(status))
+        for values, cost, hits, status in rows
+    ]

@@ -1,0 +1,153 @@
+"""Runs one search, and turns what the extension returns into a `Fit`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from . import _compile, _core
+from ._arrays import real_number
+from ._executor import Delegate
+from ._progress import Progress
+from ._result import Fit, minima_of
+from ._settings import Settings
+from ._spec import Array, FunctionSpec, ParametersSpec, ProblemSpec
+from ._status import Status
+
+
+def check_loss(loss: Any, f_scale: Any) -> tuple[str, float]:
+    if not isinstance(loss, str):
+        raise TypeError(f"loss is {loss!r}, but must be the name of a loss, such as 'soft_l1'")
+    scale = real_number("f_scale", f_scale)
+    if not 0 < scale < np.inf:
+        raise ValueError(f"f_scale is {f_scale}, but must be positive and finite")
+    return loss, scale
+
+
+def solve(
+    problem: ProblemSpec,
+    y: Array | None,
+    settings: Settings,
+    compile: bool | None,
+    executor: Any = None,
+    progress: bool = False,
+    hints: list[Array] | None = None,
+    **extras: Any,
+) -> Fit:
+    """Searches, again without its programs if they prove wrong at the answer.
+
+    `hints` are the data variables, and `extras` go into the result.
+    """
+    fit = _search(problem, y, settings, executor, progress, extras)
+    if np.isfinite(fit.cost) and not is_faithful(problem, fit.values):
+        _compile.refuse("the model", "at the answer its trace gives other values", compile)
+        problem = uncompiled(problem, hints or [])
+        fit = _search(problem, y, settings, executor, progress, extras)
+    if fit.status is Status.NOT_FINITE:
+        check_defined(problem.model, problem.parameters)
+    return fit
+
+
+def is_faithful(problem: ProblemSpec, p: Array) -> bool:
+    """Whether every program that stands for a Python function agrees with it at `p`."""
+    for function in problem.functions():
+        if function.program and function.values:
+            if not _compile.agrees(function, p, function.values(p.copy())):
+                return False
+    return True
+
+
+def uncompiled(problem: ProblemSpec, hints: list[Array]) -> ProblemSpec:
+    def plain(function: FunctionSpec) -> FunctionSpec:
+        columns = hints if function is problem.model else []
+        return function._replace(program=None, columns=columns) if function.values else function
+
+    return problem.with_functions([plain(function) for function in problem.functions()])
+
+
+def check_defined(model: FunctionSpec, parameters: ParametersSpec) -> None:
+    """Raises if the model is NaN or infinite wherever it is tried."""
+    faults = None
+    for p in _compile.trial_points(parameters):
+        is_faulty = ~np.isfinite(_core.evaluate(model, p, False)[0])
+        if not is_faulty.any():
+            return
+        faults = is_faulty if faults is None else faults & is_faulty
+    if faults is not None:
+        where = "" if faults.all() or not faults.any() else f", always at point {faults.argmax()}"
+        raise ValueError(
+            f"the model is NaN or infinite for all parameters tried{where}: check it and the "
+            "data (a log or a division at x = 0?), or give bounds or p0 where it is defined"
+        )
+
+
+def _search(
+    problem: ProblemSpec,
+    y: Array | None,
+    settings: Settings,
+    executor: Any,
+    progress: bool,
+    extras: dict[str, Any],
+) -> Fit:
+    delegate = None if executor is None else Delegate(executor, problem, y, settings)
+    if progress:
+        with Progress("start", settings.get("start_count")) as bar:
+            found, error = _core.fit(problem, y, settings, bar.show, delegate)
+            bar.show(len(found["start_costs"]), len(found["start_costs"]))
+    else:
+        found, error = _core.fit(problem, y, settings, None, delegate)
+    fit = _as_fit(problem, found, extras)
+    if error is not None:
+        raise carrying(error, fit)
+    return fit
+
+
+def carrying(error: BaseException, result: object) -> BaseException:
+    """An interrupt carries what was finished, as its `result`."""
+    if isinstance(error, KeyboardInterrupt):
+        error.result = result  # type: ignore[attr-defined]
+    return error
+
+
+def backend_of(problem: ProblemSpec) -> str:
+    is_compiled = problem.model.program and all(f.program for f, _ in problem.nonlinear)
+    return "compiled" if is_compiled else "python"
+
+
+def _as_fit(problem: ProblemSpec, found: dict[str, Any], extras: dict[str, Any]) -> Fit:
+    parameters = problem.parameters
+    names = tuple(parameters.names)
+    active, held = [], {}
+    multipliers: dict[str, float] = {}
+    for label, is_active, multiplier, j in found["constraints"]:
+        if j is not None:
+            held[names[j]] = "fixed" if parameters.lower[j] == parameters.upper[j] else "bound"
+            if held[names[j]] == "fixed":
+                continue
+        # A constraint that is stated twice shares its multiplier between the copies.
+        multipliers[label] = multipliers.get(label, 0.0) + multiplier
+        if is_active and label not in active:
+            active.append(label)
+    return Fit(
+        names=names,
+        values=found["values"],
+        cost=found["cost"],
+        status=Status(found["status"]),
+        message=found["message"],
+        covariance=found["covariance"].reshape(len(names), -1),
+        undetermined=tuple([names[j] for j in found["undetermined"]]),
+        dof=found["dof"],
+        residuals=found["residuals"],
+        jacobian=found["jacobian"].reshape(-1, len(names)),
+        active=active,
+        multipliers=multipliers,
+        minima=minima_of(names, found["minima"]),
+        start_costs=found["start_costs"],
+        n_iterations=found["iterations"],
+        n_evaluations=found["evaluations"],
+        backend=backend_of(problem),
+        _held=held,
+        _loss=problem.loss,
+        **extras,
+    )

@@ -1,0 +1,144 @@
+//! The local solves of a search as plain tuples, which an executor can carry to other processes.
+
+use manyfit::Status;
+use manyfit::internal::{Job, Outcome, Solution, Tournament, Uncertainty};
+use manyfit::qp::Activity;
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+
+use crate::callback::Failure;
+use crate::problem::{ProblemSpec, Vector, slice};
+use crate::{refusal, settings};
+
+#[derive(FromPyObject, IntoPyObject)]
+pub enum PlainJob {
+    Screen(u64, usize, bool, Option<Vec<f64>>, Option<Vec<f64>>),
+    Certify(Vec<f64>, Vec<f64>),
+    Explore(Vec<f64>),
+}
+
+impl From<Job> for PlainJob {
+    fn from(job: Job) -> Self {
+        match job {
+            Job::Screen(t) => Self::Screen(t.first, t.size, t.solves_linear, t.base, t.imposed),
+            Job::Certify(p, ranges) => Self::Certify(p, ranges),
+            Job::Explore(p) => Self::Explore(p),
+        }
+    }
+}
+
+impl From<PlainJob> for Job {
+    fn from(job: PlainJob) -> Self {
+        match job {
+            PlainJob::Screen(first, size, solves_linear, base, imposed) => {
+                Self::Screen(Tournament { first, size, solves_linear, base, imposed })
+            }
+            PlainJob::Certify(p, ranges) => Self::Certify(p, ranges),
+            PlainJob::Explore(p) => Self::Explore(p),
+        }
+    }
+}
+
+#[derive(FromPyObject, IntoPyObject)]
+#[pyo3(from_item_all)]
+pub struct PlainOutcome {
+    vectors: [Vec<f64>; 4],
+    numbers: [f64; 3],
+    status: usize,
+    culprit: Option<usize>,
+    settled: bool,
+    iterations: usize,
+    evaluations: u64,
+    activity: Vec<usize>,
+    uncertainty: Option<(Vec<f64>, Vec<bool>, usize)>,
+}
+
+impl From<Outcome> for PlainOutcome {
+    fn from(Outcome { solution: s, uncertainty }: Outcome) -> Self {
+        Self {
+            vectors: [s.p, s.multipliers, s.lengths, s.ranges],
+            numbers: [s.cost, s.violation, s.noise],
+            status: s.status as usize,
+            culprit: s.culprit,
+            settled: s.settled,
+            iterations: s.iterations,
+            evaluations: s.evaluations,
+            activity: s.activity.into_iter().map(|activity| activity as usize).collect(),
+            uncertainty: uncertainty.map(|u| (u.covariance, u.undetermined, u.dof)),
+        }
+    }
+}
+
+impl From<PlainOutcome> for Outcome {
+    fn from(plain: PlainOutcome) -> Self {
+        const ACTIVITIES: [Activity; 4] =
+            [Activity::Free, Activity::Lower, Activity::Upper, Activity::Equal];
+        let PlainOutcome {
+            vectors: [p, multipliers, lengths, ranges],
+            numbers: [cost, violation, noise],
+            culprit,
+            settled,
+            iterations,
+            evaluations,
+            ..
+        } = plain;
+        let (status, activity) = (
+            Status::ALL[plain.status],
+            plain.activity.into_iter().map(|code| ACTIVITIES[code]).collect(),
+        );
+        Self {
+            solution: Solution {
+                p,
+                cost,
+                status,
+                culprit,
+                settled,
+                violation,
+                iterations,
+                evaluations,
+                multipliers,
+                activity,
+                lengths,
+                ranges,
+                noise,
+            },
+            uncertainty: plain.uncertainty.map(|(covariance, undetermined, dof)| Uncertainty {
+                covariance,
+                undetermined,
+                dof,
+            }),
+        }
+    }
+}
+
+/// Has `delegate` get the jobs done; `None` if it raised.
+pub fn hand_over(
+    delegate: &Py<PyAny>,
+    failure: &Failure,
+    linear: &[usize],
+    jobs: &[Job],
+) -> Option<Vec<Outcome>> {
+    let jobs: Vec<_> = jobs.iter().cloned().map(PlainJob::from).collect();
+    let outcomes: Vec<PlainOutcome> =
+        failure.guard(|py| delegate.call1(py, (linear, jobs))?.extract(py))?;
+    Some(outcomes.into_iter().map(Outcome::from).collect())
+}
+
+/// Does jobs that were handed over, on this thread.
+#[pyfunction]
+pub fn run_jobs<'py>(
+    py: Python<'py>,
+    spec: ProblemSpec<'py>,
+    y: Option<Vector<'py>>,
+    settings: &Bound<'py, PyDict>,
+    linear: Vec<usize>,
+    jobs: Vec<PlainJob>,
+) -> PyResult<Vec<PlainOutcome>> {
+    let ((options, derivatives), failure, y) =
+        (settings::read(settings)?, Failure::default(), slice(y.as_ref())?);
+    let (mut problem, jobs) =
+        (spec.build(&derivatives, &failure)?, jobs.into_iter().map(Job::from).collect::<Vec<_>>());
+    let outcomes =
+        spec.run(py, || problem.run_jobs(y, &options, &linear, &jobs)).map_err(refusal)?;
+    failure.take().map_or(Ok(outcomes.into_iter().map(PlainOutcome::from).collect()), Err)
+}
