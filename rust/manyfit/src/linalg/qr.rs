@@ -45,6 +45,8 @@ impl StreamingQr {
     }
 
     /// One Householder reflection a column, on [R; panel].
+    // Inlined under thin LTO, Rust 1.95 compiles the last loop here into an endless one.
+    #[inline(never)]
     fn absorb_panel(&mut self, rows: usize) {
         let width = self.width;
         for j in 0..width {
