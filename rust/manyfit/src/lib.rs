@@ -18,6 +18,8 @@ mod sqp;
 mod starts;
 mod statistics;
 mod status;
+#[cfg(test)]
+mod testing;
 
 pub use error::Error;
 pub use expr::{FormulaError, SyntaxError};

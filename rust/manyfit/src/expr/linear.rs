@@ -112,8 +112,11 @@ impl Graph {
                 }
             }
             if let Node::Binary(BinaryOp::Mul, a, b) = self.node(id) {
-                for c in (0..candidates.len()).filter(|&c| under.has(a.index(), c)) {
-                    let rivals = under.row(b.index());
+                // Going through the smaller side keeps a long product quick.
+                let (a, b) = (a.index(), b.index());
+                let (few, many) = if under.count(a) <= under.count(b) { (a, b) } else { (b, a) };
+                for c in under.members(few) {
+                    let rivals = under.row(many);
                     conflicts.row_mut(c).iter_mut().zip(rivals).for_each(|(all, new)| *all |= new);
                 }
             }
@@ -154,6 +157,15 @@ impl BitMatrix {
 
     fn has(&self, i: usize, j: usize) -> bool {
         self.row(i)[j / 64] >> (j % 64) & 1 != 0
+    }
+
+    fn count(&self, i: usize) -> u32 {
+        self.row(i).iter().map(|word| word.count_ones()).sum()
+    }
+
+    fn members(&self, i: usize) -> impl Iterator<Item = usize> {
+        let words = (0..self.words).filter(move |&word| self.row(i)[word] != 0);
+        words.flat_map(|word| 64 * word..64 * (word + 1)).filter(move |&j| self.has(i, j))
     }
 
     fn joins(&self, i: usize, j: usize) -> bool {

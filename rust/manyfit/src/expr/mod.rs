@@ -16,6 +16,8 @@ mod scalar;
 mod schedule;
 mod system;
 mod tape;
+#[cfg(test)]
+mod tests;
 
 pub use curve::Curve;
 pub use error::{

@@ -230,9 +230,7 @@ impl BinaryOp {
             Self::Div => a / b,
             Self::Pow => a.powf(b),
             Self::Rem => remainder(a, b),
-            Self::FloorDiv if b == 0.0 => a / b,
-            Self::FloorDiv if b.is_infinite() && a.is_finite() => -f64::from(a * b < 0.0),
-            Self::FloorDiv => ((a - remainder(a, b)) / b).round_ties_even(),
+            Self::FloorDiv => floor_divide(a, b),
             Self::Atan2 => a.atan2(b),
             Self::Hypot => a.hypot(b),
             Self::Min if a <= b || a.is_nan() => a,
@@ -276,7 +274,21 @@ fn look_up<T: Copy>(names: &[(&str, T)], name: &str) -> Option<T> {
 /// The remainder with the sign of the divisor.
 fn remainder(a: f64, b: f64) -> f64 {
     let truncated = a % b;
-    if truncated != 0.0 && (truncated < 0.0) != (b < 0.0) { truncated + b } else { truncated }
+    if has_opposite_sign(truncated, b) { truncated + b } else { truncated.copysign(b) }
+}
+
+/// The whole quotient that goes with [`remainder`].
+fn floor_divide(a: f64, b: f64) -> f64 {
+    if b == 0.0 {
+        return a / b;
+    }
+    let truncated = a % b;
+    let quotient = ((a - truncated) / b).round_ties_even();
+    (quotient - f64::from(has_opposite_sign(truncated, b))).copysign(a / b)
+}
+
+fn has_opposite_sign(a: f64, b: f64) -> bool {
+    a != 0.0 && (a < 0.0) != (b < 0.0)
 }
 
 /// (cos t − sin t / t) / x with t = πx. That cancels near zero, where the series takes over.

@@ -114,7 +114,7 @@ impl<'a> Parser<'a> {
             return Err(self.too_deep());
         }
         self.depth += 1;
-        let value = self.operand().and_then(|first| self.operators(first, level));
+        let value = self.operand(level).and_then(|first| self.operators(first, level));
         self.depth -= 1;
         value
     }
@@ -170,7 +170,7 @@ impl<'a> Parser<'a> {
         Ok(self.graph.select(condition.node, chosen.node, other.node).into())
     }
 
-    fn operand(&mut self) -> Parsed<Value> {
+    fn operand(&mut self, level: Level) -> Parsed<Value> {
         match self.lexer.token {
             Token::Number(value) => {
                 self.lexer.advance().map(|()| self.graph.constant(value).into())
@@ -180,7 +180,7 @@ impl<'a> Parser<'a> {
             Token::Operator(BinaryOp::Add | BinaryOp::Sub) | Token::Tilde => {
                 self.prefixed(Level::Sign)
             }
-            Token::Not => self.prefixed(Level::Not),
+            Token::Not if level <= Level::Not => self.prefixed(Level::Not),
             _ => Err(self.missing_operand()),
         }
     }

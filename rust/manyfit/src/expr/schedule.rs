@@ -104,7 +104,8 @@ impl<'a> Scheduler<'a> {
                     stack.extend([(id, true), (a, false), (reciprocal, false), (b, false)]);
                 }
                 // The operand that the accumulator should hold is pushed first, to be computed last.
-                (node @ Node::Binary(op, ..), _) if op.commutes() => {
+                // Where either will do, that is the newer: a long sum then waits in one register.
+                (node @ Node::Binary(op, a, b), _) if is_reversible(op) && a <= b => {
                     stack.push((id, true));
                     stack.extend(node.operands().rev().map(|operand| (operand, false)));
                 }
@@ -150,7 +151,7 @@ impl Emitter<'_, '_> {
             }
             (Node::Binary(op, a, b), None) => {
                 let prefers_b = self.accumulator == Some(b) || !graph.depends_on_data(a);
-                let swaps = prefers_b && (op.commutes() || op == BinaryOp::Sub);
+                let swaps = prefers_b && is_reversible(op);
                 let (first, second) = if swaps { (b, a) } else { (a, b) };
                 (self.accumulate(first), binary(op, self.read(second), swaps))
             }
@@ -271,6 +272,11 @@ impl Emitter<'_, '_> {
     fn state(&mut self, id: NodeId) -> &mut State {
         &mut self.scheduler.states[id.index()]
     }
+}
+
+/// Whether the accumulator may hold either operand.
+fn is_reversible(op: BinaryOp) -> bool {
+    op.commutes() || op == BinaryOp::Sub
 }
 
 /// `op(accumulator, operand)`, or `op(operand, accumulator)` if `is_swapped`.

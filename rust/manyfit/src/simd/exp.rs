@@ -62,9 +62,11 @@ const ERF: [f64; 12] = [
     -7.795898827002142e-10,
 ];
 
-/// x · exp(x²) · erfc(x) in (x − 3) / (x + 3), for ½ ≤ x ≤ 28.
-const ERFC: [f64; 22] = [
-    0.5370034535441699,
+/// g(3), where g(x) = x · exp(x²) · erfc(x).
+const ERFC_AT_3: f64 = 0.5370034535441699;
+
+/// (g(x) − g(3)) / t in t = (x − 3) / (x + 3), for ½ ≤ x ≤ 28.
+const ERFC: [f64; 21] = [
     0.09530622695922793,
     -0.14658304803289066,
     0.13988054760178306,
@@ -135,7 +137,7 @@ impl<S: Isa, const N: usize> Pack<S, N> {
         if !S::FUSED {
             return self.map(f64::exp_m1);
         }
-        self.expm1_moderate().patch(self.gt(SAFE), self, self, |x, _| x.exp_m1())
+        self.expm1_moderate().keep_sign(self).patch(self.gt(SAFE), self, self, |x, _| x.exp_m1())
     }
 
     #[inline(always)]
@@ -178,7 +180,7 @@ impl<S: Isa, const N: usize> Pack<S, N> {
         }
         // Beyond 6, erf rounds to 1.
         let far = (self.like(1.0) - self.abs().at_most(6.0).erfc_far()).flip_sign(self);
-        self.abs().lt(1.0).select(self.erf_near(), far)
+        self.abs().lt(1.0).select(self.erf_excess().mul_add(self, self), far)
     }
 
     #[inline(always)]
@@ -188,18 +190,26 @@ impl<S: Isa, const N: usize> Pack<S, N> {
         }
         let tail = self.abs().at_most(28.0).erfc_far();
         let far = self.lt(0.0).select(self.like(2.0) - tail, tail);
-        self.abs().lt(0.5).select(self.like(1.0) - self.erf_near(), far)
+        let near = self.erf_excess().mul_add(-self, self.like(1.0) - self);
+        let is_subnormal = self.gt(26.5) & self.lt(27.3);
+        self.abs().lt(1.0).select(near, far).patch(is_subnormal, self, self, |x, _| libm::erfc(x))
     }
 
+    /// erf(x) / x − 1.
     #[inline(always)]
-    fn erf_near(self) -> Self {
-        (self * self).polynomial(&ERF).mul_add(self, self)
+    fn erf_excess(self) -> Self {
+        (self * self).polynomial(&ERF)
     }
 
     #[inline(always)]
     fn erfc_far(self) -> Self {
         let exponent = -self * self;
         let gaussian = exponent.exp_of_sum(Some((-self).mul_add(self, -exponent)), UNDERFLOW);
-        gaussian * (((self - 3.0) / (self + 3.0)).polynomial(&ERFC) / self)
+        let t = (self - 3.0) / (self + 3.0);
+        let (slope, inverse) = (t.polynomial(&ERFC), self.recip());
+        // g / x as a sum of two floats.
+        let ratio = slope.mul_add(t, ERFC_AT_3) * inverse;
+        let ratio_tail = slope.mul_add(t, (-ratio).mul_add(self, ERFC_AT_3)) * inverse;
+        gaussian.mul_add(ratio, gaussian * ratio_tail)
     }
 }

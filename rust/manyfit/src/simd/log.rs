@@ -50,9 +50,10 @@ impl<S: Isa, const N: usize> Pack<S, N> {
         if !S::FUSED {
             return self.map(f64::ln_1p);
         }
-        // The second term restores what rounding took from 1 + x.
+        // ln(1 + x) = ln(sum) + lost, where `lost` restores what rounding took from the sum.
         let sum = self + 1.0;
-        sum.ln() + sum.is_positive_normal().select((self - (sum - 1.0)) / sum, 0.0)
+        let lost = sum.is_positive_normal().select((self - (sum - 1.0)) / sum, 0.0);
+        (sum.ln() + lost).keep_sign(self)
     }
 
     /// `self` to the power `y`.

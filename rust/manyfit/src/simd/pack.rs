@@ -145,6 +145,12 @@ impl<S: Isa, const N: usize> Pack<S, N> {
         self ^ (other & -0.0)
     }
 
+    /// `self`, which has the sign of `other` or is zero, with that sign in any case.
+    #[inline(always)]
+    pub(super) fn keep_sign(self, other: Self) -> Self {
+        self | (other & -0.0)
+    }
+
     #[inline(always)]
     pub fn lt(self, other: impl Operand<S, N>) -> Mask<S, N> {
         let isa = self.isa;

@@ -61,7 +61,8 @@ impl<S: Isa, const N: usize> Pack<S, N> {
         let n = quadrant - ROUNDER;
         let r = n.mul_add(-HALF_PI[2], n.mul_add(-HALF_PI[1], n.mul_add(-HALF_PI[0], self)));
         let z = r * r;
-        let sin_r = (z.polynomial(&SIN) * z).mul_add(r, r);
+        // The sums would lose the sign of a zero.
+        let sin_r = self.eq(0.0).select(self, (z.polynomial(&SIN) * z).mul_add(r, r));
         let cos_r = z.polynomial(&COS).mul_add(z, 1.0);
 
         let is_odd = (quadrant.shift_left(63) | 1.0).lt(0.0);

@@ -3,6 +3,9 @@
 //! Each entry keeps one partial sum per lane from block to block. The lanes are added up once, at
 //! the end.
 
+#[cfg(test)]
+mod tests;
+
 use std::ops::Range;
 
 use crate::function::Block;
