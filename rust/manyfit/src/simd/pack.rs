@@ -75,7 +75,11 @@ impl<S: Isa, const N: usize> Pack<S, N> {
     #[inline(always)]
     pub fn store(self, target: &mut [f64]) {
         let vectors = S::as_mut_simd_f64s(&mut target[..Self::LEN]).0;
-        let _: [(); N] = each!(k => vectors[k] = self.parts[k]);
+        let mut k = 0;
+        while k < N {
+            vectors[k] = self.parts[k];
+            k += 1;
+        }
     }
 
     /// The lanes, in memory.
