@@ -5,7 +5,6 @@ import io
 import pickle
 import re
 import warnings
-from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -191,13 +190,6 @@ def test_only_explicit_settings_reach_the_solver():
     }
 
 
-def test_solver_settings_are_fields_of_the_rust_struct():
-    source = Path(__file__).parents[1] / "rust/manyfit/src/options.rs"
-    fields = set(re.findall(r"pub (\w+):", source.read_text(encoding="utf-8")))
-    store = OptionStore()
-    assert store.solver_settings(SIZES).keys() == fields & store.resolved(SIZES).keys()
-
-
 def test_list_echoes_each_option(capsys):
     store, stream = (
         OptionStore(["Iters = 1", "List", "Iters = 2", "Nolist", "Iters = 3"]),
@@ -212,15 +204,10 @@ def test_pickles_and_copies():
     store = OptionStore(["Initialize = e05us", "Iters = 5", "Punch Unit = Out.txt"])
     pickled = pickle.dumps(store)
     assert pickle.loads(pickled) == store
-    stream = io.StringIO()
-    store.set_stream("Monitoring File", stream)
-    assert copy.deepcopy(store).query("Monitoring File")["value"] is stream
-    with pytest.warns(OptionWarning, match="cannot be pickled"):
-        assert pickle.dumps(store) == pickled
+    copy.copy(store).set("Iters = 6")
+    assert store.query("Iters")["value"] == 5
     with pytest.raises(ValueError, match="format 2"):
         store.__setstate__({"format": 2})
-    with pytest.raises(ValueError, match="takes no stream"):
-        store.set_stream("Iters", stream)
 
 
 FILE = "Begin tuned run\n* Température élevée\n\n  Iters = 30 * café\n  Step Limit = 1.5D0\nEnd\n"

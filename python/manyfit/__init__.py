@@ -1,5 +1,6 @@
 """Global, constrained, nonlinear least squares: no starting guess, no derivatives."""
 
+from . import nag
 from ._batch import fit_many
 from ._core import VERSION as _VERSION
 from ._curve_fit import curve_fit
@@ -22,4 +23,5 @@ __all__ = [
     "fit",
     "fit_many",
     "least_squares",
+    "nag",
 ]

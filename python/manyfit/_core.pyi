@@ -6,8 +6,9 @@ from numpy.typing import NDArray
 from typing_extensions import Self
 
 from ._spec import Array, CurvesSpec, FunctionSpec, ParametersSpec, ProblemSpec
+from .nag._run import Run
 
-__all__ = ["VERSION", "Program", "evaluate", "fit", "fit_many", "project", "run_jobs"]
+__all__ = ["VERSION", "Program", "evaluate", "fit", "fit_many", "multistart", "project", "run_jobs", "sobol"]
 
 VERSION: str
 
@@ -39,4 +40,6 @@ def fit_many(
 def evaluate(
     spec: FunctionSpec, p: Sequence[float] | Array, with_jacobian: bool
 ) -> tuple[Array, Array]: ...
+def multistart(run: Run, starts: Array, settings: dict[str, Any]) -> list[dict[str, Any]]: ...
+def sobol(n: int, first: int, out: Array) -> None: ...
 def project(parameters: ParametersSpec, p: Sequence[float] | Array) -> list[float] | None: ...

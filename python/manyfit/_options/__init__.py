@@ -1,6 +1,6 @@
 """NAG's option strings and files."""
 
 from ._keywords import Sizes
-from ._store import OptionStore, OptionWarning
+from ._store import Answer, OptionStore, OptionWarning
 
-__all__ = ["OptionStore", "OptionWarning", "Sizes"]
+__all__ = ["Answer", "OptionStore", "OptionWarning", "Sizes"]

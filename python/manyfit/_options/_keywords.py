@@ -6,9 +6,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import NamedTuple, TextIO
+from typing import NamedTuple
 
-Value = bool | int | float | str | TextIO | None
+Value = bool | int | float | str | None
 
 EPS = 2.0**-53  # NAG's machine precision is half of NumPy's.
 ROUTINE_NAMES = ("e05usf", "e05us", "nlp_multistart_sqp_lsq")
@@ -75,7 +75,7 @@ class Option:
     default: Value | Formula
     range: Range = ANY
     synonyms: tuple[str, ...] = ()
-    #: The Rust `Options` struct has a field named by the key.
+    #: The solver has a setting named by the key.
     in_solver: bool = False
 
     @property
@@ -105,10 +105,10 @@ _INFINITE_STEP = Formula(
 )
 
 _TABLE = (
-    Option("Central Difference Interval", Kind.REAL, None, POSITIVE),
+    Option("Central Difference Interval", Kind.REAL, None, POSITIVE, in_solver=True),
     Option("Crash Tolerance", Kind.REAL, 0.01, FRACTION, in_solver=True),
     Option("Derivative Level", Kind.INTEGER, 3, LEVEL),
-    Option("Difference Interval", Kind.REAL, None, POSITIVE),
+    Option("Difference Interval", Kind.REAL, None, POSITIVE, in_solver=True),
     Option("Feasibility Tolerance", Kind.REAL, _ROOT_EPS, TOLERANCE),
     Option("Function Precision", Kind.REAL, EPS**0.9, TOLERANCE, in_solver=True),
     Option("Hessian", Kind.SWITCH, False),

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-import inspect
 import os
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TextIO, TypedDict, cast
 
+from .._status import warn
 from ._files import Line, decode, lines
 from ._keywords import (
     LINKED,
@@ -68,15 +67,6 @@ class OptionStore:
         found = lines(decode(Path(path).read_bytes()))
         self._apply([(f"{os.fspath(path)}, line {line.number}: ", line) for line in found], echo)
 
-    def set_stream(self, keyword: str, stream: TextIO) -> None:
-        """Sends the output of Monitoring File or Punch Unit to an open text stream."""
-        option = find(keyword).target
-        if not isinstance(option, Option) or option.kind is not Kind.OUTPUT:
-            raise ValueError(f"{keyword!r} takes no stream; Monitoring File and Punch Unit do")
-        if not _is_stream(stream):
-            raise TypeError(f"{option.name!r} needs a stream with a write method, not {stream!r}")
-        self._values[option.key] = stream
-
     def explicit(self) -> dict[str, Value]:
         """Everything that was set."""
         return dict(self._values)
@@ -92,7 +82,7 @@ class OptionStore:
         return {key: self._value(key, sizes) for key in OPTIONS}
 
     def solver_settings(self, sizes: Sizes | None = None) -> dict[str, Value]:
-        """The fields of the Rust `Options` struct: those set, or given `sizes` all of NAG's."""
+        """The solver's settings: those set, or given `sizes` all of NAG's."""
         values = (
             self._values if sizes is None else {key: self._value(key, sizes) for key in OPTIONS}
         )
@@ -171,19 +161,8 @@ class OptionStore:
             print(text, file=echo)
         self._values, self.initialized = values, initialized
 
-    def __copy__(self) -> OptionStore:
-        twin = OptionStore()
-        twin._values, twin.initialized = dict(self._values), self.initialized
-        return twin
-
-    def __deepcopy__(self, _memo: object) -> OptionStore:
-        return self.__copy__()
-
     def __getstate__(self) -> dict[str, Any]:
-        values = {key: value for key, value in self._values.items() if not _is_stream(value)}
-        for key in sorted(self._values.keys() - values.keys()):
-            _warn(f"the stream of {OPTIONS[key].name!r} cannot be pickled; give a path to keep it")
-        return {"format": _FORMAT, "initialized": self.initialized, "values": values}
+        return {"format": _FORMAT, "initialized": self.initialized, "values": self._values}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state.get("format") != _FORMAT:
@@ -230,10 +209,6 @@ def _strings(options: object) -> list[str]:
     return strings
 
 
-def _is_stream(value: object) -> bool:
-    return hasattr(value, "write")
-
-
 def _spell(value: Value) -> Value:
     return ("YES" if value else "NO") if isinstance(value, bool) else value
 
@@ -243,8 +218,4 @@ def _yes_or_no(condition: bool) -> Answer:
 
 
 def _warn(message: str) -> None:
-    """Warns at the first caller outside manyfit."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "manyfit":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, OptionWarning, stacklevel=level)
+    warn(message, OptionWarning)

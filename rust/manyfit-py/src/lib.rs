@@ -4,6 +4,8 @@ mod batch;
 mod callback;
 mod fit;
 mod jobs;
+mod follow;
+mod nag;
 mod problem;
 mod program;
 mod settings;
@@ -19,6 +21,8 @@ mod _core {
     use crate::fit::{evaluate, fit, project};
     #[pymodule_export]
     use crate::jobs::run_jobs;
+    #[pymodule_export]
+    use crate::nag::{multistart, sobol};
     #[pymodule_export]
     use crate::program::Program;
 

@@ -45,8 +45,8 @@ pub fn read(settings: &Bound<'_, PyDict>) -> PyResult<(Options, Derivatives)> {
             "line_search_tolerance" => options.line_search_tolerance = value.extract()?,
             "reset_frequency" => options.reset_frequency = value.extract()?,
             "unit_initial_hessian" => options.unit_initial_hessian = value.extract()?,
-            "forward_interval" => derivatives.forward_interval = value.extract()?,
-            "central_interval" => derivatives.central_interval = value.extract()?,
+            "difference_interval" => derivatives.forward_interval = value.extract()?,
+            "central_difference_interval" => derivatives.central_interval = value.extract()?,
             other => return Err(PyValueError::new_err(format!("unknown setting {other}"))),
         }
     }

@@ -34,7 +34,7 @@ pub use status::{Status, Stop};
 pub mod internal {
     pub use crate::expr::*;
     pub use crate::function::*;
-    pub use crate::problem::{Hooks, Program, Source, check_jacobian_size};
+    pub use crate::problem::{Exit, Found, Hooks, Journal, Program, Source, check_jacobian_size};
     pub use crate::region::Region;
     pub use crate::search::{Job, Outcome, Tournament};
     pub use crate::sqp::{Iteration, Observer, Solution};

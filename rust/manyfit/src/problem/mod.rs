@@ -5,12 +5,14 @@ mod closure;
 mod correlated;
 mod fit;
 mod message;
+mod multistart;
 mod program;
 mod solve;
 mod source;
 
 pub use batch::{Curves, Fits};
 pub use fit::{Constraint, Fit, Minimum};
+pub use multistart::{Exit, Found, Journal};
 pub use program::Program;
 pub use solve::Hooks;
 pub use source::Source;

@@ -12,7 +12,7 @@ mod screen;
 
 pub use crew::{Crew, Delegate};
 pub use job::{Job, Outcome, Worker};
-pub use ledger::Entry;
+pub use ledger::{Entry, Ledger, same_level};
 pub use screen::Tournament;
 
 use crate::expr::{Graph, NodeId};
@@ -21,7 +21,6 @@ use crate::options::Starts;
 use crate::sqp::{Solution, Task};
 use crate::starts::{Prior, Profile, Recipe};
 use crate::status::{Status, Stop};
-use ledger::{Ledger, same_level};
 use schedule::{ROUND, Schedule};
 
 /// What is known of a problem beyond its values.

@@ -28,12 +28,15 @@ pub trait Callback: Send {
         if have_values { Ok(()) } else { self.values(p, values) }
     }
 
-    /// Announces that the next call is the first of a local solve: NAG's `nstate`.
-    fn begin(&mut self) {}
+    /// Announces a local solve. Returns the check of the supplied elements to make first, if any.
+    fn begin(&mut self) -> Result<Option<Verification>, Halt> {
+        Ok(None)
+    }
 
-    /// Receives the outcome of [`Derivatives::verification`]. If it names a wrong element, the run
-    /// then ends with [`Halt::Abort`].
-    fn verified(&mut self, _report: Report) {}
+    /// Receives the outcome of that check, unless the values were not finite where it was due.
+    fn verified(&mut self, _report: Report) -> Result<(), Halt> {
+        Ok(())
+    }
 
     /// A copy for another thread, or `None` if only the calling thread may run this code.
     fn fork(&self) -> Option<Box<dyn Callback + '_>> {
@@ -64,10 +67,6 @@ pub struct Derivatives {
     pub central_interval: Option<f64>,
     /// The relative accuracy of the values. Default: machine precision.
     pub function_precision: f64,
-    /// Look for constant columns even with [`Supplied::None`]. Default: false.
-    pub detect_constants: bool,
-    /// A check of the supplied elements, made once, when the first solve begins. Default: none.
-    pub verification: Option<Verification>,
 }
 
 impl Default for Derivatives {
@@ -77,8 +76,6 @@ impl Default for Derivatives {
             forward_interval: None,
             central_interval: None,
             function_precision: f64::EPSILON,
-            detect_constants: false,
-            verification: None,
         }
     }
 }

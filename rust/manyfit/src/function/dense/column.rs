@@ -45,7 +45,7 @@ impl Column {
         // A silent row may be the difference of larger terms. Central differences, which have the
         // last word, allow for terms of order one.
         let cancelled = if order == Order::Central { probe.precision } else { 0.0 };
-        let rounding = |i: usize| probe.rounding(i).max(cancelled * probe.weights[i].abs());
+        let rounding = |i: usize| probe.rounding(i).max(cancelled);
         let silent = probe.norm(|i| if probe.wanted[i] { rounding(i) } else { 0.0 });
         let tolerance = 10.0 * error.max(acceptable_error(order, probe.precision));
         if silent / main.reading.interval <= tolerance * main.reading.slope {

@@ -36,6 +36,7 @@ pub(super) struct Differences {
     order: Order,
     forward_interval: Option<f64>,
     central_interval: Option<f64>,
+    /// Only beside supplied elements, which leave the rest likely to be zeros and constants.
     detect_constants: bool,
     /// Whether any element has been differenced.
     in_use: bool,
@@ -49,7 +50,7 @@ impl Differences {
             order: Order::Forward,
             forward_interval: settings.forward_interval,
             central_interval: settings.central_interval,
-            detect_constants: settings.detect_constants || settings.supplied != Supplied::None,
+            detect_constants: settings.supplied != Supplied::None,
             in_use: false,
             parameters: vec![Parameter::default(); n],
             previous: vec![0.0; m],
@@ -172,7 +173,7 @@ fn take_supplied(
         if probe.wanted[i] {
             pattern = Some((pattern.unwrap_or(1) ^ i as u64).wrapping_mul(0x0100_0000_01b3));
         } else {
-            *element = if given.is_nan() && fixed { 0.0 } else { given * probe.weights[i] };
+            *element = if given.is_nan() && fixed { 0.0 } else { given };
         }
     }
     pattern

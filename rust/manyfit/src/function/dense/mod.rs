@@ -12,7 +12,6 @@ mod tests;
 mod verify;
 
 use std::ops::Range;
-use std::sync::Arc;
 
 pub use callback::{Callback, Derivatives, Supplied};
 pub use verify::{Element, Report, Verdict, Verification};
@@ -43,12 +42,11 @@ impl Evaluation {
     }
 }
 
-/// The function `(f(p) − y) · weight`, for a callback `f`.
+/// A callback as a [`Function`].
 pub struct Dense<'a> {
     probe: Probe<'a>,
     differences: Differences,
     settings: Derivatives,
-    targets: Arc<[f64]>,
     /// The last point at which only values were needed.
     trial: Evaluation,
     /// The last point at which derivatives were needed, and those that the callback wrote there.
@@ -70,7 +68,6 @@ impl<'a> Dense<'a> {
             probe: Probe::new(callback, n, settings.function_precision),
             differences: Differences::new(m, n, &settings),
             settings,
-            targets: vec![0.0; m].into(),
             trial: Evaluation::new(m, n),
             anchor: Evaluation::new(m, n),
             supplied: vec![f64::NAN; supplied_len],
@@ -80,59 +77,14 @@ impl<'a> Dense<'a> {
         }
     }
 
-    /// Subtracts `y` from the values, then multiplies each row by its weight.
-    ///
-    /// # Panics
-    /// If either has not one element per row.
-    #[must_use]
-    pub fn with_targets(mut self, y: Option<Vec<f64>>, weights: Option<Vec<f64>>) -> Self {
-        let m = self.rows();
-        for (slot, given) in [(&mut self.targets, y), (&mut self.probe.weights, weights)] {
-            if let Some(given) = given {
-                assert_eq!(given.len(), m, "targets and weights have one element per row");
-                *slot = given.into();
-            }
-        }
-        self
-    }
-
-    /// Checks the supplied derivatives at `p`, or as near as the bounds of the current solve allow:
-    /// each element of `columns`, or for `None` one direction first. Returns `None` if the values
-    /// there are not finite.
-    pub fn verify(
-        &mut self,
-        p: &[f64],
-        columns: Option<Range<usize>>,
-    ) -> Result<Option<Report>, Halt> {
-        let point: Vec<_> = (0..p.len()).map(|j| self.probe.region.clamp(j, p[j])).collect();
-        if self.settings.supplied == Supplied::None {
-            return Ok(Some(Report { point, direction_passed: None, elements: Vec::new() }));
-        }
-        self.anchor_at(&point)?;
+    /// Checks the supplied derivatives, unless the values there are not finite.
+    fn verify(&mut self, p: &[f64], columns: Option<Range<usize>>) -> Result<(), Halt> {
+        self.anchor_at(p)?;
         if !self.anchor.values.iter().all(|value| value.is_finite()) {
-            return Ok(None);
+            return Ok(());
         }
-        let ones = vec![1.0; self.rows()].into();
-        let weights = std::mem::replace(&mut self.probe.weights, ones);
-        let report = verify::verify(&mut self.probe, &self.supplied, columns);
-        self.probe.weights = weights;
-        report.map(Some)
-    }
-
-    /// Makes the verification that the settings ask for. If it cannot be made at this solve's
-    /// start, it waits for the next.
-    fn verify_once(&mut self, start: &[f64]) -> Result<(), Halt> {
-        let Some(verification) = &mut self.settings.verification else {
-            return Ok(());
-        };
-        let (point, columns) = (verification.point.take(), verification.columns.clone());
-        let Some(report) = self.verify(point.as_deref().unwrap_or(start), columns)? else {
-            return Ok(());
-        };
-        self.settings.verification = None;
-        let sound = report.wrong().next().is_none();
-        self.probe.callback.verified(report);
-        if sound { Ok(()) } else { Err(Halt::Abort) }
+        let report = verify::verify(&mut self.probe, &self.supplied, columns)?;
+        self.probe.callback.verified(report)
     }
 
     fn evaluate(&mut self, p: &[f64]) -> Result<(), Halt> {
@@ -201,7 +153,7 @@ impl<'a> Dense<'a> {
 
 impl Function for Dense<'_> {
     fn rows(&self) -> usize {
-        self.targets.len()
+        self.trial.values.len()
     }
 
     fn sweep(
@@ -218,9 +170,7 @@ impl Function for Dense<'_> {
         }
         let values = if self.anchor.is_at(p) { &self.anchor.values } else { &self.trial.values };
         let start = p.len() * values.len();
-        for (i, out) in self.storage[start..].iter_mut().enumerate() {
-            *out = (values[i] - self.targets[i]) * self.probe.weights[i];
-        }
+        self.storage[start..].copy_from_slice(values);
         self.offsets.push(start);
         visit(Block {
             storage: &self.storage[rows.start..],
@@ -231,15 +181,8 @@ impl Function for Dense<'_> {
     }
 
     fn fork(&self) -> Option<Box<dyn Function + '_>> {
-        // A verification is made once, at the first start, so it cannot be left to threads.
-        if self.settings.verification.is_some() {
-            return None;
-        }
         let n = self.probe.point.len();
-        let mut fork = Dense::new(self.probe.callback.fork()?, n, self.settings.clone());
-        fork.targets = Arc::clone(&self.targets);
-        fork.probe.weights = Arc::clone(&self.probe.weights);
-        Some(Box::new(fork))
+        Some(Box::new(Dense::new(self.probe.callback.fork()?, n, self.settings.clone())))
     }
 
     fn begin(&mut self, start: &[f64], domain: Domain<'_>) -> Result<(), Halt> {
@@ -247,8 +190,18 @@ impl Function for Dense<'_> {
         self.supplied.fill(f64::NAN);
         self.differences.reset();
         self.probe.region.set(domain);
-        self.probe.callback.begin();
-        self.verify_once(start)
+        let request = self.probe.callback.begin()?;
+        match request.filter(|_| self.settings.supplied != Supplied::None) {
+            None => Ok(()),
+            Some(Verification { columns, point: None }) => self.verify(start, columns),
+            Some(Verification { columns, point: Some(point) }) => {
+                self.probe.region.include(&point);
+                let outcome = self.verify(&point, columns);
+                self.probe.region.set(domain);
+                self.probe.region.centre(&point);
+                outcome
+            }
+        }
     }
 
     fn jacobian_error(&self) -> f64 {
@@ -260,10 +213,6 @@ impl Function for Dense<'_> {
         let changed = self.is_differenced() && self.differences.refine();
         self.complete &= !changed;
         changed
-    }
-
-    fn data_norm(&self) -> f64 {
-        self.probe.norm(|i| self.targets[i] * self.probe.weights[i])
     }
 
     fn calls(&self) -> Option<u64> {

@@ -3,8 +3,6 @@
 //! One chord is a forward difference and two are a central one. One more than a formula needs
 //! measures that formula's error.
 
-use std::sync::Arc;
-
 use super::callback::Callback;
 use super::region::{Region, Room, Step};
 use crate::function::Halt;
@@ -47,7 +45,6 @@ impl Order {
 pub(super) struct Probe<'a> {
     pub callback: Box<dyn Callback + 'a>,
     pub calls: u64,
-    pub weights: Arc<[f64]>,
     pub precision: f64,
     pub region: Region,
     /// The point, and the callback's own values there.
@@ -71,7 +68,6 @@ impl<'a> Probe<'a> {
         Self {
             callback,
             calls: 0,
-            weights: vec![1.0; m].into(),
             precision: precision.max(f64::EPSILON),
             region: Region::unbounded(n),
             point: vec![0.0; n],
@@ -156,7 +152,7 @@ impl<'a> Probe<'a> {
         let mut finite = true;
         for (i, slope) in slopes.iter_mut().enumerate() {
             let change = if self.wanted[i] { *slope - self.base[i] } else { 0.0 };
-            *slope = change * self.weights[i] / offset;
+            *slope = change / offset;
             finite &= slope.is_finite();
         }
         Ok(finite)
@@ -208,7 +204,7 @@ impl<'a> Probe<'a> {
 
     /// The least rounding error of row `i`. Terms that cancel inside the callback add to it.
     pub fn rounding(&self, i: usize) -> f64 {
-        self.precision * (self.base[i] * self.weights[i]).abs()
+        self.precision * self.base[i].abs()
     }
 
     /// The Euclidean norm of a quantity over the rows, safe from overflow and underflow.

@@ -66,6 +66,13 @@ impl Region {
         domain.rows.clone_into(&mut self.rows);
     }
 
+    /// Widens the bounds until they hold `p`.
+    pub fn include(&mut self, p: &[f64]) {
+        for ((lower, upper), &p) in self.lower.iter_mut().zip(&mut self.upper).zip(p) {
+            (*lower, *upper) = (lower.min(p), upper.max(p));
+        }
+    }
+
     /// Measures the room around `p`.
     pub fn centre(&mut self, p: &[f64]) {
         let n = p.len();

@@ -21,7 +21,7 @@ pub struct Verification {
     /// Check each element of these columns. Default: one cheap test along a direction, and every
     /// element if that fails.
     pub columns: Option<Range<usize>>,
-    /// Check here, or as near as the bounds allow. Default: where the first solve begins.
+    /// Check here, even outside the bounds. Default: where the solve begins.
     pub point: Option<Vec<f64>>,
 }
 
@@ -71,7 +71,7 @@ impl Report {
     }
 }
 
-/// Checks `supplied`, the callback's Jacobian at the probe's point. The probe's weights must be one.
+/// Checks `supplied`, the callback's Jacobian at the probe's point.
 pub(super) fn verify(
     probe: &mut Probe<'_>,
     supplied: &[f64],

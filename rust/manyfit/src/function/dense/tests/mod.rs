@@ -2,7 +2,7 @@ mod accuracy;
 mod protocol;
 mod verification;
 
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use super::*;
 use crate::sobol::Sobol;
@@ -30,11 +30,12 @@ struct Script<'a> {
     fill: Fill<'a>,
     log: Arc<Mutex<Log>>,
     fresh: bool,
+    verification: Option<Verification>,
 }
 
 impl<'a> Script<'a> {
     fn new(m: usize, row: Row<'a>) -> Self {
-        Self { m, row, fill: &|_, _, _| (), log: Arc::default(), fresh: true }
+        Self { m, row, fill: &|_, _, _| (), log: Arc::default(), fresh: true, verification: None }
     }
 
     fn dense(&self, n: usize, settings: Derivatives) -> Dense<'a> {
@@ -76,12 +77,14 @@ impl Callback for Script<'_> {
         if have { Ok(()) } else { self.values(p, f) }
     }
 
-    fn begin(&mut self) {
+    fn begin(&mut self) -> Result<Option<Verification>, Halt> {
         self.fresh = true;
+        Ok(self.verification.take())
     }
 
-    fn verified(&mut self, report: Report) {
+    fn verified(&mut self, report: Report) -> Result<(), Halt> {
         self.log().reports.push(report);
+        Ok(())
     }
 
     fn fork(&self) -> Option<Box<dyn Callback + '_>> {

@@ -28,8 +28,7 @@ fn a_solve_does_not_depend_on_those_before_it_or_on_its_thread() {
         let forward = sweep(function, &p, Need::Jacobian);
         (forward, function.refine(), sweep(function, &p, Need::Jacobian), function.jacobian_error())
     };
-    let dense = Script::new(2, DECAY).dense(3, Derivatives::default());
-    let mut dense = dense.with_targets(Some(vec![1.0, 2.0]), Some(vec![3.0, 4.0]));
+    let mut dense = Script::new(2, DECAY).dense(3, Derivatives::default());
     let first = solve(&mut dense, [2.0, 0.5, 1.0]);
     solve(&mut dense, [1e9, 1e-7, 0.0]);
     assert_eq!(solve(&mut dense, [2.0, 0.5, 1.0]), first);
@@ -37,17 +36,15 @@ fn a_solve_does_not_depend_on_those_before_it_or_on_its_thread() {
 }
 
 #[test]
-fn targets_and_weights_apply_to_supplied_and_differenced_elements() {
+fn only_the_rows_left_out_are_asked_for() {
     let script = Script {
         fill: &|_, _, out| out[0] = 1.0,
         ..Script::new(2, &|p, i| p[0].powi(i as i32 + 1))
     };
-    let dense = script.dense(1, supplying(Supplied::Some));
-    let mut dense = dense.with_targets(Some(vec![1.0, 2.0]), Some(vec![3.0, 2.0]));
+    let mut dense = script.dense(1, supplying(Supplied::Some));
     let vectors = sweep(&mut dense, &[3.0], Need::Jacobian);
-    assert_close(&vectors[0], &[3.0, 12.0], 1e-7);
-    assert_eq!(vectors[1], [6.0, 14.0]);
-    assert_eq!(dense.data_norm(), 5.0);
+    assert_close(&vectors[0], &[1.0, 6.0], 1e-7);
+    assert_eq!(vectors[1], [3.0, 9.0]);
     assert!(script.log().needed.iter().all(|needed| needed == &[false, true]));
     assert!(dense.refine());
 }
@@ -95,7 +92,7 @@ fn given_intervals_have_nags_meaning() {
 #[test]
 fn constant_columns_are_skipped_until_refined() {
     let script = Script::new(1, &|p, _| p[0] * p[0] + 3.0 * (p[1] - 9.0).abs());
-    let mut dense = script.dense(3, Derivatives { detect_constants: true, ..Default::default() });
+    let mut dense = script.dense(3, supplying(Supplied::Some));
     for t in [1.0, 2.0, 3.0] {
         sweep(&mut dense, &[t; 3], Need::Jacobian);
     }

@@ -5,10 +5,14 @@ use super::*;
 /// The rows found wrong when `slopes` are supplied for a function of one parameter.
 fn wrong_rows(row: Row<'_>, slopes: &[f64], p: f64, lower: f64) -> Vec<usize> {
     let fill = |_: &[f64], _, out: &mut [f64]| out.copy_from_slice(slopes);
-    let script = Script { fill: &fill, ..Script::new(slopes.len(), row) };
+    let script = Script {
+        fill: &fill,
+        verification: Some(Verification { columns: Some(0..1), point: None }),
+        ..Script::new(slopes.len(), row)
+    };
     let mut dense = script.dense(1, supplying(Supplied::All));
     dense.begin(&[p], bounds(&[lower], &[INF])).unwrap();
-    let report = dense.verify(&[p], Some(0..1)).unwrap().unwrap();
+    let report = script.log().reports.remove(0);
     assert!(script.log().points.iter().all(|p| p[0] >= lower));
     report.wrong().map(|element| element.row).collect()
 }
@@ -62,31 +66,31 @@ fn a_wrong_element_is_named_whatever_the_units() {
     assert_eq!(wrong_rows(&|p, i| [p[0], 5.0][i], &[1.0, 0.3], 2.0, -INF), [1]);
 }
 
-/// Begins two solves of (p₀ p₁, p₁²), with `factor` on the last derivative.
-fn run(factor: f64, verification: Verification) -> (Result<(), Halt>, Vec<Report>, u64) {
+/// Begins a solve of (p₀ p₁, p₁²), with `factor` on the last derivative.
+fn run(factor: f64, verification: Verification) -> (Vec<Report>, u64) {
     let fill = |p: &[f64], _, out: &mut [f64]| {
         out.copy_from_slice(&[p[1], 0.0, p[0], factor * 2.0 * p[1]]);
     };
-    let script = Script { fill: &fill, ..Script::new(2, &|p, i| p[i] * p[1]) };
-    let settings = Derivatives { verification: Some(verification), ..supplying(Supplied::All) };
-    let mut dense = script.dense(2, settings).with_targets(None, Some(vec![5.0, 7.0]));
+    let verification = Some(verification);
+    let script = Script { fill: &fill, verification, ..Script::new(2, &|p, i| p[i] * p[1]) };
+    let mut dense = script.dense(2, supplying(Supplied::All));
     let domain = bounds(&[0.0; 2], &[4.0; 2]);
-    let outcome = dense.begin(&[2.0, 3.0], domain).and_then(|()| dense.begin(&[1.0; 2], domain));
+    dense.begin(&[2.0, 3.0], domain).unwrap();
     let reports = std::mem::take(&mut script.log().reports);
-    (outcome, reports, dense.calls().unwrap())
+    (reports, dense.calls().unwrap())
 }
 
 #[test]
-fn the_cheap_test_runs_once_and_costs_one_call_beyond_the_jacobian() {
-    let (outcome, reports, calls) = run(1.0, Verification::default());
-    assert_eq!((outcome, reports.len(), calls), (Ok(()), 1, 2));
+fn the_cheap_test_costs_one_call_beyond_the_jacobian() {
+    let (reports, calls) = run(1.0, Verification::default());
+    assert_eq!((reports.len(), calls), (1, 2));
     assert_eq!(reports[0].direction_passed, Some(true));
 }
 
 #[test]
-fn a_failed_cheap_test_names_the_element_and_ends_the_run() {
-    let (outcome, reports, _) = run(-1.0, Verification::default());
-    assert_eq!((outcome, reports[0].direction_passed), (Err(Halt::Abort), Some(false)));
+fn a_failed_cheap_test_names_the_element() {
+    let (reports, _) = run(-1.0, Verification::default());
+    assert_eq!(reports[0].direction_passed, Some(false));
     let verdicts: Vec<_> = reports[0].elements.iter().map(|element| element.verdict).collect();
     assert_eq!(verdicts, [Verdict::Correct, Verdict::Correct, Verdict::Correct, Verdict::Wrong]);
     let wrong = reports[0].elements[3];
@@ -97,7 +101,7 @@ fn a_failed_cheap_test_names_the_element_and_ends_the_run() {
 #[test]
 fn only_the_chosen_columns_are_checked_at_the_chosen_point() {
     let verification = Verification { columns: Some(0..1), point: Some(vec![1.5, 9.0]) };
-    let (outcome, reports, _) = run(-1.0, verification);
-    assert_eq!((outcome, reports[0].elements.len()), (Ok(()), 2));
-    assert_eq!(reports[0].point, [1.5, 4.0]);
+    let (reports, _) = run(-1.0, verification);
+    assert_eq!(reports[0].elements.len(), 2);
+    assert_eq!(reports[0].point, [1.5, 9.0]);
 }
