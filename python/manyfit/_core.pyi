@@ -8,7 +8,17 @@ from typing_extensions import Self
 from ._spec import Array, CurvesSpec, FunctionSpec, ParametersSpec, ProblemSpec
 from .nag._run import Run
 
-__all__ = ["VERSION", "Program", "evaluate", "fit", "fit_many", "multistart", "project", "run_jobs", "sobol"]
+__all__ = [
+    "VERSION",
+    "Program",
+    "evaluate",
+    "fit",
+    "fit_many",
+    "multistart",
+    "project",
+    "run_jobs",
+    "sobol",
+]
 
 VERSION: str
 

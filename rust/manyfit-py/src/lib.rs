@@ -3,8 +3,8 @@
 mod batch;
 mod callback;
 mod fit;
-mod jobs;
 mod follow;
+mod jobs;
 mod nag;
 mod problem;
 mod program;
