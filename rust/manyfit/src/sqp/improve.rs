@@ -2,7 +2,7 @@
 
 use super::subproblem::Step;
 use super::{Flow, POOR, Solver, Task, tune};
-use crate::linalg::dot;
+use crate::linalg::{dot, norm};
 
 impl Solver {
     /// A straight step leaves a curved valley, or a curved constraint (the Maratos effect). A short
@@ -70,9 +70,11 @@ impl Solver {
         let is_full = step.damping <= 1e-9;
         self.state.aligned =
             if is_full && self.follows_last_step() { self.state.aligned + 1 } else { 0 };
-        if self.state.aligned >= 2 && self.options.step_limit.is_none() {
+        let allowed = |r: f64| r * (1.0 + norm(&self.point.p)) / norm(&self.step);
+        let longest = self.options.step_limit.map_or(f64::INFINITY, allowed);
+        if self.state.aligned >= 2 {
             let mut factor = 2.0;
-            while factor <= 64.0 && self.try_multiple(task, factor)? {
+            while factor <= longest.min(64.0) && self.try_multiple(task, factor)? {
                 factor *= 2.0;
             }
         }
@@ -83,11 +85,7 @@ impl Solver {
         for _ in 0..5 {
             let slope = dot(self.trial.gradient(), &self.step);
             let secant = factor - slope * (factor - last.0) / (slope - last.1);
-            let next = secant.max(0.1 * factor).min(if self.options.step_limit.is_some() {
-                1.0
-            } else {
-                4.0 * factor
-            });
+            let next = secant.max(0.1 * factor).min(4.0 * factor).min(longest);
             if first >= 0.0
                 || slope.abs() <= tolerance * -first
                 || next == factor

@@ -384,7 +384,9 @@ impl Solver {
                 let allowed = self
                     .options
                     .nonlinear_feasibility_tolerance
-                    .unwrap_or((tolerance * terms).min(most));
+                    .map_or((tolerance * terms).min(most), |slack| {
+                        slack.max(16.0 * f64::EPSILON * terms)
+                    });
                 (violation > allowed).then(|| (index, violation * linear.weights[index - region.n]))
             });
         unmet.max_by(|a, b| a.1.total_cmp(&b.1)).map(|(index, _)| index)
