@@ -5,6 +5,7 @@ import numpy as np
 from numpy.typing import NDArray
 from typing_extensions import Self
 
+from ._printing import Printer
 from ._spec import Array, CurvesSpec, FunctionSpec, ParametersSpec, ProblemSpec
 from .nag._run import Run
 
@@ -18,6 +19,7 @@ __all__ = [
     "project",
     "run_jobs",
     "sobol",
+    "verify",
 ]
 
 VERSION: str
@@ -37,6 +39,7 @@ def fit(
     settings: dict[str, Any],
     progress: Callable[[int, int], object] | None,
     delegate: Callable[[list[int], list[Any]], list[Any]] | None,
+    printer: Printer | None,
 ) -> tuple[dict[str, Any], BaseException | None]: ...
 def run_jobs(
     spec: ProblemSpec, y: Array | None, settings: dict[str, Any], linear: list[int], jobs: list[Any]
@@ -52,4 +55,7 @@ def evaluate(
 ) -> tuple[Array, Array]: ...
 def multistart(run: Run, starts: Array, settings: dict[str, Any]) -> list[dict[str, Any]]: ...
 def sobol(n: int, first: int, out: Array) -> None: ...
+def verify(
+    function: Any, parameters: ParametersSpec, p: Array, function_precision: float
+) -> None: ...
 def project(parameters: ParametersSpec, p: Sequence[float] | Array) -> list[float] | None: ...

@@ -9,6 +9,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple, TextIO
 
+from ._status import Status
+
 _STATES = ("FR", "LL", "UL", "EQ")
 _BLOCKS = (("Varbl", "V"), ("L Con", "L"), ("N Con", "N"))
 
@@ -125,7 +127,7 @@ class Printer:
             write(self._log, self._vectors(now))
 
     def solved(self, fields: dict[str, Any]) -> None:
-        self.conclude(Ending(**fields), "Exit from the local solve.")
+        self.conclude(Ending(**fields), f"Exit from a local solve: {Status(fields['status'])}.")
 
     def conclude(self, ending: Ending, headline: str) -> None:
         last, self._last = self._last, None

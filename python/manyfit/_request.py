@@ -19,6 +19,7 @@ from ._parameters import Parameters
 from ._result import Fit
 from ._settings import Settings
 from ._spec import Array, FunctionSpec, ParametersSpec, ProblemSpec
+from ._steering import Steering
 
 _NO_LIMIT = {"lower": -np.inf, "upper": np.inf, "guess": np.nan}
 
@@ -58,6 +59,9 @@ class Request:
         problem = problem._replace(
             parameters=problem.parameters._replace(**limits), sigma=self.sigma
         )
+        if "steering" in self.settings:
+            with Steering(self.settings, problem) as steering:
+                problem = steering.apply(problem, steering.printer("in fit_many"))
         return Batch(problem, self.settings, self.omit_nan, deadline, layout, uncompiled)
 
     @property

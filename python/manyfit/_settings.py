@@ -41,7 +41,10 @@ def read(
     if absolute_sigma:
         settings["absolute_sigma"] = True
     if options is not None:
-        settings |= OptionStore(options).solver_settings()
+        store = OptionStore(options)
+        settings |= store.solver_settings()
+        if store.explicit().keys() - settings.keys():
+            settings["steering"] = store
     return settings
 
 

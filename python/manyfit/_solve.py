@@ -9,11 +9,13 @@ import numpy as np
 from . import _compile, _core
 from ._arrays import real_number
 from ._executor import Delegate
+from ._printing import Printer
 from ._progress import Progress
 from ._result import Fit, minima_of
 from ._settings import Settings
 from ._spec import Array, FunctionSpec, ParametersSpec, ProblemSpec
 from ._status import Status
+from ._steering import Steering
 
 
 def check_loss(loss: Any, f_scale: Any) -> tuple[str, float]:
@@ -39,11 +41,32 @@ def solve(
 
     `hints` are the data variables, and `extras` go into the result.
     """
-    fit = _search(problem, y, settings, executor, progress, extras)
+    if "steering" not in settings:
+        return _solve(problem, y, settings, compile, executor, progress, hints, extras, None)
+    with Steering(settings, problem) as steering:
+        printer = steering.printer("with an executor" if executor else None)
+        problem = steering.apply(problem, printer)
+        fit = _solve(problem, y, settings, compile, executor, progress, hints, extras, printer)
+        steering.summarize(fit)
+    return fit
+
+
+def _solve(
+    problem: ProblemSpec,
+    y: Array | None,
+    settings: Settings,
+    compile: bool | None,
+    executor: Any,
+    progress: bool,
+    hints: list[Array] | None,
+    extras: dict[str, Any],
+    printer: Printer | None,
+) -> Fit:
+    fit = _search(problem, y, settings, executor, progress, extras, printer)
     if np.isfinite(fit.cost) and not is_faithful(problem, fit.values):
         _compile.refuse("the model", "at the answer its trace gives other values", compile)
         problem = uncompiled(problem, hints or [])
-        fit = _search(problem, y, settings, executor, progress, extras)
+        fit = _search(problem, y, settings, executor, progress, extras, printer)
     if fit.status is Status.NOT_FINITE:
         check_defined(problem.model, problem.parameters)
     return fit
@@ -89,14 +112,15 @@ def _search(
     executor: Any,
     progress: bool,
     extras: dict[str, Any],
+    printer: Printer | None,
 ) -> Fit:
     delegate = None if executor is None else Delegate(executor, problem, y, settings)
     if progress:
         with Progress("start", settings.get("start_count")) as bar:
-            found, error = _core.fit(problem, y, settings, bar.show, delegate)
+            found, error = _core.fit(problem, y, settings, bar.show, delegate, printer)
             bar.show(len(found["start_costs"]), len(found["start_costs"]))
     else:
-        found, error = _core.fit(problem, y, settings, None, delegate)
+        found, error = _core.fit(problem, y, settings, None, delegate, printer)
     fit = _as_fit(problem, found, extras)
     if error is not None:
         raise carrying(error, fit)

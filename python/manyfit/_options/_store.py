@@ -89,7 +89,7 @@ class OptionStore:
         return {key: value for key, value in values.items() if OPTIONS[key].in_solver}
 
     def query(self, keyword: str, sizes: Sizes | None = None) -> Answer:
-        """What NAG's ``optget`` answers. Without `sizes`, a default that needs them is annotated."""
+        """What NAG's ``optget`` answers. A default that needs absent `sizes` is annotated."""
         if not isinstance(keyword, str):
             raise TypeError(f"an option's name is a string, not {keyword!r}")
         phrase = find(content(keyword))
@@ -199,7 +199,7 @@ def _out_of_range(option: Option, value: Value, allowed: str) -> str:
 
 def _strings(options: object) -> list[str]:
     is_list = isinstance(options, Iterable) and not isinstance(options, str | bytes | dict)
-    strings = list(cast(Iterable[Any], options)) if is_list else [options]
+    strings: list[Any] = list(cast(Iterable[Any], options)) if is_list else [options]
     for string in strings:
         if not isinstance(string, str):
             raise TypeError(

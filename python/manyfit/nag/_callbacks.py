@@ -17,6 +17,12 @@ Mask = NDArray[np.bool_]
 _NOTHING = np.empty(0)
 
 
+class LocalSolve:
+    """What the two callbacks share through one local solve."""
+
+    is_abandoned = False
+
+
 class Callback:
     """One of the user's functions, and its state through a local solve.
 
@@ -36,16 +42,16 @@ class Callback:
     ) -> None:
         self.rows, self.is_complete, self.check = shape[0], is_complete, check
         self._function, self._shape, self._data = function, shape, data
-        self.is_fresh, self._is_abandoned = True, False
+        self.is_fresh, self._solve = True, LocalSolve()
         self._jacobian = _NOTHING
 
-    def begin(self, start: list[float]) -> None:
-        self.is_fresh, self._is_abandoned = True, False
+    def begin(self, solve: LocalSolve, start: list[float]) -> None:
+        self.is_fresh, self._solve = True, solve
         self.check.schedule(start)
 
     def evaluate(self, mode: int, needed: Mask | None, x: Floats) -> tuple[Floats, Floats] | None:
-        """The values and the Jacobian by columns, as far as `mode` asks; None to abandon the solve."""
-        if self._is_abandoned:
+        """The values and the Jacobian by columns, as `mode` asks; None abandons the solve."""
+        if self._solve.is_abandoned:
             return None
         nstate, self.is_fresh = int(self.is_fresh), False
         if nstate:
@@ -60,7 +66,7 @@ class Callback:
         try:
             returned = self._function(mode, need, x, self._jacobian, nstate, *self._data)
         except UserCallbackTerminate:
-            self._is_abandoned = True
+            self._solve.is_abandoned = True
             return None
         values = _NOTHING if mode == 1 else self._values(returned, mode, needed)
         return values, self._jacobian.ravel(order="F")

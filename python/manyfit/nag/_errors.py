@@ -39,4 +39,4 @@ class NagCallbackTerminateWarning(_NagWarning):
 
 
 class UserCallbackTerminate(Exception):
-    """Raise this in `objfun` or `confun` to abandon one local solve, or in `start` to end the run."""
+    """In `objfun` or `confun` this abandons one local solve, and in `start` it ends the run."""

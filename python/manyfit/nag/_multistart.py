@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, TextIO, cast
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _core
@@ -116,7 +117,9 @@ def nlp_multistart_sqp_lsq(
         warnings.warn(NagCallbackTerminateWarning(message, result), stacklevel=2)
         return result
 
-    with Outputs(io_manager) as outputs:
+    # An overflow at a trial point only shortens the step, and is no news to the user.
+    quiet: dict[str, Any] = {kind: "ignore" for kind, way in np.geterr().items() if way == "warn"}
+    with Outputs(io_manager) as outputs, np.errstate(**quiet):
         # With no nonlinear constraints, `confun` is never called.
         run = Run(limits, y, starts, objfun, cast(Any, confun), extra, options, outputs)
         settings = store.solver_settings(limits.sizes) | {"keep": nb, "threads": 1}

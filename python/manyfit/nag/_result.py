@@ -31,7 +31,7 @@ class Result(NamedTuple):
     c: Floats
     #: Their Jacobian, (ncnln, n, nb).
     cjac: Floats
-    #: Multipliers: not negative at a lower bound, not positive at an upper. (n + nclin + ncnln, nb).
+    #: Multipliers: ≥ 0 at a lower bound and ≤ 0 at an upper, (n + nclin + ncnln, nb).
     clamda: Floats
     #: 0 if free, 1 at the lower bound, 2 at the upper, 3 for an equality. Shaped like `clamda`.
     istate: Integers
@@ -66,7 +66,7 @@ def blank(m: int, sizes: Sizes, nb: int) -> Result:
 def enter(result: Result, place: int, found: dict[str, Any]) -> None:
     """Writes one of the solver's solutions into `result`."""
     ending = Ending(**found["ending"])
-    values = found | {
+    values: dict[str, Any] = found | {
         "x": ending.p,
         "objf": ending.cost,
         "itera": ending.iterations,

@@ -11,7 +11,7 @@ from typing import Any
 from .._checking import DerivativeCheck
 from .._printing import Ending, Outputs, Printer, vector, write
 from ._arguments import Limits
-from ._callbacks import Constraints, Objective
+from ._callbacks import Constraints, LocalSolve, Objective
 from ._errors import NagValueError
 from ._result import Floats
 
@@ -94,9 +94,9 @@ class Run:
         self._exits: Counter[Exit] = Counter()
 
     def starting(self, index: int) -> None:
-        self._index, start = index, self._starts[index].tolist()
-        self.objective.begin(start)
-        self.constraints.begin(start)
+        self._index, start, solve = index, self._starts[index].tolist(), LocalSolve()
+        self.objective.begin(solve, start)
+        self.constraints.begin(solve, start)
 
     def ended(self, fields: dict[str, Any], code: int, place: int | None) -> None:
         """Hears of a solve's end, and of its `place` among the solutions if it changed them."""

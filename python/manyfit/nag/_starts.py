@@ -14,6 +14,8 @@ from ._errors import NagValueError
 from ._result import Floats
 
 _REPEATABLE_SKIP = 100
+#: Where an unbounded variable may take either sign, negative values get this weight.
+_NEGATIVE_WEIGHT = 1 / 3
 
 
 def default_starts(npts: int, repeat1: bool, lower: Floats, upper: Floats) -> Floats:
@@ -29,7 +31,8 @@ def default_starts(npts: int, repeat1: bool, lower: Floats, upper: Floats) -> Fl
             centre = min(max(0.0, low), high)
             scale = max(1.0, abs(centre))
             first, last = np.arctan([(low - centre) / scale, (high - centre) / scale])
-            u[:] = centre + scale * np.tan(first + u * (last - first))
+            angle = (1 - u) * first * _NEGATIVE_WEIGHT + u * last
+            u[:] = centre + scale * np.tan(np.where(angle < 0, angle / _NEGATIVE_WEIGHT, angle))
     return points
 
 

@@ -1,14 +1,15 @@
 //! Fitting one data set, and evaluating a model.
 
+use manyfit::Fit;
 use manyfit::internal::{self, Derivatives, Hooks, Job, Region};
 use manyfit::qp::Activity;
-use manyfit::{Fit, Problem};
 use numpy::{PyArray1, PyArrayMethods};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use pyo3::{exceptions::PyBaseException, intern};
 
 use crate::callback::Failure;
+use crate::follow::Printer;
 use crate::jobs::hand_over;
 use crate::problem::{FunctionSpec, ParametersSpec, ProblemSpec, Vector, slice};
 use crate::{refusal, settings};
@@ -33,11 +34,15 @@ pub fn fit<'py>(
     settings: &Bound<'py, PyDict>,
     progress: Option<Py<PyAny>>,
     delegate: Option<Py<PyAny>>,
+    printer: Option<Py<PyAny>>,
 ) -> PyResult<(Bound<'py, PyDict>, Option<Py<PyBaseException>>)> {
     let ((options, derivatives), failure, y) =
         (settings::read(settings)?, Failure::default(), slice(y.as_ref())?);
     let monitor = failure.monitor(progress.as_ref());
     let mut problem = spec.build(&derivatives, &failure)?;
+    let printer =
+        printer.as_ref().map(|printer| Printer::new(py, printer, problem.region(), &failure));
+    let mut printer = printer.transpose()?;
     let (residuals, jacobian) =
         (empty(py, spec.model.rows)?, empty(py, spec.model.rows * problem.names().len())?);
 
@@ -49,10 +54,11 @@ pub fn fit<'py>(
                 hand_over(delegate.as_ref()?, &failure, linear, jobs)
             };
             let delegate = delegate.is_some().then_some(&mut hand_over as _);
+            let observer = printer.as_mut().map(|printer| printer as _);
             let fit = problem.fit_with(
                 y,
                 &options,
-                Hooks { monitor: Some(&monitor), delegate, ..Hooks::default() },
+                Hooks { monitor: Some(&monitor), observer, delegate },
             )?;
             let error = failure.take();
             // A callback that has just raised is not called again.
@@ -125,8 +131,5 @@ pub fn evaluate<'py>(
 /// Returns a point near `p` that meets the bounds and linear constraints, if there is one.
 #[pyfunction]
 pub fn project(parameters: ParametersSpec, p: Vec<f64>) -> PyResult<Option<Vec<f64>>> {
-    let names: Vec<_> = parameters.names.iter().map(String::as_str).collect();
-    let problem =
-        Problem::from_fn(&names, 1, |_, _| ()).and_then(|problem| parameters.apply(problem));
-    Ok(problem.map_err(refusal)?.project(p))
+    Ok(parameters.without_model().map_err(refusal)?.project(p))
 }

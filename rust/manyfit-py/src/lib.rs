@@ -22,7 +22,7 @@ mod _core {
     #[pymodule_export]
     use crate::jobs::run_jobs;
     #[pymodule_export]
-    use crate::nag::{multistart, sobol};
+    use crate::nag::{multistart, sobol, verify};
     #[pymodule_export]
     use crate::program::Program;
 

@@ -1,4 +1,4 @@
-//! The multistart behind `manyfit.nag`.
+//! The multistart behind `manyfit.nag`, and its derivative check for the other entry points.
 
 use manyfit::internal::{
     Callback, Dense, Derivatives, Exit, Function, Halt, Journal, Observer, Report, Solution,
@@ -13,7 +13,7 @@ use pyo3::types::PyDict;
 
 use crate::callback::Failure;
 use crate::follow::{Check, Printer, describe, fields};
-use crate::problem::Vector;
+use crate::problem::{ParametersSpec, Vector};
 use crate::{refusal, settings};
 
 /// A `manyfit.nag._callbacks.Callback`.
@@ -174,6 +174,12 @@ impl Journal for PyJournal<'_, '_> {
     }
 }
 
+/// IFAIL = −999.
+fn too_large(reason: &dyn std::error::Error) -> PyErr {
+    let error = PyMemoryError::new_err(reason.to_string());
+    Python::attach(|py| error.value(py).setattr("errno", -999)).err().unwrap_or(error)
+}
+
 /// Solves from each of `starts`, and returns the fields of the best distinct solutions.
 #[pyfunction]
 pub fn multistart<'py>(
@@ -183,7 +189,7 @@ pub fn multistart<'py>(
     settings: &Bound<'py, PyDict>,
 ) -> PyResult<Vec<Bound<'py, PyDict>>> {
     let refusal = |error: Error| match error {
-        Error::TooLarge { .. } => PyMemoryError::new_err(error.to_string()),
+        Error::TooLarge { .. } => too_large(&error),
         _ => refusal(error),
     };
     let ((options, derivatives), failure) = (settings::read(settings)?, &Failure::default());
@@ -204,10 +210,26 @@ pub fn multistart<'py>(
     found.collect()
 }
 
+/// Makes the check that `function` asks for, at `p`, within the bounds and linear constraints.
+#[pyfunction]
+pub fn verify(
+    function: CallbackSpec,
+    parameters: ParametersSpec,
+    p: Vec<f64>,
+    function_precision: f64,
+) -> PyResult<()> {
+    let (failure, problem) = (Failure::default(), parameters.without_model().map_err(refusal)?);
+    let derivatives = Derivatives { function_precision, ..Derivatives::default() };
+    let mut function = function.build(p.len(), &derivatives, &failure).map_err(refusal)?;
+    // A halt leaves its reason in `failure`.
+    let _ = function.begin(&p, problem.region().domain());
+    failure.take().map_or(Ok(()), Err)
+}
+
 /// Fills `out` with unscrambled Sobol points of `n` coordinates, from number `first` on.
 #[pyfunction]
 pub fn sobol(n: usize, first: u64, mut out: PyReadwriteArray1<'_, f64>) -> PyResult<()> {
-    let sobol = Sobol::new(n).map_err(|error| PyMemoryError::new_err(error.to_string()))?;
+    let sobol = Sobol::new(n).map_err(|error| too_large(&error))?;
     for (point, index) in out.as_slice_mut()?.chunks_exact_mut(n.max(1)).zip(first..) {
         sobol.point(index, &mut point[..n]);
     }

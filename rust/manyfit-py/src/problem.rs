@@ -79,6 +79,12 @@ pub struct ParametersSpec {
 }
 
 impl ParametersSpec {
+    /// A problem that has only these limits to offer.
+    pub fn without_model(&self) -> Result<Problem<'static>, manyfit::Error> {
+        let names: Vec<_> = self.names.iter().map(String::as_str).collect();
+        self.apply(Problem::from_fn(&names, 1, |_, _| ())?)
+    }
+
     pub fn apply<'a>(&self, mut problem: Problem<'a>) -> Result<Problem<'a>, manyfit::Error> {
         for (((name, &lower), &upper), &guess) in
             self.names.iter().zip(&self.lower).zip(&self.upper).zip(&self.guess)

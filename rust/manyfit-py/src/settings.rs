@@ -47,6 +47,8 @@ pub fn read(settings: &Bound<'_, PyDict>) -> PyResult<(Options, Derivatives)> {
             "unit_initial_hessian" => options.unit_initial_hessian = value.extract()?,
             "difference_interval" => derivatives.forward_interval = value.extract()?,
             "central_difference_interval" => derivatives.central_interval = value.extract()?,
+            // Options that Python applies itself.
+            "steering" => {}
             other => return Err(PyValueError::new_err(format!("unknown setting {other}"))),
         }
     }

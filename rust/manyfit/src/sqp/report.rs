@@ -135,7 +135,8 @@ impl Solver {
             quasi_newton: self.model.curvature > 0.0,
             relaxed: step.relaxed,
             limited: step.damping > 0.0,
-            refined: self.state.refined,
+            refined: self.state.refined
+                && task.jacobian_error() > self.options.function_precision.max(f64::EPSILON),
             orthogonal: self.model.rank.is_some(),
             stationary,
             feasible: self.unmet_constraint(region, self.state.feasibility).is_none(),
