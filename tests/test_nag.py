@@ -141,6 +141,20 @@ def test_a_point_that_is_no_minimum_is_not_called_one():
     assert (result.x[0, 0], result.info[0]) == (1, 6)
 
 
+def test_a_start_where_derivatives_vanish_does_not_excuse_a_violation():
+    # Schittkowski's problem 345.
+    limit = 4 + 3 * np.sqrt(2)
+    problem = {
+        "ncnln": 1,
+        "bl": [-INF, -INF, -INF, limit],
+        "bu": [INF, INF, INF, limit],
+        "y": [1, 0, 0],
+        "objfun": callback(lambda x: [x[0], x[0] - x[1], (x[1] - x[2]) ** 2]),
+        "confun": callback(lambda x: [x[0] * (1 + x[1] ** 2) + x[2] ** 4]),
+    }
+    assert_allclose(solve(problem, "Derivative Level = 0", starts=[[0, 0, 0]]).c, limit, atol=1e-5)
+
+
 def test_repeatable_starts_are_sobol_points_after_a_skip_of_100():
     problem, calls = spied(nearest([0, 0, 0], [0, -1, 10], [1, 3, 20]))
     solve(problem, npts=7)

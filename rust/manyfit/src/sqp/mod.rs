@@ -371,13 +371,12 @@ impl Solver {
         let unmet =
             linear.nonlinear().zip(&point.c).enumerate().filter_map(|(i, (index, &value))| {
                 let violation = region.violation(index, value);
-                let terms = value.abs()
-                    + abs_dot(point.normal(i), &point.p)
-                    + 1e-3 * abs_dot(point.normal(i), &self.ranges);
+                let size = value.abs() + abs_dot(point.normal(i), &point.p);
+                let terms = size + 1e-3 * abs_dot(point.normal(i), &self.ranges);
                 // Large terms excuse no more than a millionth of a limit, unless rounding does.
                 let limit = value.clamp(region.lower[index], region.upper[index]).abs();
                 let most = if limit > 0.0 {
-                    1e-6 * limit + 16.0 * f64::EPSILON * terms
+                    1e-6 * limit + 16.0 * f64::EPSILON * size
                 } else {
                     f64::INFINITY
                 };
@@ -385,7 +384,7 @@ impl Solver {
                     .options
                     .nonlinear_feasibility_tolerance
                     .map_or((tolerance * terms).min(most), |slack| {
-                        slack.max(16.0 * f64::EPSILON * terms)
+                        slack.max(16.0 * f64::EPSILON * size)
                     });
                 (violation > allowed).then(|| (index, violation * linear.weights[index - region.n]))
             });
