@@ -7,9 +7,12 @@
 //! (Dennis, Gay and Welsch 1981).
 
 use super::Point;
-use super::tune;
+
 use crate::linalg::{axpy, dot, quadratic_form, scale};
 use crate::region::Region;
+
+/// A step that leaves less than this share of the cost shows Gauss-Newton to be at work.
+pub const FAST_FALL: f64 = 0.8;
 
 pub struct Curvature {
     n: usize,
@@ -106,12 +109,12 @@ impl Curvature {
         let n = self.n;
         self.learn_constraints(from, to, inverse, Update::RankOne);
         // While the cost falls fast the residuals are small enough for Gauss-Newton (Fletcher and Xu 1987).
-        if to.cost < tune("FX", 0.8) * from.cost {
+        if to.cost < FAST_FALL * from.cost {
             return self.forget_residuals();
         }
         let gauss_newton = unexplained_change(from, to, &self.step, &mut self.change);
         let observed = dot(&self.step, &self.change);
-        let matters = observed.abs() > tune("MATTER", 0.1) * gauss_newton;
+        let matters = observed.abs() > 0.1 * gauss_newton;
         if !self.learning && !matters {
             return;
         }
@@ -120,7 +123,7 @@ impl Curvature {
         self.trusted = if self.trusted {
             error <= observed.abs() + 0.1 * gauss_newton
         } else {
-            matters && error <= tune("TRUST", 0.5) * observed.abs()
+            matters && error <= 0.5 * observed.abs()
         };
         if predicted.abs() > 2.0 * observed.abs() + 0.1 * gauss_newton {
             scale((observed / predicted).abs(), &mut self.of_residuals);
@@ -172,7 +175,7 @@ fn secant_update(b: &mut [f64], s: &[f64], y: &mut [f64], inverse: &[f64], updat
     }
     let along = dot(y, s);
     if update == Update::RankOne
-        && along.abs() > tune("SR1", 0.01) * error_square.sqrt() * step_square.sqrt()
+        && along.abs() > 0.01 * error_square.sqrt() * step_square.sqrt()
     {
         for (row, y_i) in b.chunks_exact_mut(n).zip(y.iter()) {
             axpy(y_i / along, y, row);

@@ -1,8 +1,11 @@
 //! Ways to get more from a step: a second-order correction, and a search along its line.
 
 use super::subproblem::Step;
-use super::{Flow, POOR, Solver, Task, tune};
+use super::{Flow, POOR, Solver, Task};
 use crate::linalg::{dot, norm};
+
+/// The length of a correction, as a share of its step.
+const CORRECTION_SHARE: f64 = 0.1;
 
 impl Solver {
     /// A straight step leaves a curved valley, or a curved constraint (the Maratos effect). A short
@@ -16,15 +19,12 @@ impl Solver {
         predicted: f64,
         ratio: f64,
     ) -> Flow<f64> {
-        let has_constraints = !self.point.c.is_empty();
-        let is_struggling =
-            self.state.iterations + self.state.rejections >= tune("STRUGGLE", 12.0) as usize;
-        let is_worthwhile = is_struggling
-            || ratio < tune("EARLY", POOR) && (has_constraints || !task.linear.is_empty());
+        let is_struggling = self.state.iterations + self.state.rejections >= 12;
+let is_worthwhile = is_struggling || !self.point.c.is_empty() || !task.linear.is_empty();
         if !is_worthwhile || !self.sampler.complete(task, &mut self.trial, &self.ranges)? {
             return Ok(ratio);
         }
-        let Some(correction) = self.propose_correction(task, tune("CSHARE", 0.3), step.damping)
+        let Some(correction) = self.propose_correction(task,  step.damping)
         else {
             return Ok(ratio);
         };
@@ -47,18 +47,19 @@ impl Solver {
         Ok(corrected.max(ratio))
     }
 
-    /// Leaves in `spare` the end of a step from `trial` that is this `share` of `self.step` long.
+    /// Leaves in `spare` the end of a step from `trial` that is short beside `self.step`.
     pub(super) fn propose_correction(
         &mut self,
         task: &Task<'_>,
-        share: f64,
+        
         damping: f64,
     ) -> Option<Step> {
         let model = &mut self.auxiliary;
         model.build(task, &self.trial, &self.ranges, self.options.function_precision);
         model.qp.working_set_mut().copy_from_slice(self.model.qp.working_set());
-        model.damping = damping / share;
-        let correction = model.solve(share * model.scaling.length(&self.step))?;
+        model.scaling.release_linear();
+        model.damping = damping / CORRECTION_SHARE;
+        let correction = model.solve(CORRECTION_SHARE * model.scaling.length(&self.step))?;
         model.advance(task.region, &self.trial.p, &mut self.spare.p);
         Some(correction)
     }

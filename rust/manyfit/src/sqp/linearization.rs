@@ -37,7 +37,7 @@ impl Linearization {
     }
 
     #[inline]
-    pub fn update(&mut self, region: &Region, point: &Point, scaling: &Scaling) {
+    pub fn update(&mut self, region: &Region, point: &Point, scaling: &Scaling, ranges: &[f64]) {
         let (n, p) = (self.n, &point.p);
         for (j, &inverse) in scaling.inverse.iter().enumerate() {
             // A pinned parameter has no effect on the scaled problem, and so needs no limits.
@@ -53,7 +53,9 @@ impl Linearization {
             let nonlinear = index.checked_sub(self.first_nonlinear);
             let normal = nonlinear.map_or_else(|| &region.rows[k * n..][..n], |i| point.normal(i));
             let value = nonlinear.map_or_else(|| dot(normal, p), |i| point.c[i]);
-            let error = ROUNDING * (abs_dot(normal, p) + value.abs());
+            // A nonlinear constraint may hold terms that its gradient no longer shows, as at a cusp.
+let hidden = if nonlinear.is_some() { abs_dot(normal, ranges) } else { 0.0 };
+            let error = ROUNDING * (abs_dot(normal, p).max(hidden) + value.abs());
             let gap = |limit: f64| if (limit - value).abs() <= error { 0.0 } else { limit - value };
             let (mut lower, mut upper) = (gap(region.lower[index]), gap(region.upper[index]));
 

@@ -155,6 +155,8 @@ pub struct Solver {
 const ACCEPTABLE: f64 = 1e-4;
 const POOR: f64 = 0.25;
 const GOOD: f64 = 0.75;
+/// The share of its range that a parameter may cover while changing sign.
+const LONGEST_CROSSING: f64 = 0.6;
 
 impl Solver {
     pub fn new(region: &Region, options: &Options) -> Self {
@@ -237,9 +239,9 @@ impl Solver {
     fn begin(&mut self, task: &mut Task<'_>, start: Start<'_>, goal: Goal) -> Flow {
         let (region, options) = (task.region, &self.options);
         let (optimality, feasibility, iteration_limit) = match goal {
-            Goal::Explore => {
-                (tune("EXTOL", 1e-8), 1e-8, tune("EXIT", 60.0) as usize + 4 * region.n)
-            }
+            Goal::Explore => (
+                1e-8, 1e-8, 60 + 4 * region.n,
+            ),
             Goal::Certify => (0.0, 1e-11, 300 + 20 * region.n),
         };
         self.state = State {
@@ -278,12 +280,13 @@ impl Solver {
 
     fn build_model(&mut self, task: &Task<'_>) {
         self.model.build(task, &self.point, &self.ranges, self.options.function_precision);
+        
         self.model.add_curvature(&mut self.curvature);
     }
 
     fn restart_trust_region(&mut self, task: &Task<'_>) {
         self.build_model(task);
-        self.state.radius = tune("RADIUS", 1.0) * self.model.scaling.unit;
+        self.state.radius =  self.model.scaling.unit;
         (self.model.damping, self.state.unverified_gain) = (0.0, None);
     }
 
@@ -307,11 +310,8 @@ impl Solver {
             for ((step, to), from) in self.step.iter_mut().zip(&self.trial.p).zip(&self.point.p) {
                 *step = to - from;
             }
-            let excess = self
-                .options
-                .step_limit
-                .map_or(0.0, |r| norm(&self.step) / (r * (1.0 + norm(&self.point.p))));
-            if excess > 1.0 {
+            let excess = self.overreach(task, &step);
+if excess > 1.0 {
                 self.state.radius = 0.8 * step.length / excess;
                 continue;
             }
@@ -326,7 +326,17 @@ impl Solver {
         }
     }
 
-    /// Whether the step is not worth taking.
+    /// The factor by which the step is longer than is allowed, whatever the radius.
+fn overreach(&self, task: &Task<'_>, step: &Step) -> f64 {
+let (from, to) = (&self.point.p, &self.trial.p);
+let by_option = self.options.step_limit.map_or(0.0, |r| norm(&self.step) / (r * (1.0 + norm(from))));
+// A model often has a pole or a mirror image across zero, so a damped step may not leap it.
+let leaps = |&j: &usize| step.damping > 0.0 && from[j] * to[j] < 0.0 && !task.linear.contains(&j);
+let excess = |j: usize| self.step[j].abs() / (LONGEST_CROSSING * self.ranges[j]);
+(0..from.len()).filter(leaps).map(excess).fold(by_option, f64::max)
+}
+
+/// Whether the step is not worth taking.
     fn is_negligible(&mut self, region: &Region, step: &Step, predicted: f64) -> bool {
         // Steps whose gain is lost in the noise are taken on trust, for as long as they shrink.
         let has_stalled = self
@@ -406,7 +416,7 @@ impl Solver {
             Some(_) => -1.0,
             None => gain / predicted,
         };
-        if ratio < tune("CORR", GOOD) && self.state.unverified_gain.is_none() {
+        if ratio < POOR && self.state.unverified_gain.is_none() {
             ratio = self.correct(task, step, before, predicted, ratio)?;
         }
         let is_usable =
@@ -420,10 +430,10 @@ impl Solver {
             // The minimum of the parabola through the merit's value, slope and trial value.
             let slope = (-step.slope).max(predicted);
             let minimum = 0.5 * slope / (slope - ratio * predicted);
-            minimum.max(tune("SHRINK", 0.2)).min(0.5) * step.length.min(before)
+            minimum.max(0.2).min(0.5) * step.length.min(before)
         } else if ratio > GOOD {
             let growth =
-                if (ratio - 1.0).abs() < 0.05 { tune("GROW2", 4.0) } else { tune("GROW", 2.0) };
+                if (ratio - 1.0).abs() < 0.05 { 4.0 } else { 2.0 };
             (growth * step.length).max(before.min(10.0 * step.length))
         } else {
             before.min(2.0 * step.length)
@@ -445,9 +455,10 @@ impl Solver {
 
         // The scaling changes with the point; the radius keeps its ratio to the last step.
         let length = self.model.scaling.length(&self.last_step);
+        
         self.build_model(task);
         self.state.radius *= self.model.scaling.length(&self.last_step) / length;
-        if !self.state.radius.is_normal() {
+                if !self.state.radius.is_normal() {
             self.state.radius = self.model.scaling.unit;
         }
 

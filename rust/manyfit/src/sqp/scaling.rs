@@ -4,11 +4,18 @@
 //! column (Moré 1978), but no less than makes a move across the parameter's whole range count:
 //! a parameter that the residuals hardly feel would otherwise be thrown to infinity.
 
-use super::tune;
+
 use super::{Point, Task};
 use crate::function::Loss;
 use crate::linalg::abs_dot;
 use crate::region::Region;
+
+/// The share of its range that a parameter keeps through a step towards zero.
+const MEMORY: f64 = 0.85;
+/// A move across a parameter's range counts for at least this share of the misfit.
+const RANGE_SHARE: f64 = 0.3;
+/// The model is exact in its linear parameters, so they need little restraint.
+const LINEAR_WEIGHT: f64 = 1e-2;
 
 /// How large each parameter has lately been.
 pub struct Ranges(Vec<f64>);
@@ -42,7 +49,7 @@ impl Ranges {
                 point.p[j].abs()
             };
             *range =
-                Self::capped(own.max(tune("BOX", 0.0) * region.width(j).min(1e3 * own)), region, j);
+                Self::capped(own, region, j);
         }
     }
 
@@ -68,7 +75,7 @@ impl Ranges {
     pub fn follow(&mut self, region: &Region, from: &[f64], to: &[f64]) {
         for (j, range) in self.0.iter_mut().enumerate() {
             if to[j] != from[j] {
-                *range = Self::capped(to[j].abs().max(tune("MEM", 0.85) * *range), region, j);
+                *range = Self::capped(to[j].abs().max(MEMORY * *range), region, j);
             }
         }
     }
@@ -124,24 +131,29 @@ impl Scaling {
             self.unit = if reach > 0.0 { reach } else { 1.0 };
         }
 
-        let share = tune("KAPPA", 0.3);
+        
         self.weights.fill(1.0);
         for &j in task.linear.iter().filter(|&&j| {
-            task.loss.0 == Loss::Linear && (tune("LINC", 0.0) > 0.0 || !is_constrained(j))
+            task.loss.0 == Loss::Linear 
         }) {
-            // The model is exact in these, so they need next to no restraint.
-            self.weights[j] = tune("WLIN", 1e-4);
+            
+            self.weights[j] = LINEAR_WEIGHT;
         }
         for j in 0..n {
             let felt = if is_constrained(j) || misfit <= self.noise { self.unit } else { misfit };
-            let floor = share * felt / ranges[j]
-                * if self.weights[j] < 1.0 { tune("FLIN", 1e-2) } else { 1.0 };
+            let floor = RANGE_SHARE * felt / ranges[j]
+                * if self.weights[j] < 1.0 { LINEAR_WEIGHT } else { 1.0 };
             let scale = self.inverse[j].max(floor).max(1e-300);
             self.inverse[j] = if task.region.is_pinned(j) { 0.0 } else { 1.0 / scale };
         }
     }
 
-    /// The trust-region length of a step given in the parameters' own units.
+    /// Lets the linear parameters go where they will, as variable projection would.
+pub fn release_linear(&mut self) {
+self.weights.iter_mut().filter(|weight| **weight < 1.0).for_each(|weight| *weight = 1e-8);
+}
+
+/// The trust-region length of a step given in the parameters' own units.
     #[inline]
     pub fn length(&self, step: &[f64]) -> f64 {
         let terms = step

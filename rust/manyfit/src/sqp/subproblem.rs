@@ -49,6 +49,9 @@ pub struct Subproblem {
     pub qp: Qp,
     /// [H g], n rows.
     pub model: Vec<f64>,
+    /// The same without S, while S is part of it.
+    gauss_newton: Vec<f64>,
+    
     /// ‖S‖ if S is part of the model, else zero.
     pub curvature: f64,
     /// The factor behind the last step.
@@ -83,6 +86,8 @@ impl Subproblem {
             linear: Linearization::new(region),
             qp,
             model: vec![0.0; n * (n + 1)],
+            gauss_newton: vec![0.0; n * (n + 1)],
+            
             curvature: 0.0,
             factor: vec![0.0; n * (n + 1)],
             rank: None,
@@ -102,7 +107,7 @@ impl Subproblem {
     pub fn build(&mut self, task: &Task<'_>, point: &Point, ranges: &[f64], precision: f64) {
         let n = self.n;
         self.scaling.update(task, point, ranges, precision);
-        self.linear.update(task.region, point, &self.scaling);
+        self.linear.update(task.region, point, &self.scaling, ranges);
         let inverse = &self.scaling.inverse;
         let rows = self.model.chunks_exact_mut(n + 1).zip(point.gram.chunks_exact(n + 1));
         for (i, (row, source)) in rows.enumerate() {
@@ -121,6 +126,7 @@ impl Subproblem {
     pub fn add_curvature(&mut self, curvature: &mut Curvature) {
         let (n, inverse) = (self.n, &self.scaling.inverse);
         let Some(term) = curvature.term() else { return };
+        self.gauss_newton.copy_from_slice(&self.model);
         let mut square = 0.0;
         for (i, (row, source)) in
             self.model.chunks_exact_mut(n + 1).zip(term.chunks_exact(n)).enumerate()
@@ -132,6 +138,13 @@ impl Subproblem {
             }
         }
         self.curvature = square.sqrt();
+    }
+
+    /// Returns to Gauss-Newton. Damping an indefinite estimate instead would inflate the multipliers,
+    /// and with them the estimate.
+    fn drop_curvature(&mut self) {
+        std::mem::swap(&mut self.model, &mut self.gauss_newton);
+        self.curvature = 0.0;
     }
 
     /// Replaces the Hessian by the identity, in the parameters' own units.
@@ -255,6 +268,13 @@ impl Subproblem {
         let mut damping = Damping::new(self.damping, floor, radius);
         for _ in 0..Damping::ATTEMPTS {
             if let Err(failure) = self.solve_damped(damping.value) {
+                if matches!(failure, Failure::Indefinite(pivot) if pivot < -1e-6)
+                    && self.curvature > 0.0
+                    
+                {
+                    self.drop_curvature();
+                    continue;
+                }
                 damping.raise(match failure {
                     Failure::Qp if may_relax => return None,
                     Failure::Qp => 1e-6,
