@@ -141,7 +141,7 @@ def test_a_point_that_is_no_minimum_is_not_called_one():
     assert (result.x[0, 0], result.info[0]) == (1, 6)
 
 
-def test_a_start_where_derivatives_vanish_does_not_excuse_a_violation():
+def test_a_start_where_derivatives_vanish_leads_to_the_minimum():
     # Schittkowski's problem 345.
     limit = 4 + 3 * np.sqrt(2)
     problem = {
@@ -152,7 +152,10 @@ def test_a_start_where_derivatives_vanish_does_not_excuse_a_violation():
         "objfun": callback(lambda x: [x[0], x[0] - x[1], (x[1] - x[2]) ** 2]),
         "confun": callback(lambda x: [x[0] * (1 + x[1] ** 2) + x[2] ** 4]),
     }
-    assert_allclose(solve(problem, "Derivative Level = 0", starts=[[0, 0, 0]]).c, limit, atol=1e-5)
+    result = solve(problem, "Derivative Level = 0", starts=[[0, 0, 0]])
+    assert_allclose(result.c, limit, atol=1e-5)
+    gradient = result.fjac[..., 0].T @ (result.f[:, 0] - problem["y"])
+    assert_allclose(gradient, result.clamda[3] * result.cjac[0, :, 0], atol=1e-4)
 
 
 def test_repeatable_starts_are_sobol_points_after_a_skip_of_100():

@@ -194,7 +194,8 @@ def test_a_model_that_fails_at_random_gives_no_false_success(poison, chance):
     assert successes >= (15 if chance < 0.1 else 0)
 
 
-def test_the_model_is_evaluated_only_inside_the_bounds_and_linear_constraints():
+@pytest.mark.parametrize("differences", [False, True])
+def test_the_model_is_evaluated_only_inside_the_bounds_and_linear_constraints(differences):
     for seed in range(40):
         problem, rng = Generated(seed), np.random.default_rng(seed)
         rows = rng.normal(size=(2, problem.n))
@@ -212,11 +213,13 @@ def test_the_model_is_evaluated_only_inside_the_bounds_and_linear_constraints():
             constraints=optimize.LinearConstraint(
                 rows, limits - [0.5, 0.1], limits + [np.inf, 0.1]
             ),
+            jac=None if differences else lambda p, g=problem: g.jacobian(g.residuals, p),
             compile=False,
             starts=4,
         )
         seen = np.array(seen)
-        slack = 1e-12 * (1 + np.abs(seen) @ np.abs(rows.T))
+        # At a corner of the linear constraints, a difference along an axis has to cross one.
+        slack = (1e-4 if differences else 1e-12) * (1 + np.abs(seen) @ np.abs(rows.T))
         assert ((problem.lower <= seen) & (seen <= problem.upper)).all()
         assert (seen @ rows.T - limits >= [-0.5, -0.1] - slack).all(), seed
         assert (seen @ rows[1] - limits[1] <= 0.1 + slack[:, 1]).all(), seed

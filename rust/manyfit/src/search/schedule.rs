@@ -3,7 +3,7 @@
 use super::job::Job;
 use super::ledger::{Ledger, is_exact, same_level};
 use super::screen::Tournament;
-use crate::sqp::{Solution, tune};
+use crate::sqp::Solution;
 use crate::starts::Prior;
 use crate::status::Stop;
 
@@ -30,7 +30,7 @@ pub struct Schedule {
 impl Schedule {
     pub fn new(prior: &Prior<'_>, has_nonlinear_constraints: bool) -> Self {
         // A frequency's basin is about a cycle wide, and each cycle needs several candidates.
-        let ruggedness = (prior.cycles() / tune("CYCLES", 50.0)).clamp(1.0, 200.0);
+        let ruggedness = (prior.cycles() / 50.0).clamp(1.0, 200.0);
         Self {
             starts: 0,
             candidates: 0,
@@ -74,7 +74,7 @@ impl Schedule {
 
     /// The most starts to make unasked.
     pub fn budget(&self) -> usize {
-        ROUND * (tune("BUDGET", 16.0) as usize + 4 * self.dimension.min(28))
+        ROUND * (16 + 4 * self.dimension.min(28))
     }
 
     /// Why to stop now, if the search should.
@@ -95,10 +95,9 @@ impl Schedule {
         let levels = ledger.levels().len() as f64;
         let found_at = self.record.as_ref().map_or(0, |record| record.1);
         let hits: usize = ledger.best_level().map(|entry| entry.fresh_hits).sum();
-        let is_confirmed =
-            hits as f64 >= tune("HITS", 2.0) + tune("HITL", 1.0) * levels.max(1.0).log2();
-        let has_stood = self.starts >= 2 * found_at
-            && self.starts >= tune("PERDIM", 12.0) as usize * self.dimension.min(levels as usize);
+        let is_confirmed = hits as f64 >= 2.0 + levels.max(1.0).log2();
+        let has_stood =
+            self.starts >= 2 * found_at && self.starts >= 12 * self.dimension.min(levels as usize);
         // Variations reach what fresh starts seldom do; a best that outlasts many of both will do.
         let has_endured = self.starts >= 4 * found_at + budget / 3
             && ledger.best_level().map(|entry| entry.hits).sum::<usize>() > 3;

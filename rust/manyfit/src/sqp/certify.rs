@@ -202,8 +202,9 @@ impl Solver {
         for (entry, &inverse) in self.direction.iter_mut().zip(&self.model.scaling.inverse) {
             *entry *= f64::from(inverse > 0.0);
         }
-        let is_affine =
-            task.loss.0 == crate::function::Loss::Linear && task.linear.len() == task.region.n && task.is_compiled();
+        let is_affine = task.loss.0 == crate::function::Loss::Linear
+            && task.linear.len() == task.region.n
+            && task.is_compiled();
         if is_affine || norm(&self.direction) == 0.0 {
             return Ok(true);
         }

@@ -174,9 +174,7 @@ fn secant_update(b: &mut [f64], s: &[f64], y: &mut [f64], inverse: &[f64], updat
         return;
     }
     let along = dot(y, s);
-    if update == Update::RankOne
-        && along.abs() > 0.01 * error_square.sqrt() * step_square.sqrt()
-    {
+    if update == Update::RankOne && along.abs() > 0.01 * error_square.sqrt() * step_square.sqrt() {
         for (row, y_i) in b.chunks_exact_mut(n).zip(y.iter()) {
             axpy(y_i / along, y, row);
         }

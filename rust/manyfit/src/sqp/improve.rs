@@ -20,12 +20,11 @@ impl Solver {
         ratio: f64,
     ) -> Flow<f64> {
         let is_struggling = self.state.iterations + self.state.rejections >= 12;
-let is_worthwhile = is_struggling || !self.point.c.is_empty() || !task.linear.is_empty();
+        let is_worthwhile = is_struggling || !self.point.c.is_empty() || !task.linear.is_empty();
         if !is_worthwhile || !self.sampler.complete(task, &mut self.trial, &self.ranges)? {
             return Ok(ratio);
         }
-        let Some(correction) = self.propose_correction(task,  step.damping)
-        else {
+        let Some(correction) = self.propose_correction(task, step.damping) else {
             return Ok(ratio);
         };
         let violation = self.model.linear.violation(task.region, &self.trial.c);
@@ -48,12 +47,7 @@ let is_worthwhile = is_struggling || !self.point.c.is_empty() || !task.linear.is
     }
 
     /// Leaves in `spare` the end of a step from `trial` that is short beside `self.step`.
-    pub(super) fn propose_correction(
-        &mut self,
-        task: &Task<'_>,
-        
-        damping: f64,
-    ) -> Option<Step> {
+    pub(super) fn propose_correction(&mut self, task: &Task<'_>, damping: f64) -> Option<Step> {
         let model = &mut self.auxiliary;
         model.build(task, &self.trial, &self.ranges, self.options.function_precision);
         model.qp.working_set_mut().copy_from_slice(self.model.qp.working_set());

@@ -54,7 +54,7 @@ impl Linearization {
             let normal = nonlinear.map_or_else(|| &region.rows[k * n..][..n], |i| point.normal(i));
             let value = nonlinear.map_or_else(|| dot(normal, p), |i| point.c[i]);
             // A nonlinear constraint may hold terms that its gradient no longer shows, as at a cusp.
-let hidden = if nonlinear.is_some() { abs_dot(normal, ranges) } else { 0.0 };
+            let hidden = if nonlinear.is_some() { abs_dot(normal, ranges) } else { 0.0 };
             let error = ROUNDING * (abs_dot(normal, p).max(hidden) + value.abs());
             let gap = |limit: f64| if (limit - value).abs() <= error { 0.0 } else { limit - value };
             let (mut lower, mut upper) = (gap(region.lower[index]), gap(region.upper[index]));

@@ -43,19 +43,6 @@ use sampler::Sampler;
 use scaling::Ranges;
 use subproblem::{Step, Subproblem};
 
-pub(crate) fn tune(name: &'static str, default: f64) -> f64 {
-    thread_local!(static CACHE: std::cell::RefCell<Vec<(usize, f64)>> = Default::default());
-    CACHE.with_borrow_mut(|cache| {
-        let key = name.as_ptr() as usize;
-        if let Some(&(_, v)) = cache.iter().find(|e| e.0 == key) {
-            return v;
-        }
-        let v = std::env::var(name).map_or(default, |v| v.parse().unwrap());
-        cache.push((key, v));
-        v
-    })
-}
-
 /// How far to take a solve.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Goal {
@@ -239,9 +226,7 @@ impl Solver {
     fn begin(&mut self, task: &mut Task<'_>, start: Start<'_>, goal: Goal) -> Flow {
         let (region, options) = (task.region, &self.options);
         let (optimality, feasibility, iteration_limit) = match goal {
-            Goal::Explore => (
-                1e-8, 1e-8, 60 + 4 * region.n,
-            ),
+            Goal::Explore => (1e-8, 1e-8, 60 + 4 * region.n),
             Goal::Certify => (0.0, 1e-11, 300 + 20 * region.n),
         };
         self.state = State {
@@ -280,13 +265,13 @@ impl Solver {
 
     fn build_model(&mut self, task: &Task<'_>) {
         self.model.build(task, &self.point, &self.ranges, self.options.function_precision);
-        
+
         self.model.add_curvature(&mut self.curvature);
     }
 
     fn restart_trust_region(&mut self, task: &Task<'_>) {
         self.build_model(task);
-        self.state.radius =  self.model.scaling.unit;
+        self.state.radius = self.model.scaling.unit;
         (self.model.damping, self.state.unverified_gain) = (0.0, None);
     }
 
@@ -311,7 +296,7 @@ impl Solver {
                 *step = to - from;
             }
             let excess = self.overreach(task, &step);
-if excess > 1.0 {
+            if excess > 1.0 {
                 self.state.radius = 0.8 * step.length / excess;
                 continue;
             }
@@ -327,16 +312,18 @@ if excess > 1.0 {
     }
 
     /// The factor by which the step is longer than is allowed, whatever the radius.
-fn overreach(&self, task: &Task<'_>, step: &Step) -> f64 {
-let (from, to) = (&self.point.p, &self.trial.p);
-let by_option = self.options.step_limit.map_or(0.0, |r| norm(&self.step) / (r * (1.0 + norm(from))));
-// A model often has a pole or a mirror image across zero, so a damped step may not leap it.
-let leaps = |&j: &usize| step.damping > 0.0 && from[j] * to[j] < 0.0 && !task.linear.contains(&j);
-let excess = |j: usize| self.step[j].abs() / (LONGEST_CROSSING * self.ranges[j]);
-(0..from.len()).filter(leaps).map(excess).fold(by_option, f64::max)
-}
+    fn overreach(&self, task: &Task<'_>, step: &Step) -> f64 {
+        let (from, to) = (&self.point.p, &self.trial.p);
+        let by_option =
+            self.options.step_limit.map_or(0.0, |r| norm(&self.step) / (r * (1.0 + norm(from))));
+        // A model often has a pole or a mirror image across zero, so a damped step may not leap it.
+        let leaps =
+            |&j: &usize| step.damping > 0.0 && from[j] * to[j] < 0.0 && !task.linear.contains(&j);
+        let excess = |j: usize| self.step[j].abs() / (LONGEST_CROSSING * self.ranges[j]);
+        (0..from.len()).filter(leaps).map(excess).fold(by_option, f64::max)
+    }
 
-/// Whether the step is not worth taking.
+    /// Whether the step is not worth taking.
     fn is_negligible(&mut self, region: &Region, step: &Step, predicted: f64) -> bool {
         // Steps whose gain is lost in the noise are taken on trust, for as long as they shrink.
         let has_stalled = self
@@ -432,8 +419,7 @@ let excess = |j: usize| self.step[j].abs() / (LONGEST_CROSSING * self.ranges[j])
             let minimum = 0.5 * slope / (slope - ratio * predicted);
             minimum.max(0.2).min(0.5) * step.length.min(before)
         } else if ratio > GOOD {
-            let growth =
-                if (ratio - 1.0).abs() < 0.05 { 4.0 } else { 2.0 };
+            let growth = if (ratio - 1.0).abs() < 0.05 { 4.0 } else { 2.0 };
             (growth * step.length).max(before.min(10.0 * step.length))
         } else {
             before.min(2.0 * step.length)
@@ -455,10 +441,10 @@ let excess = |j: usize| self.step[j].abs() / (LONGEST_CROSSING * self.ranges[j])
 
         // The scaling changes with the point; the radius keeps its ratio to the last step.
         let length = self.model.scaling.length(&self.last_step);
-        
+
         self.build_model(task);
         self.state.radius *= self.model.scaling.length(&self.last_step) / length;
-                if !self.state.radius.is_normal() {
+        if !self.state.radius.is_normal() {
             self.state.radius = self.model.scaling.unit;
         }
 

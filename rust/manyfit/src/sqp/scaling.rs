@@ -4,7 +4,6 @@
 //! column (Moré 1978), but no less than makes a move across the parameter's whole range count:
 //! a parameter that the residuals hardly feel would otherwise be thrown to infinity.
 
-
 use super::{Point, Task};
 use crate::function::Loss;
 use crate::linalg::abs_dot;
@@ -48,8 +47,7 @@ impl Ranges {
             } else {
                 point.p[j].abs()
             };
-            *range =
-                Self::capped(own, region, j);
+            *range = Self::capped(own, region, j);
         }
     }
 
@@ -131,13 +129,9 @@ impl Scaling {
             self.unit = if reach > 0.0 { reach } else { 1.0 };
         }
 
-        
         self.weights.fill(1.0);
-        for &j in task.linear.iter().filter(|&&j| {
-            task.loss.0 == Loss::Linear 
-        }) {
-            
-            self.weights[j] = LINEAR_WEIGHT;
+        if task.loss.0 == Loss::Linear {
+            task.linear.iter().for_each(|&j| self.weights[j] = LINEAR_WEIGHT);
         }
         for j in 0..n {
             let felt = if is_constrained(j) || misfit <= self.noise { self.unit } else { misfit };
@@ -149,11 +143,11 @@ impl Scaling {
     }
 
     /// Lets the linear parameters go where they will, as variable projection would.
-pub fn release_linear(&mut self) {
-self.weights.iter_mut().filter(|weight| **weight < 1.0).for_each(|weight| *weight = 1e-8);
-}
+    pub fn release_linear(&mut self) {
+        self.weights.iter_mut().filter(|weight| **weight < 1.0).for_each(|weight| *weight = 1e-8);
+    }
 
-/// The trust-region length of a step given in the parameters' own units.
+    /// The trust-region length of a step given in the parameters' own units.
     #[inline]
     pub fn length(&self, step: &[f64]) -> f64 {
         let terms = step

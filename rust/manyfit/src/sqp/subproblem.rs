@@ -51,7 +51,7 @@ pub struct Subproblem {
     pub model: Vec<f64>,
     /// The same without S, while S is part of it.
     gauss_newton: Vec<f64>,
-    
+
     /// ‖S‖ if S is part of the model, else zero.
     pub curvature: f64,
     /// The factor behind the last step.
@@ -87,7 +87,7 @@ impl Subproblem {
             qp,
             model: vec![0.0; n * (n + 1)],
             gauss_newton: vec![0.0; n * (n + 1)],
-            
+
             curvature: 0.0,
             factor: vec![0.0; n * (n + 1)],
             rank: None,
@@ -270,7 +270,6 @@ impl Subproblem {
             if let Err(failure) = self.solve_damped(damping.value) {
                 if matches!(failure, Failure::Indefinite(pivot) if pivot < -1e-6)
                     && self.curvature > 0.0
-                    
                 {
                     self.drop_curvature();
                     continue;

@@ -33,6 +33,13 @@ impl Column {
         let main = self.main.sample(probe, j, order)?;
         write(probe, main.is_some(), out);
         let Some(main) = main else { return Ok(0.0) };
+        if main.reading.is_all_error() {
+            // A tiny false slope would pass for a parameter of enormous scale.
+            out.iter_mut()
+                .zip(&probe.wanted)
+                .filter(|(_, wanted)| **wanted)
+                .for_each(|(out, _)| *out = 0.0);
+        }
         let error = if main.error < RESOLVED { main.error } else { 0.0 };
         let known_flat = self.coarse.0.is_some_and(|memory| memory.finding.reading.flat);
         if main.reading.flat || (known_flat && !main.surveyed) {

@@ -13,7 +13,7 @@ const ONE_SIDED: [f64; 3] = [1.0, 0.430_159_709_001_946_7, 0.754_877_666_246_692
 const TWO_SIDED: [f64; 3] = [1.0, -1.0, ONE_SIDED[1]];
 
 /// How often a sample may retreat from points where the function is undefined.
-const RETREATS: usize = 16;
+const RETREATS: i32 = 16;
 
 /// A difference formula. Its value is its number of chords, and the power of h in its error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -129,9 +129,10 @@ impl<'a> Probe<'a> {
             if self.take_chord(end)? {
                 self.chords += 1;
             } else if retreats < RETREATS {
-                self.room.avoid(offset);
-                self.chords = 0;
+                // Gently at first: a short step is inaccurate, and the failure may be a lone one.
                 retreats += 1;
+                self.room.avoid(offset, 0.5f64.powi(retreats));
+                self.chords = 0;
             } else {
                 return Ok(false);
             }

@@ -34,10 +34,10 @@ impl Room {
         self.in_rows[0].max(self.in_rows[1])
     }
 
-    /// Keeps later steps well short of `offset`, where the function is undefined.
-    pub fn avoid(&mut self, offset: f64) {
+    /// Keeps later steps to a `share` of `offset`, where the function is undefined.
+    pub fn avoid(&mut self, offset: f64, share: f64) {
         let side = usize::from(offset > 0.0);
-        self.in_bounds[side] = 1e-3 * offset.abs();
+        self.in_bounds[side] = share * offset.abs();
         self.in_rows[side] = self.in_rows[side].min(self.in_bounds[side]);
     }
 }

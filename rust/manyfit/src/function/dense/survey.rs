@@ -58,6 +58,11 @@ impl Reading {
         if self.slope > 0.0 { self.slope / self.error(noise) } else { 0.0 }
     }
 
+    /// Whether the slope is hardly more than its measured error, as at a stationary point.
+    pub fn is_all_error(&self) -> bool {
+        self.discrepancy >= 0.5 * self.slope
+    }
+
     fn is_too_long(&self, noise: f64) -> bool {
         self.discrepancy > 4.0 * self.noise_error(noise)
     }
