@@ -7,6 +7,7 @@ x₁ ≥ 0.4, x₂ ≥ −4, x₁ + x₂ ≥ 1 and 0.49 x₂ − x₁ x₂ ≥ 0
 from pathlib import Path
 
 import numpy as np
+
 from manyfit import nag
 
 # fmt: off

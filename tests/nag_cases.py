@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+
 from manyfit import nag
 
 EXAMPLE = SimpleNamespace(

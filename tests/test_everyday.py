@@ -13,6 +13,8 @@ import manyfit as mf
 NAMESPACE = vars(np) | {"erf": special.erf, "erfc": special.erfc, "atan": np.arctan}
 UNEVEN = np.sort(np.random.default_rng(3).uniform(0, 1, 90))
 
+# One fit a line.
+# ruff: noqa: C408, E501
 # Formula, x, true parameters, and the noise as a share of the spread of y.
 # fmt: off
 FITS = {

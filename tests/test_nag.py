@@ -7,7 +7,6 @@ import traceback
 
 import numpy as np
 import pytest
-from manyfit import nag
 from nag_cases import (
     CIRCLE,
     EXAMPLE,
@@ -32,6 +31,8 @@ from nag_cases import (
 )
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import qmc
+
+from manyfit import nag
 
 
 def test_the_example_gives_the_published_numbers():

@@ -4,10 +4,8 @@ import io
 import re
 from concurrent.futures import ThreadPoolExecutor
 
-import manyfit as mf
 import numpy as np
 import pytest
-from manyfit import nag
 from nag_cases import (
     CIRCLE,
     HS57,
@@ -22,6 +20,9 @@ from nag_cases import (
     spied,
 )
 from numpy.testing import assert_allclose, assert_array_equal
+
+import manyfit as mf
+from manyfit import nag
 
 EXAMPLE = HS57 | {"npts": 1, "start": lambda *_: [0.4, 0]}
 VALLEY = ROSENBROCK | {"start": lambda *_: [-1.2, 1]}

@@ -9,6 +9,7 @@ import warnings
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+
 from manyfit._options import OptionStore, OptionWarning, Sizes
 
 EPS = 2.0**-53

@@ -10,7 +10,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::manyfit.FitWarning")
 
 
 class Generated:
-    """Quadratic residuals under bounds, linear rows and quadratic constraints, with a feasible point."""
+    """Quadratic residuals under bounds, linear rows and quadratic constraints; feasible."""
 
     def __init__(self, seed):
         rng = np.random.default_rng(seed)
@@ -211,7 +211,7 @@ def test_the_model_is_evaluated_only_inside_the_bounds_and_linear_constraints(di
             p0=problem.start,
             bounds=(problem.lower, problem.upper),
             constraints=optimize.LinearConstraint(
-                rows, limits - [0.5, 0.1], limits + [np.inf, 0.1]
+                rows, limits - [0.5, 0.1], np.add(limits, [np.inf, 0.1])
             ),
             jac=None if differences else lambda p, g=problem: g.jacobian(g.residuals, p),
             compile=False,

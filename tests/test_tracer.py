@@ -13,8 +13,9 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from manyfit._trace import Untraceable, trace_curve, trace_symbolic, trace_vector
 from scipy import integrate, special, stats
+
+from manyfit._trace import Untraceable, trace_curve, trace_symbolic, trace_vector
 
 M = 12
 X = np.linspace(0.25, 3.0, M)
@@ -355,7 +356,7 @@ def test_vector_over_data_is_one_sweep(f):
 def swallows_refusal(x, a):
     try:
         return math.exp(a) * x
-    except Exception:  # noqa: BLE001
+    except Exception:
         return x
 
 

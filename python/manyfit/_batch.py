@@ -103,7 +103,7 @@ def _run(request: Request, batch: Batch, executor: Any, progress: bool) -> Fits:
     fits = Fits(names, results, backend_of(batch.problem), request)
     with Progress("curve", curves.count) if progress else contextlib.nullcontext() as bar:
         try:
-            _dispatch.run(batch, curves, results, executor, bar and bar.show)
+            _dispatch.run(batch, curves, results, executor, bar.show if bar else None)
         except KeyboardInterrupt as interrupt:
             carrying(interrupt, fits)
             raise

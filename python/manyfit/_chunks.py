@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,8 +44,7 @@ class Results(NamedTuple):
         return Results(values, stderr, self.cost.reshape(-1), self.status.reshape(-1))
 
     def store(self, index: Any, part: Results) -> None:
-        for whole, piece in zip(self, part, strict=True):
-            whole[index] = piece
+        self.values[index], self.stderr[index], self.cost[index], self.status[index] = part
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class Batch:
             if time.time() >= self.deadline:
                 return
             stop = min(start + size, curves.count)
-            monitor = report and (lambda done, _, start=start: report(start + done))
+            monitor = partial(_report_from, start, report) if report else None
             with np.errstate(all="ignore"):
                 part, error = self._fit(curves.run(start, stop), monitor)
             flat.store(slice(start, stop), part)
@@ -114,9 +114,9 @@ class Batch:
         as_is = self.omit_nan or not has_mask
         y, sigma = as_floats(chunk.arrays[Y], as_is), chunk.arrays.get(SIGMA)
         sigma = None if sigma is None else as_floats(sigma, as_is)
-        problem, x = self.problem, self.layout and self.layout.columns(chunk, as_is)
-        limits = limits_of(problem.parameters, chunk)
-        curves = CurvesSpec(y, sigma, x, *limits, self.omit_nan or has_mask)
+        problem, x = self.problem, self.layout.columns(chunk, as_is) if self.layout else None
+        guess, lower, upper = limits_of(problem.parameters, chunk)
+        curves = CurvesSpec(y, sigma, x, guess, lower, upper, self.omit_nan or has_mask)
         if self.uncompiled and x:
             problem, curves = self._on_own_x(curves, x)
         elif x:
@@ -150,6 +150,10 @@ class Batch:
             y=curve.y[kept], sigma=None if sigma is None else sigma[kept], x=None
         )
         return self.problem._replace(model=model, sigma=None), curve
+
+
+def _report_from(start: int, report: Report, done: int, _expected: int) -> None:
+    report(start + done)
 
 
 def limits_of(

@@ -176,7 +176,7 @@ class _Faults:
         if omitted is not None:
             omitted = omitted.reshape(values.shape)
             if axis is not None:
-                omitted = omitted.any(axis)
+                omitted = np.asarray(omitted.any(axis))
             self.omitted = omitted if self.omitted is None else self.omitted | omitted
         is_faulty = ~np.isfinite(values)
         if self.omitted is not None:

@@ -49,15 +49,16 @@ class Pool:
             self.workers = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
         else:
             raise TypeError(
-                f"executor is {executor!r}, but must be a concurrent.futures.Executor or a Dask client"
+                f"executor is {executor!r}, but must be a concurrent.futures.Executor "
+                "or a Dask client"
             )
         if isinstance(executor, ProcessPoolExecutor):
             try:
                 pickle.dumps(shared)
             except (pickle.PicklingError, AttributeError, TypeError) as error:
                 raise TypeError(
-                    f"executor runs in other processes, but a function cannot be pickled ({error}): "
-                    "define it at the top of a module"
+                    f"executor runs in other processes, but a function cannot be pickled "
+                    f"({error}): define it at the top of a module"
                 ) from error
         self._executor = executor
 

@@ -103,7 +103,8 @@ class Model:
         missing = self._names[len(values) :]
         if len(values) > len(self._names) or set(named) != set(missing):
             raise TypeError(
-                f"the model takes {len(self._names)} parameters ({', '.join(self._names)}), but got "
+                f"the model takes {len(self._names)} parameters ({', '.join(self._names)}), "
+                "but got "
                 f"{len(values)} values{f' and the names {list(named)}' if named else ''}"
             )
         pairs = zip(self._names, [*values, *(named[name] for name in missing)], strict=True)

@@ -177,6 +177,7 @@ class _Reader(NamedTuple):
             if len(bounds) == 2:
                 return bounds[0], bounds[1]
         raise ValueError(
-            f"bounds is {bounds!r}, but must be a mapping such as {{{self.names[0]!r}: (0, None)}}, "
+            f"bounds is {bounds!r}, but must be a mapping such as "
+            f"{{{self.names[0]!r}: (0, None)}}, "
             "a tuple (lower, upper) or a scipy.optimize.Bounds"
         )

@@ -74,11 +74,11 @@ def _solve(
 
 def is_faithful(problem: ProblemSpec, p: Array) -> bool:
     """Whether every program that stands for a Python function agrees with it at `p`."""
-    for function in problem.functions():
-        if function.program and function.values:
-            if not _compile.agrees(function, p, function.values(p.copy())):
-                return False
-    return True
+    return all(
+        _compile.agrees(function, p, function.values(p.copy()))
+        for function in problem.functions()
+        if function.program and function.values
+    )
 
 
 def uncompiled(problem: ProblemSpec, hints: list[Array]) -> ProblemSpec:

@@ -101,11 +101,14 @@ impl ParametersSpec {
     }
 }
 
+/// A constraint's label, lower limit and upper limit.
+type Limit = (String, f64, f64);
+
 #[derive(FromPyObject)]
 pub struct ProblemSpec<'py> {
     pub parameters: ParametersSpec,
     pub model: FunctionSpec<'py>,
-    nonlinear: Vec<(FunctionSpec<'py>, Vec<(String, f64, f64)>)>,
+    nonlinear: Vec<(FunctionSpec<'py>, Vec<Limit>)>,
     sigma: Option<Vector<'py>>,
     correlation: Option<Vector<'py>>,
     loss: String,

@@ -42,12 +42,9 @@ impl Program {
                 internal::Program::curve(graph, names, look_up(&ids, root)?)
             }
             _ => {
-                let (_, nodes, parts, names): (
-                    String,
-                    Vec<TracedNode>,
-                    Vec<(usize, Option<usize>)>,
-                    Vec<String>,
-                ) = arguments.extract()?;
+                type Part = (usize, Option<usize>);
+                let (_, nodes, parts, names): (String, Vec<TracedNode>, Vec<Part>, Vec<String>) =
+                    arguments.extract()?;
                 let (graph, ids) = build_graph(&nodes, names.len())?;
                 let outputs = parts
                     .iter()

@@ -53,6 +53,29 @@ pub struct Fits {
     pub status: Vec<Status>,
 }
 
+/// The results of the curves from `first` on, for one thread to write.
+struct Chunk<'a> {
+    first: usize,
+    values: &'a mut [f64],
+    stderr: &'a mut [f64],
+    cost: &'a mut [f64],
+    status: &'a mut [Status],
+}
+
+impl Fits {
+    fn chunks(&mut self, size: usize, n: usize) -> impl ExactSizeIterator<Item = Chunk<'_>> {
+        let vectors = self.values.chunks_mut(size * n).zip(self.stderr.chunks_mut(size * n));
+        let scalars = self.cost.chunks_mut(size).zip(self.status.chunks_mut(size));
+        vectors.zip(scalars).enumerate().map(move |(k, ((values, stderr), (cost, status)))| Chunk {
+            first: k * size,
+            values,
+            stderr,
+            cost,
+            status,
+        })
+    }
+}
+
 /// A batch's default; a single fit can afford an iteration more.
 const OPTIMALITY_TOLERANCE: f64 = 1e-11;
 
@@ -87,19 +110,14 @@ impl Problem<'_> {
         } else {
             1
         };
-        let outputs = fits.values.chunks_mut(size * n).zip(fits.stderr.chunks_mut(size * n));
-        let chunks =
-            outputs.zip(fits.cost.chunks_mut(size).zip(fits.status.chunks_mut(size))).enumerate();
+        let chunks = fits.chunks(size, n);
         let batch = Batch { setting, curves, options, watch: &watch, m };
         let work = |(source, constraints, lane): &mut (&mut Source<'_>, &mut Stack<'_>, Lane),
-                    chunk: (usize, _)| {
-            let (k, ((values, stderr), (cost, status))): (
-                _,
-                ((&mut [f64], &mut [f64]), (&mut [f64], &mut [Status])),
-            ) = chunk;
+                    chunk: Chunk<'_>| {
+            let Chunk { first, values, stderr, cost, status } = chunk;
             for i in 0..cost.len() {
                 status[i] = lane
-                    .fit(&batch, source, constraints, k * size + i)
+                    .fit(&batch, source, constraints, first + i)
                     .unwrap_or_else(|status| status);
                 if let Err(reason) = watch.verdict() {
                     return status[i..].fill(reason);

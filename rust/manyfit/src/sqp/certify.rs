@@ -96,7 +96,8 @@ impl Solver {
             self.restart_trust_region(task);
             return Ok(());
         }
-        Err(if !(gain <= self.significant_gain() + survey.doubt) {
+        let is_stationary = gain <= self.significant_gain() + survey.doubt;
+        Err(if !is_stationary {
             self.diagnose(region, Status::Stalled)
         } else if let Some(j) = survey.runaway {
             Ending::blaming(Status::Unbounded, j)

@@ -417,7 +417,7 @@ impl Solver {
             // The minimum of the parabola through the merit's value, slope and trial value.
             let slope = (-step.slope).max(predicted);
             let minimum = 0.5 * slope / (slope - ratio * predicted);
-            minimum.max(0.2).min(0.5) * step.length.min(before)
+            (if minimum > 0.2 { minimum.min(0.5) } else { 0.2 }) * step.length.min(before)
         } else if ratio > GOOD {
             let growth = if (ratio - 1.0).abs() < 0.05 { 4.0 } else { 2.0 };
             (growth * step.length).max(before.min(10.0 * step.length))

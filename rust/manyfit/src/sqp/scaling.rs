@@ -111,14 +111,14 @@ impl Scaling {
         let is_constrained = |j: usize| point.normals.iter().skip(j).step_by(n).any(|&a| a != 0.0);
         let (misfit, mut terms, mut reach) = (point.misfit(), 0.0, 0.0f64);
         self.unit = misfit;
-        for j in 0..n {
+        for (j, &range) in ranges.iter().enumerate() {
             let column = if task.region.is_pinned(j) { 0.0 } else { point.sensitivity(j).sqrt() };
             self.inverse[j] = column;
             terms += column * point.p[j].abs();
-            reach = reach.max(column * ranges[j]);
+            reach = reach.max(column * range);
             // The constraints' curvature matters however small the residuals become.
             if is_constrained(j) {
-                self.unit = self.unit.max(column * ranges[j]);
+                self.unit = self.unit.max(column * range);
             }
         }
         // Terms that cancel by more than half the digits do not excuse a poor fit.
@@ -133,9 +133,9 @@ impl Scaling {
         if task.loss.0 == Loss::Linear {
             task.linear.iter().for_each(|&j| self.weights[j] = LINEAR_WEIGHT);
         }
-        for j in 0..n {
+        for (j, &range) in ranges.iter().enumerate() {
             let felt = if is_constrained(j) || misfit <= self.noise { self.unit } else { misfit };
-            let floor = RANGE_SHARE * felt / ranges[j]
+            let floor = RANGE_SHARE * felt / range
                 * if self.weights[j] < 1.0 { LINEAR_WEIGHT } else { 1.0 };
             let scale = self.inverse[j].max(floor).max(1e-300);
             self.inverse[j] = if task.region.is_pinned(j) { 0.0 } else { 1.0 / scale };

@@ -99,7 +99,7 @@ impl<'a> Prior<'a> {
             .chance(if self.profile.has_data() { 0.1 } else { 0.5 })
             .then(|| random.decades(0.0, 1.3));
 
-        for j in 0..p.len() {
+        for (j, p) in p.iter_mut().enumerate() {
             if scratch.held[j] {
                 continue;
             }
@@ -129,7 +129,7 @@ impl<'a> Prior<'a> {
                 (self.profile.draw_scale(quantile, self.linear.contains(&j), random), true)
             };
             scratch.held[j] = is_settled;
-            p[j] = if is_settled { self.confine(j, value, quantile, random) } else { value };
+            *p = if is_settled { self.confine(j, value, quantile, random) } else { value };
         }
         if let Some(recipe) = recipe {
             recipe.apply(self, with_linear, random, scratch, p);
