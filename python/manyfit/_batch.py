@@ -82,13 +82,12 @@ def fit_many(
     )
     with np.errstate(all="ignore"):
         batch = request.batch()
-        fits = _run(request, batch, executor, progress)
-        if not _is_faithful(request, batch, fits._results.flat()):
+        fits, is_trusted = _run(request, batch, executor, progress)
+        if not is_trusted:
             _compile.refuse("the model", "at an answer its trace gives other values", compile)
             request = replace(request, compile=False)
-            fits = _run(
-                request, replace(request.batch(), deadline=batch.deadline), executor, progress
-            )
+            plain = replace(request.batch(), deadline=batch.deadline)
+            fits, _ = _run(request, plain, executor, progress)
         if batch.layout is None and fits.status.size and (fits.status == Status.NOT_FINITE).all():
             check_defined(batch.problem.model, request.parameters_of(0))
     if failed := {status: k for status, k in fits.counts.items() if status is not Status.CONVERGED}:
@@ -97,25 +96,26 @@ def fit_many(
     return fits
 
 
-def _run(request: Request, batch: Batch, executor: Any, progress: bool) -> Fits:
+def _run(request: Request, batch: Batch, executor: Any, progress: bool) -> tuple[Fits, bool]:
+    """The results, and whether the programs that gave them hold at the answers."""
     curves, names = request.curves, request.model.names
     results = Results.pending(curves.shape, len(names))
     fits = Fits(names, results, backend_of(batch.problem), request)
-    with Progress("curve", curves.count) if progress else contextlib.nullcontext() as bar:
-        try:
+    try:
+        with Progress("curve", curves.count) if progress else contextlib.nullcontext() as bar:
             _dispatch.run(batch, curves, results, executor, bar.show if bar else None)
-        except KeyboardInterrupt as interrupt:
-            carrying(interrupt, fits)
-            raise
-    if time.time() >= batch.deadline:
-        results.status[results.status == Status.INTERRUPTED] = Status.TIME_LIMIT
-    return fits
+        if time.time() >= batch.deadline:
+            results.status[results.status == Status.INTERRUPTED] = Status.TIME_LIMIT
+        return fits, _is_faithful(request, batch, results.flat())
+    except KeyboardInterrupt as interrupt:
+        carrying(interrupt, fits)
+        raise
 
 
 def _is_faithful(request: Request, batch: Batch, results: Results) -> bool:
     """Checks the programs at the answers where the parameters and the cost are most extreme."""
     is_traced = any(f.program and f.values for f in batch.problem.functions())
-    has_own_x = batch.layout is not None and not batch.uncompiled and request.model._function
+    has_own_x = batch.layout is not None and not batch.afresh and request.model._function
     if not (is_traced or has_own_x) or not np.isfinite(results.cost).any():
         return True
     chosen = [int(np.nanargmax(results.cost))]

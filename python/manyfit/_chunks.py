@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from . import _core, _data
-from ._callbacks import Function, Jacobian, OnData, Values
+from . import _compile, _core, _data
+from ._callbacks import Function
 from ._curves import SIGMA, Curves, Y, as_floats
 from ._executor import until
 from ._settings import Settings
-from ._spec import Array, CurvesSpec, FunctionSpec, ParametersSpec, ProblemSpec
+from ._solve import is_faithful
+from ._spec import Array, CurvesSpec, ParametersSpec, ProblemSpec
 from ._status import Status
 
 Report = Callable[[int], object]
@@ -46,6 +47,14 @@ class Results(NamedTuple):
     def store(self, index: Any, part: Results) -> None:
         self.values[index], self.stderr[index], self.cost[index], self.status[index] = part
 
+    @property
+    def finished(self) -> int:
+        return int(np.count_nonzero(~np.isin(self.status, (Status.TIME_LIMIT, Status.INTERRUPTED))))
+
+
+#: A chunk's results, and the exception that cut it short, if any.
+Outcome = tuple[Results, BaseException | None]
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -66,6 +75,19 @@ class Layout:
         return columns[0] if self.form == "array" else np.stack(columns)
 
 
+class Afresh(NamedTuple):
+    """A function that is posed afresh on a curve's own points, as `fit` would pose it.
+
+    One such as ``f(x - x.mean())`` changes with the points, so no one program serves all curves.
+    """
+
+    function: Function
+    jac: Function | None
+    compile: bool | None
+    #: The shared `x`, which serves the curves that omit no point; or a layout, which serves none.
+    x: Any
+
+
 @dataclass(frozen=True)
 class Batch:
     """All that the curves share."""
@@ -76,8 +98,7 @@ class Batch:
     deadline: float
     #: Present if `x` is not that of the problem for every curve.
     layout: Layout | None = None
-    #: A function and its Jacobian, to be called with each curve's own `x`.
-    uncompiled: tuple[Function, Function | None] | None = None
+    afresh: Afresh | None = None
 
     def portable(self) -> Batch:
         """For a task of an executor, which has one core unless the user says otherwise."""
@@ -86,19 +107,17 @@ class Batch:
 
     def fit_into(self, results: Results, curves: Curves, report: Report | None = None) -> None:
         """Fills `results` until the time is up. What is finished stays if this raises."""
-        flat, size = results.flat(), 1 if self.uncompiled else curves.chunk_size
-        for start in range(0, curves.count, size):
+        flat, done = results.flat(), 0
+        for place, chunk, fit in self._chunks(curves):
             if time.time() >= self.deadline:
                 return
-            stop = min(start + size, curves.count)
-            monitor = partial(_report_from, start, report) if report else None
             with np.errstate(all="ignore"):
-                part, error = self._fit(curves.run(start, stop), monitor)
-            flat.store(slice(start, stop), part)
+                part, error = fit(chunk, partial(_report_from, done, report) if report else None)
+            flat.store(place, part)
             if error is not None:
                 raise error
             if report:
-                report(stop - int(np.count_nonzero(part.status == Status.TIME_LIMIT)))
+                report(done := done + part.finished)
 
     def fit_block(self, curves: Curves) -> tuple[Results, float]:
         """The results, and the seconds that they took."""
@@ -107,53 +126,85 @@ class Batch:
         self.fit_into(results, curves)
         return results, time.perf_counter() - began
 
-    def _fit(self, chunk: Curves, monitor: Any) -> tuple[Results, BaseException | None]:
+    def _chunks(self, curves: Curves) -> Iterator[tuple[Any, Curves, Callable[..., Outcome]]]:
+        """Each chunk's place among the curves, the chunk, and the way to fit it."""
+        for start in range(0, curves.count, curves.chunk_size):
+            stop = min(start + curves.chunk_size, curves.count)
+            chunk = curves.run(start, stop)
+            if self.afresh is None:
+                yield slice(start, stop), chunk, self._fit_together
+                continue
+            is_apart = np.full(chunk.count, True) if self.layout else chunk.have_gaps()
+            if len(whole := np.flatnonzero(~is_apart)):
+                yield start + whole, chunk.pick(whole), self._fit_together
+            for k in np.flatnonzero(is_apart)[:, None]:
+                yield start + k, chunk.pick(k), self._fit_afresh
+
+    def _fit_together(self, chunk: Curves, monitor: Any) -> Outcome:
         # Masks omit points under either policy, and must then be told from NaNs.
         has_mask = any(np.ma.isMaskedArray(array) for array in chunk.arrays.values())
         has_mask |= any(map(np.ma.isMaskedArray, self.layout.shared if self.layout else ()))
         as_is = self.omit_nan or not has_mask
         y, sigma = as_floats(chunk.arrays[Y], as_is), chunk.arrays.get(SIGMA)
         sigma = None if sigma is None else as_floats(sigma, as_is)
-        problem, x = self.problem, self.layout.columns(chunk, as_is) if self.layout else None
-        guess, lower, upper = limits_of(problem.parameters, chunk)
+        x = self.layout.columns(chunk, as_is) if self.layout else None
+        x = x and [*x, *self.problem.model.columns[len(x) :]]
+        guess, lower, upper = limits_of(self.problem.parameters, chunk)
         curves = CurvesSpec(y, sigma, x, guess, lower, upper, self.omit_nan or has_mask)
-        if self.uncompiled and x:
-            problem, curves = self._on_own_x(curves, x)
-        elif x:
-            curves = curves._replace(x=[*x, *problem.model.columns[len(x) :]])
+        return self._solve(self.problem, curves, monitor)
+
+    def _fit_afresh(self, curve: Curves, monitor: Any) -> Outcome:
+        assert self.afresh
+        function, jac, compile, x = self.afresh
+        given = arguments_of(curve, x, self.problem.sigma, self.omit_nan)
+        try:
+            data = _data.prepare(*given, "omit", None)
+        except ValueError:
+            data = None
+        parameters = parameters_for(curve, self.problem.parameters)
+        if data is None or parameters is None:
+            results = Results.pending((1,), len(self.problem.parameters.names))
+            results.status.fill(Status.BAD_DATA)
+            return results, None
+        model = _compile.curve(function, jac, data, parameters, compile)
+        problem = self.problem._replace(parameters=parameters, model=model, sigma=data.sigma)
+        curves = CurvesSpec(data.y, None, None, None, None, None, False)
+        results, error = self._solve(problem, curves, monitor)
+        if error or np.isnan(results.cost[0]) or is_faithful(problem, results.values[0]):
+            return results, error
+        plain = _compile.curve(function, jac, data, parameters, False)
+        return self._solve(problem._replace(model=plain), curves, monitor)
+
+    def _solve(self, problem: ProblemSpec, curves: CurvesSpec, monitor: Any) -> Outcome:
         settings = until(self.deadline, self.settings)
         values, stderr, cost, status, error = _core.fit_many(problem, curves, settings, monitor)
-        shape = (chunk.count, -1)
+        shape = (len(cost), -1)
         return Results(values.reshape(shape), stderr.reshape(shape), cost, status), error
-
-    def _on_own_x(self, curve: CurvesSpec, x: list[Array]) -> tuple[ProblemSpec, CurvesSpec]:
-        """The problem of one curve, whose function sees only the points that are kept."""
-        assert self.uncompiled and self.layout
-        (function, jac), sigma = self.uncompiled, self.problem.sigma
-        sigma = sigma if curve.sigma is None else curve.sigma
-        given = np.stack([curve.y, *x, *([] if sigma is None else [sigma])])
-        kept = ~np.isnan(given).any(axis=0)
-        if not (
-            kept.any() and (curve.omit_nan or kept.all()) and np.isfinite(given[:, kept]).all()
-        ):
-            return self.problem, curve._replace(y=np.full_like(curve.y, np.inf), x=None)
-        x, rows = [column[kept] for column in x], int(kept.sum())
-        argument = self.layout.assemble(x)
-        model = FunctionSpec(
-            rows,
-            list(_data.variables_of(argument, (rows,)).values()),
-            None,
-            Values("the model", OnData(function, argument), (rows,)),
-            None if jac is None else Jacobian("jac", OnData(jac, argument), rows),
-        )
-        curve = curve._replace(
-            y=curve.y[kept], sigma=None if sigma is None else sigma[kept], x=None
-        )
-        return self.problem._replace(model=model, sigma=None), curve
 
 
 def _report_from(start: int, report: Report, done: int, _expected: int) -> None:
     report(start + done)
+
+
+def arguments_of(
+    curve: Curves, x: Any, sigma: Array | None, omit_nan: bool
+) -> tuple[Any, Array, Array | None]:
+    """One curve's x, y and sigma, given the shared ones. NaN marks the points to omit."""
+    if isinstance(x, Layout):
+        x = x.assemble(x.columns(curve, omit_nan))
+    if SIGMA in curve.arrays:
+        sigma = as_floats(curve.arrays[SIGMA], omit_nan)
+    return x, as_floats(curve.arrays[Y], omit_nan), sigma
+
+
+def parameters_for(curve: Curves, shared: ParametersSpec) -> ParametersSpec | None:
+    """One curve's bounds and guess, or None if they are unusable."""
+    guess, lower, upper = limits_of(shared, curve)
+    if guess is None or lower is None or upper is None:
+        return shared
+    if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf) & ~np.isinf(guess)).all():
+        return None
+    return shared._replace(lower=lower.tolist(), upper=upper.tolist(), guess=guess.tolist())
 
 
 def limits_of(

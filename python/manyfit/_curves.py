@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ._arrays import check_real, real_array
+from ._arrays import Mask, check_real, real_array
 from ._data import broadcasts
 from ._spec import Array
 
@@ -34,7 +35,13 @@ def as_held(name: str, value: Any) -> Any:
         value = value if array.dtype.kind == "O" else array
     is_lazy = isinstance(getattr(value, "dtype", None), np.dtype) and not hasattr(value, "iloc")
     if not is_lazy or np.isscalar(value):
-        is_masked = isinstance(value, list | tuple) and any(np.ma.isMaskedArray(v) for v in value)
+        rows = value if isinstance(value, list | tuple) else ()
+        if len({len(row) for row in rows if np.ndim(row)}) > 1:
+            raise ValueError(
+                f"the curves of {name} differ in length: pad them with NaN to one length, "
+                "and pass nan_policy='omit'"
+            )
+        is_masked = any(np.ma.isMaskedArray(row) for row in rows)
         return np.ma.array(value) if is_masked else real_array(name, value)
     check_real(name, value.dtype)
     return np.asarray(value) if isinstance(value, np.matrix) else value
@@ -45,10 +52,7 @@ def spread(name: str, array: Any, shape: tuple[int, ...]) -> Any:
     if array.shape == shape:
         return array
     if not broadcasts(array.shape, shape):
-        raise ValueError(
-            f"{name} has shape {array.shape}, but must be shared by all curves or have "
-            f"shape {shape}"
-        )
+        raise ValueError(f"{name} has shape {array.shape}, but must broadcast to shape {shape}")
     if np.ma.isMaskedArray(array):
         mask = np.broadcast_to(np.ma.getmaskarray(array), shape)
         return np.ma.array(np.broadcast_to(array.data, shape), mask=mask)
@@ -76,6 +80,20 @@ class Curves:
         """These curves, counted in C order, in memory and under one leading axis."""
         arrays = {role: self._take(array, start, stop) for role, array in self.arrays.items()}
         return Curves((stop - start,), arrays)
+
+    def pick(self, indices: NDArray[np.intp]) -> Curves:
+        """Some of the curves of a run."""
+        return Curves(indices.shape, {role: array[indices] for role, array in self.arrays.items()})
+
+    def have_gaps(self) -> Mask:
+        """For each curve of a run, whether its y or its sigma has a NaN or a masked point."""
+        arrays = [real_array("y", self.arrays[role]) for role in (Y, SIGMA) if role in self.arrays]
+        return np.asarray(np.any([np.isnan(array).any(axis=1) for array in arrays], axis=0))
+
+    @property
+    def may_have_masks(self) -> bool:
+        """A lazy array shows its type only when it is read."""
+        return any(type(array) not in (np.ndarray, np.memmap) for array in self.arrays.values())
 
     def block(self, index: tuple[slice, ...]) -> Curves:
         shape = tuple(part.stop - part.start for part in index)

@@ -12,7 +12,6 @@ from typing import Any
 from ._chunks import Batch, Report, Results
 from ._curves import Curves, Role, Y, is_dask
 from ._executor import GRACE, Pool, is_dask_client
-from ._status import Status
 
 # A task should last about this many seconds: long beside its overhead, and short to wait for.
 _TASK_TIME = 0.25
@@ -38,8 +37,7 @@ def _on_executor(
     batch: Batch, curves: Curves, results: Results, executor: Any, report: Report | None
 ) -> None:
     pool, flat = Pool(executor, batch), results.flat()
-    largest = max(min(curves.chunk_size, curves.count // (4 * pool.workers)), 1)
-    size, done = min(4, largest), 0
+    size, done = 1, 0
 
     def tasks() -> Iterator[tuple[slice, Callable[[], tuple[Results, float]]]]:
         start = 0
@@ -51,8 +49,9 @@ def _on_executor(
     for place, (part, seconds) in pool.run(tasks(), batch.deadline):
         flat.store(place, part)
         count = len(part.cost)
+        largest = min(curves.chunk_size, curves.count // (4 * pool.workers))
         size = max(min(int(count * _TASK_TIME / (seconds + 1e-9)), 16 * count, largest), 1)
-        done += _finished(part)
+        done += part.finished
         if report:
             report(done)
 
@@ -73,7 +72,7 @@ def _block_by_block(
             run(batch, block, part, executor, shifted)
         finally:
             results.store(index, part)
-        done += _finished(part)
+        done += part.finished
 
 
 def _on_cluster(
@@ -97,7 +96,7 @@ def _on_cluster(
             ready = finished.next_batch(block=False)
             for future, part in zip(ready, client.gather(ready), strict=True):
                 results.store(pending.pop(future), part)
-                done += _finished(part)
+                done += part.finished
             if report:
                 report(done)
             time.sleep(0 if ready else 0.01)
@@ -120,7 +119,3 @@ def _default_client() -> Any:
         return sys.modules["distributed"].get_client()
     except (KeyError, ValueError):
         return None
-
-
-def _finished(part: Results) -> int:
-    return int(((part.status != Status.TIME_LIMIT) & (part.status != Status.INTERRUPTED)).sum())

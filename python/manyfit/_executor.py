@@ -42,12 +42,12 @@ class Pool:
 
     def __init__(self, executor: Any, shared: object) -> None:
         """`shared` goes with every task."""
-        if is_dask_client(executor):
-            self.workers: int = max(1, sum(executor.nthreads().values()))
+        self._client = executor if is_dask_client(executor) else None
+        self._workers: int = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+        self._counted = -np.inf
+        if self._client is not None:
             executor = executor.get_executor(pure=False)
-        elif callable(getattr(executor, "submit", None)):
-            self.workers = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
-        else:
+        elif isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
             raise TypeError(
                 f"executor is {executor!r}, but must be a concurrent.futures.Executor "
                 "or a Dask client"
@@ -62,6 +62,14 @@ class Pool:
                 ) from error
         self._executor = executor
 
+    @property
+    def workers(self) -> int:
+        """A cluster's are counted again every second, since they come and go."""
+        if self._client is not None and time.monotonic() > self._counted + 1:
+            self._workers = max(1, sum(self._client.nthreads().values()))
+            self._counted = time.monotonic()
+        return self._workers
+
     def run(
         self, tasks: Iterable[tuple[Key, Callable[[], Result]]], deadline: float = np.inf
     ) -> Iterator[tuple[Key, Result]]:
@@ -71,7 +79,7 @@ class Pool:
         try:
             while time.time() < deadline + GRACE:
                 room = 2 * self.workers - len(pending) if time.time() < deadline else 0
-                for key, task in islice(tasks, room):
+                for key, task in islice(tasks, max(room, 0)):
                     pending[self._executor.submit(_call, _Opaque(task))] = key
                 if not pending:
                     return
@@ -102,15 +110,36 @@ class Delegate:
     ) -> None:
         # Each job carries its own start.
         light = {key: value for key, value in settings.items() if key != "start_points"}
-        self._task = partial(_run_jobs, problem.portable(), y, light, deadline_of(settings))
-        self._pool = Pool(executor, self._task)
+        self._run = partial(_run_jobs, problem.portable(), y, light)
+        self._pool, self._deadline = Pool(executor, self._run), deadline_of(settings)
+        #: Told how many more starts are done, since the search counts them only after each round.
+        self.advance: Callable[[int], object] | None = None
+        #: A Ctrl-C, held back so that the search could first enter the solves that were finished.
+        self.interrupt: KeyboardInterrupt | None = None
 
     def __call__(self, linear: list[int], jobs: list[Any]) -> list[Any]:
+        if self.interrupt:
+            raise self.interrupt
         size = -(-len(jobs) // (8 * self._pool.workers))
-        firsts = range(0, len(jobs), size)
-        tasks = ((k, partial(self._task, linear, jobs[k : k + size])) for k in firsts)
-        done = dict(self._pool.run(tasks))
-        return [outcome for k in firsts for outcome in done[k]]
+        shares = [jobs[k : k + size] for k in range(0, len(jobs), size)]
+        tasks = (partial(self._run, self._deadline, linear, share) for share in shares)
+        done = {}
+        try:
+            for k, outcomes in self._pool.run(enumerate(tasks)):
+                done[k] = outcomes
+                if self.advance:
+                    self.advance(sum(map(_is_start, shares[k])))
+        except KeyboardInterrupt as interrupt:
+            self.interrupt = interrupt
+            # Past its deadline a job ends at once, as one that was stopped.
+            stopped = self._run(-np.inf, linear, jobs[:1])
+            done = {k: done.get(k, stopped * len(share)) for k, share in enumerate(shares)}
+        return [outcome for k in range(len(shares)) for outcome in done[k]]
+
+
+def _is_start(job: Any) -> bool:
+    """The other kind, a pair, finishes a solve that has been counted."""
+    return not (isinstance(job, tuple) and len(job) == 2)
 
 
 def _run_jobs(

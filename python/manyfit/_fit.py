@@ -103,7 +103,7 @@ def fit_data(
     """`fit`, for arguments that have been read."""
     with np.errstate(all="ignore"):
         problem = curve_problem(model, data, parameters, constraints, robustness, jac, compile)
-        points = Points(data.variables, data.y, data.sigma, _data.is_named(data.x))
+        points = Points.of(data, "absolute_sigma" in settings)
         hints = list(data.variables.values())
         return solve(
             problem,

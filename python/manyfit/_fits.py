@@ -15,14 +15,22 @@ from ._chunks import Layout, Results
 from ._curves import Curves
 from ._model import restore_model
 from ._request import Request
-from ._result import Fit
+from ._result import Fit, Points
 from ._spec import Array, ParametersSpec
-from ._status import Status, optional
+from ._status import Status, optional, warn
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from matplotlib.figure import Figure
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged to a minimum.",
+    Status.TIME_LIMIT: "The time limit came before this curve was finished.",
+    Status.INTERRUPTED: "The batch was interrupted before this curve was finished.",
+    Status.BAD_DATA: "This curve has bad data: a NaN or infinite value, a sigma that is not "
+    "positive, crossed bounds, a fixed value outside its bounds, or no point left.",
+}
 
 
 class Fits:
@@ -82,7 +90,8 @@ class Fits:
         return {status: count for status, count in counts.items() if count}
 
     def __len__(self) -> int:
-        return self.shape[0] if self.shape else 1
+        """The number of curves."""
+        return self.cost.size
 
     def __iter__(self) -> Iterator[Fit]:
         """Every curve's `Fit`, in C order."""
@@ -91,19 +100,28 @@ class Fits:
     def __getitem__(self, index: int | tuple[int, ...]) -> Fit:
         """One curve's full result. It is computed now, from the data that `fit_many` was given."""
         k = self._position(index)
-        values, stderr, cost, code = (array[k] for array in self._results.flat())
-        status = Status(int(code))
-        if self._request is None or np.isnan(cost):
-            return self._bare(values, stderr, float(cost), status)
-        fit = self._request.fit_one(k)
-        if not np.array_equal(fit.values, values):
+        bare, request = self._bare(k), self._request
+        if request is None or bare.status is Status.BAD_DATA:
+            return bare
+        data = request.data_of(k)
+        points = Points.of(data, "absolute_sigma" in request.settings)
+        if np.isnan(bare.cost):
+            return _with_points(bare, points)
+        fit = request.fit_one(k, data)
+        if not np.array_equal(fit.values, bare.values):
             # The search ended elsewhere, as it may on another processor: describe the stored point.
-            there = self._request.fit_one(k, start_points=values.copy(), major_iteration_limit=0)
-            is_same = fit.status is status and abs(fit.cost - cost) <= 1e-7 * cost
-            message = fit.message if is_same else f"This curve's fit ended as {status}."
+            there = request.fit_one(k, data, start_points=bare.values, major_iteration_limit=0)
+            is_same = fit.status is bare.status and _is_same_cost(fit.cost, bare.cost, points)
+            message = fit.message if is_same else bare.message
             fit = replace(there, message=message, start_costs=fit.start_costs)
-            fit.minima[:1] = [replace(best, status=status) for best in fit.minima[:1]]
-        return replace(fit, status=status, cost=float(cost))
+            fit.minima[:1] = [replace(best, status=bare.status) for best in fit.minima[:1]]
+        if not _is_same_cost(fit.cost, bare.cost, points):
+            warn(
+                f"the data or the model of curve {index} changed after fit_many, so its residuals "
+                "are unknown: pass a copy of an array that is to be reused"
+            )
+            return bare
+        return replace(fit, status=bare.status, cost=bare.cost)
 
     def _position(self, index: Any) -> int:
         try:
@@ -121,24 +139,19 @@ class Fits:
             int(np.ravel_multi_index([i % size for i, size in pairs], self.shape)) if pairs else 0
         )
 
-    def _bare(self, values: Array, stderr: Array, cost: float, status: Status) -> Fit:
-        """All that can be said without evaluating the model."""
-        n = len(values)
+    def _bare(self, k: int) -> Fit:
+        """All that can be said of curve `k` without its data."""
+        values, stderr, cost, code = (array[k] for array in self._results.flat())
+        n, status = len(values), Status(int(code))
         covariance = np.full((n, n), np.nan)
         np.fill_diagonal(covariance, stderr**2)
         rows = self._request.curves.arrays["y", 0].shape[-1] if self._request else 0
-        message = f"This curve's fit ended as {status}."
-        if status is Status.BAD_DATA:
-            message = (
-                "This curve has bad data: a NaN or infinite value, a sigma that is not positive, "
-                "crossed bounds, or no point left."
-            )
         return Fit(
             names=self.names,
             values=values.copy(),
-            cost=cost,
+            cost=float(cost),
             status=status,
-            message=message,
+            message=_MESSAGES.get(status, f'This curve\'s fit ended with the status "{status}".'),
             covariance=covariance,
             undetermined=tuple(np.array(self.names)[np.isinf(stderr)].tolist()),
             dof=0,
@@ -212,6 +225,19 @@ class Fits:
         self._request = state["request"] and _restore(state["request"])
 
 
+def _with_points(fit: Fit, points: Points) -> Fit:
+    rows = len(points.y)
+    return replace(
+        fit, residuals=fit.residuals[:rows], jacobian=fit.jacobian[:rows], _points=points
+    )
+
+
+def _is_same_cost(cost: float, stored: float, points: Points) -> bool:
+    """With room for a noisy model, and for the rounding in a perfect fit."""
+    size = np.linalg.norm(points.y if points.sigma is None else points.y / points.sigma)
+    return bool(abs(np.sqrt(cost) - np.sqrt(stored)) <= 1e-4 * np.sqrt(stored) + 1e-9 * size)
+
+
 def _save(request: Request) -> dict[str, Any]:
     """Plain data. What may hold the user's own objects is pickled apart."""
     x, arrays = request.x, request.curves.arrays
@@ -222,7 +248,8 @@ def _save(request: Request) -> dict[str, Any]:
     return {entry.name: getattr(request, entry.name) for entry in fields(request)} | {
         "model": request.model._save(named or (list(x) if isinstance(x, dict) else None)),
         "curves": (request.curves.shape, arrays if is_in_memory else _pickling.try_dumps(arrays)),
-        "x": (is_layout, _pickling.try_dumps((x.shared, x.form) if is_layout else x)),
+        "x": (is_layout, _pickling.try_dumps((x.shared, x.form) if is_layout else (x,))),
+        "settings": {key: value for key, value in request.settings.items() if key != "steering"},
         "parameters": tuple(request.parameters),
         "constraints": _pickling.try_dumps(request.constraints),
         "jac": _pickling.try_dumps(request.jac),
@@ -240,7 +267,7 @@ def _restore(state: dict[str, Any]) -> Request | None:
     parts = {
         "model": model,
         "curves": Curves(shape, arrays),
-        "x": Layout(*x) if is_layout else x,
+        "x": Layout(*x) if is_layout else x[0],
         "parameters": ParametersSpec(*state["parameters"]),
         "constraints": constraints,
         "jac": _pickling.try_loads(state["jac"]),

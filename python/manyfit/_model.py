@@ -120,7 +120,7 @@ class Model:
         return Model(self._formula, variables=[key for key in keys if isinstance(key, str)])
 
     def _bind(self, variables: dict[str, Array], rows: int) -> FunctionSpec:
-        unused = np.empty(0)
+        unused = np.zeros(1)
         columns = [variables.get(name, unused) for name in self._variables]
         return FunctionSpec(rows, columns, self._program)
 

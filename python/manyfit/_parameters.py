@@ -39,7 +39,10 @@ def read(names: Sequence[str], bounds: Any, fixed: Any, p0: Any, batch: bool = F
                     f"fixed[{name!r}] is {value}, outside its bounds ({lower[j]}, {upper[j]}): "
                     "drop one of the two"
                 )
-            lower[j] = upper[j] = value
+            if _are_numbers(value, lower[j], upper[j]):
+                lower[j] = upper[j] = value
+            else:  # a curve whose value lies outside its bounds gets crossed ones, and fails alone
+                lower[j], upper[j] = np.maximum(lower[j], value), np.minimum(upper[j], value)
     return Parameters(lower, upper, guess)
 
 

@@ -24,5 +24,8 @@ class Progress(contextlib.AbstractContextManager["Progress"]):
             self._bar.total = max(expected, done)
         self._bar.update(done - self._bar.n)
 
+    def advance(self, count: int) -> None:
+        self._bar.update(count)
+
     def __exit__(self, *_: object) -> None:
         self._bar.close()

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,8 @@ import numpy as np
 from . import _compile, _constraints, _core, _data, _trace
 from ._arrays import keys_of, real_array
 from ._callbacks import Function, OnData, Values
-from ._chunks import LIMITS, Batch, Layout, limits_of
-from ._curves import SIGMA, Curves, Role, Y, as_floats, as_held, spread
+from ._chunks import LIMITS, Afresh, Batch, Layout, arguments_of, parameters_for
+from ._curves import SIGMA, Curves, Role, Y, as_held, spread
 from ._executor import deadline_of
 from ._fit import curve_problem, fit_data
 from ._model import Model
@@ -44,17 +46,17 @@ class Request:
         rows, deadline = self.curves.arrays[Y].shape[-1], deadline_of(self.settings)
         # Functions are tried within the first curve's bounds.
         shared, trial = self.parameters, self.parameters_of(0)
-        layout, uncompiled = self.x if isinstance(self.x, Layout) else None, None
+        layout = self.x if isinstance(self.x, Layout) else None
         if layout is None:
             data = _data.prepare(self.x, np.zeros(rows), None, "raise", self._used)
             arguments = (self.constraints, self.robustness, self.jac, self.compile)
             problem = curve_problem(self.model, data, trial, *arguments)
+            is_afresh = self._changes_with_gaps(data, problem)
         else:
             trial, nonlinear = _constraints.read(self.constraints, trial, self.compile)
             function = self._for_any_x(layout, trial, rows)
             problem = ProblemSpec(trial, function, nonlinear, None, None, *self.robustness)
-            if function.program is None and self.model._function is not None:
-                uncompiled = (self.model._function, self.jac)
+            is_afresh = function.program is None
         limits = {kind: getattr(shared, kind) for kind in LIMITS}
         problem = problem._replace(
             parameters=problem.parameters._replace(**limits), sigma=self.sigma
@@ -62,7 +64,36 @@ class Request:
         if "steering" in self.settings:
             with Steering(self.settings, problem) as steering:
                 problem = steering.apply(problem, steering.printer("in fit_many"))
-        return Batch(problem, self.settings, self.omit_nan, deadline, layout, uncompiled)
+        afresh = None
+        if is_afresh and self.model._function is not None:
+            compile = False if self.compile is False else None
+            afresh = Afresh(self.model._function, self.jac, compile, self.x)
+        return Batch(problem, self.settings, self.omit_nan, deadline, layout, afresh)
+
+    def _changes_with_gaps(self, data: _data.Data, problem: ProblemSpec) -> bool:
+        """Whether taking a point out of the shared x might change the model at the others."""
+        function, rows = self.model._function, len(data.y)
+        may_have_gaps = self.omit_nan or self.curves.may_have_masks
+        if function is None or not (may_have_gaps and data.variables and rows > 1):
+            return False
+        if problem.model.program:
+            with contextlib.suppress(_trace.Untraceable):
+                if len(_trace.trace_symbolic(function, data.x, len(self.model.names)).parts) == 1:
+                    return False
+        y = np.where(np.arange(rows) == rows // 2, np.nan, 0)
+        return self._accepts(_data.prepare(self.x, y, None, "omit", None))
+
+    def _accepts(self, data: _data.Data) -> bool:
+        """Whether the function takes these points. One with arrays of its own needs all of x."""
+        if self.model._function is None:
+            return True
+        values = Values("the model", OnData(self.model._function, data.x), data.shape)
+        try:
+            for p in islice(_compile.trial_points(self.parameters_of(0)), 1):
+                values(p)
+        except Exception:  # a fault of another kind shows again on all of x
+            return False
+        return True
 
     @property
     def _used(self) -> tuple[str, ...] | None:
@@ -105,23 +136,22 @@ class Request:
         varying = {role: a for role, a in self.curves.arrays.items() if role[0] in LIMITS}
         if not varying or k >= self.curves.count:
             return self.parameters
-        guess, lower, upper = limits_of(
-            self.parameters, Curves(self.curves.shape, varying).run(k, k + 1)
-        )
-        assert guess is not None and lower is not None and upper is not None
-        if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf) & ~np.isinf(guess)).all():
-            return self.parameters
-        return self.parameters._replace(
-            lower=lower.tolist(), upper=upper.tolist(), guess=guess.tolist()
-        )
+        curve = Curves(self.curves.shape, varying).run(k, k + 1)
+        return parameters_for(curve, self.parameters) or self.parameters
 
-    def fit_one(self, k: int, **settings: Any) -> Fit:
+    def data_of(self, k: int) -> _data.Data:
+        """Curve `k`, less the points that it omits."""
+        x, y, sigma = arguments_of(self.curves.run(k, k + 1), self.x, self.sigma, True)
+        data = _data.prepare(x, y, sigma, "omit", self._used)
+        with np.errstate(all="ignore"):
+            if len(data.y) == len(y) or self._accepts(data):
+                return data
+        x = _data.convert_argument(x)
+        given = [y, *_data.variables_of(x, y.shape).values(), y if sigma is None else sigma]
+        return data._replace(x=x, shape=y.shape, kept=np.count_nonzero(np.isnan(given), 0) == 0)
+
+    def fit_one(self, k: int, data: _data.Data, **settings: Any) -> Fit:
         """Curve `k` through `fit`, with the batch's settings but for those given."""
-        curve, x = self.curves.run(k, k + 1), self.x
-        if isinstance(x, Layout):
-            x = x.assemble(x.columns(curve, True))
-        sigma = as_floats(curve.arrays[SIGMA]) if SIGMA in curve.arrays else self.sigma
-        data = _data.prepare(x, as_floats(curve.arrays[Y]), sigma, "omit", self._used)
         own = {key: value for key, value in self.settings.items() if key != "time_limit"}
         return fit_data(
             self.model,
@@ -130,7 +160,7 @@ class Request:
             self.constraints,
             self.robustness,
             self.jac,
-            self.compile,
+            False if self.compile is False else None,
             own | {"as_in_batch": True} | settings,
         )
 
@@ -165,6 +195,11 @@ class Reader:
         if sigma is None:
             return None
         array = as_held("sigma", sigma)
+        if array.shape == self.shape[:-1] and not _data.broadcasts(array.shape, self.shape):
+            raise ValueError(
+                f"sigma has shape {array.shape}, but its last axis must be that of the points: "
+                "give one value for each curve as sigma[..., None]"
+            )
         if array.ndim <= 1:
             array = spread("sigma", array, self.shape[-1:])
             shared = real_array("sigma", array)
@@ -198,7 +233,9 @@ class Reader:
 
         arrays = [as_held(name, value) for name, value in given]
         m = self.shape[-1]
-        arrays = [array[:, 0] if array.shape == (m, 1) else array for array in arrays]
+        # A column is a shared variable, unless it can be one of several with a value a curve.
+        if len(arrays) == 1 or not _data.broadcasts((m, 1), self.shape):
+            arrays = [array[:, 0] if array.shape == (m, 1) else array for array in arrays]
         varies = [self._varies(array, is_formula=bool(model._program)) for array in arrays]
         has_gaps = [
             not own and array.shape == (m,) and np.isnan(real_array("x", array)).any()
@@ -206,7 +243,8 @@ class Reader:
         ]
         is_frame = hasattr(x, "iloc") and keys_of(x) is not None and not model._program
         if not any(varies) and (is_frame or not any(has_gaps)):
-            return {name: value for name, (_, value) in inputs.items()} if model._program else x
+            is_named = model._program and keys_of(x) is not None
+            return {name: value for name, (_, value) in inputs.items()} if is_named else x
 
         shared: list[Any] = []
         for c, ((name, _), array, own) in enumerate(zip(given, arrays, varies, strict=True)):

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from . import _pickling
+from ._data import Data, is_named
 from ._model import Model, restore_model
 from ._spec import Array
 from ._status import Status
@@ -25,6 +26,14 @@ class Points(NamedTuple):
     sigma: Array | None
     #: Whether the model takes its variables by name.
     is_named: bool
+    #: Whether the noise is correlated, and whether `sigma` is its true size.
+    is_correlated: bool
+    is_absolute: bool
+
+    @classmethod
+    def of(cls, data: Data, is_absolute: bool) -> Points:
+        is_correlated = data.correlation is not None
+        return cls(data.variables, data.y, data.sigma, is_named(data.x), is_correlated, is_absolute)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +113,7 @@ class Fit:
         """The fitted model's values on `x`."""
         if self._model is not None:
             return self._model(x, *self.values)
-        if self._points is None:
+        if self._points is None and self.n_starts:
             raise TypeError("predict needs a model of data, and a result of least_squares has none")
         raise TypeError(
             "predict needs the model's function, which did not survive pickling: "

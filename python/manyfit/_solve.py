@@ -117,11 +117,15 @@ def _search(
     delegate = None if executor is None else Delegate(executor, problem, y, settings)
     if progress:
         with Progress("start", settings.get("start_count")) as bar:
+            if delegate:
+                delegate.advance = bar.advance
             found, error = _core.fit(problem, y, settings, bar.show, delegate, printer)
             bar.show(len(found["start_costs"]), len(found["start_costs"]))
     else:
         found, error = _core.fit(problem, y, settings, None, delegate, printer)
     fit = _as_fit(problem, found, extras)
+    if error is None and delegate is not None:
+        error = delegate.interrupt
     if error is not None:
         raise carrying(error, fit)
     return fit
