@@ -12,6 +12,8 @@ from ._spec import Array
 
 Mask = NDArray[np.bool_]
 
+FLOAT = np.dtype(np.float64)
+
 
 def real_array(name: str, value: Any, masked: float = np.nan) -> Array:
     """A C-ordered float64 copy of `value`, with `masked` in the places that a mask hides."""

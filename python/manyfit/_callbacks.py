@@ -10,12 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import Mask, real_array
+from ._arrays import FLOAT, Mask, real_array
 from ._spec import Array
 
 Function = Callable[..., Any]
 
-_FLOAT = np.dtype(np.float64)
 # What `math` and Python's floats raise where NumPy gives NaN or infinity.
 _MATH_ERRORS = ("math domain error", "math range error", "out of range", "Result too large")
 _MATH_HINTS = ("expected a positive input", "expected a nonnegative input", "expected a finite")
@@ -30,7 +29,8 @@ class OnData:
 
     def __call__(self, p: Array) -> Any:
         x = self.x
-        return self.function(x.copy() if type(x) is np.ndarray else fresh(x), *p)
+        # NumPy's scalars, as SciPy passes: Python's raise on 1/0. `flat` yields them quickest.
+        return self.function(x.copy() if type(x) is np.ndarray else fresh(x), *p.flat)
 
 
 def fresh(x: Any) -> Any:
@@ -69,8 +69,10 @@ class Values:
             if not is_math_error(error):
                 raise
             values = np.full(self.shape, np.nan)
-        is_clean = type(values) is np.ndarray and values.dtype is _FLOAT
-        if not (is_clean and values.shape == self.shape):
+        kind = type(values)
+        if (kind is np.float64 or kind is float) and self.shape == (1,) and self.kept is None:
+            return np.array(values, ndmin=1)
+        if not (kind is np.ndarray and values.dtype is FLOAT and values.shape == self.shape):
             values = self._reshape(real_array(f"what {self.name} returns", values))
         return values.ravel() if self.kept is None else values[self.kept]  # type: ignore[no-any-return]
 
@@ -106,7 +108,10 @@ class Jacobian:
             if not is_math_error(error):
                 raise
             matrix = np.full(shape, np.nan)
-        if not (type(matrix) is np.ndarray and matrix.dtype is _FLOAT and matrix.shape == shape):
+        is_clean = type(matrix) is np.ndarray and matrix.dtype is FLOAT
+        if is_clean and self.rows == 1 and matrix.shape == p.shape:  # one constraint's gradient
+            return matrix.ravel()  # type: ignore[no-any-return]
+        if not (is_clean and matrix.shape == shape):
             matrix = self._reshape(matrix, shape)
         return (matrix if self.kept is None else matrix[self.kept.ravel()]).ravel("F")  # type: ignore[no-any-return]
 

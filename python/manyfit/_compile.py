@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from . import _core, _trace
-from ._arrays import real_array
+from ._arrays import Mask, real_array
 from ._callbacks import Function, Jacobian, OnData, Values, is_math_error
 from ._data import Data
 from ._spec import Array, FunctionSpec, ParametersSpec
@@ -41,7 +42,7 @@ def curve(
     compile: bool | None,
 ) -> FunctionSpec:
     """`function(x, *p)` on one data set."""
-    n, size = len(parameters.names), int(np.prod(data.shape))
+    n, size = len(parameters.names), math.prod(data.shape)
     plain = FunctionSpec(
         len(data.y),
         list(data.variables.values()),
@@ -62,10 +63,14 @@ def vector(
     jac: Callable[[Array], Any] | None,
     parameters: ParametersSpec,
     compile: bool | None,
+    expected_rows: int,
 ) -> FunctionSpec:
-    """`function(p)`, which is called once to learn how many values it has."""
-    shape = _output_shape(name, function, parameters)
-    rows = int(np.prod(shape))
+    """`function(p)`, which is called once to learn how many values it has.
+
+    If no point is feasible it is never called, and is taken to have `expected_rows`.
+    """
+    shape = _output_shape(name, function, parameters) or (expected_rows,)
+    rows = math.prod(shape)
     plain = FunctionSpec(
         rows,
         [],
@@ -79,19 +84,25 @@ def vector(
 
 def _output_shape(
     name: str, function: Callable[[Array], Any], parameters: ParametersSpec
-) -> tuple[int, ...]:
+) -> tuple[int, ...] | None:
     failure: Exception | None = None
     for p in trial_points(parameters):
         try:
-            return real_array(f"what {name} returns", function(p)).shape or (1,)
+            values = function(p)
         except (OverflowError, ValueError) as error:
             if not is_math_error(error):
                 raise
             failure = error
+            continue
+        shape = real_array(f"what {name} returns", values).shape
+        if np.asarray(values).dtype == bool:
+            raise TypeError(
+                f"{name} returns True or False, but must return numbers: for a >= b, return a - b"
+            )
+        return shape or (1,)
     if failure is not None:
         raise failure
-    # No point is feasible, so the solver will say so and never call the function.
-    return (1,)
+    return None
 
 
 def _attempt(
@@ -113,13 +124,13 @@ def _attempt(
             plain.values(p)
         refuse(name, reason, compile)
         return plain
-    compiled = plain._replace(columns=trace.columns, program=program)
+    compiled = FunctionSpec(plain.rows, trace.columns, program, plain.values, plain.jacobian)
     if sum(rows or 1 for _, rows in trace.parts) == plain.rows:
         for p in islice(trial_points(parameters), 6):
             values = plain.values(p.copy())
             if not agrees(compiled, p, values):
                 break
-            if np.isfinite(values).all():
+            if math.isfinite(values.dot(values)) or np.isfinite(values).all():
                 return compiled
         else:
             return compiled
@@ -127,13 +138,17 @@ def _attempt(
     return plain
 
 
-def agrees(compiled: FunctionSpec, p: Sequence[float] | Array, expected: Array) -> bool:
+def agrees(compiled: FunctionSpec, p: Array, expected: Array) -> bool:
     """Whether the program gives the `expected` values at `p`, but for rounding."""
-    values, _ = _core.evaluate(compiled, p, False)
+    values, _ = _core.evaluate(compiled, p.tolist(), False)
+    # Quick, and stricter than what follows: all errors together are within 1e-13 of a mean value.
+    error, squares = values - expected, float(expected.dot(expected))
+    if 1e-200 < squares < math.inf and len(error) * float(error.dot(error)) <= 1e-26 * squares:
+        return True
     is_finite = np.isfinite(expected)
     if not np.array_equal(is_finite, np.isfinite(values)):
         return False
-    error, size = np.abs(values - expected)[is_finite], np.abs(expected[is_finite])
+    error, size = np.abs(error[is_finite]), np.abs(expected[is_finite])
     allowed = 1e-10 * size + 1e-13 * size.max(initial=0.0) + 1e-300
     if (error <= allowed).all():
         return True
@@ -143,24 +158,43 @@ def agrees(compiled: FunctionSpec, p: Sequence[float] | Array, expected: Array) 
     return bool((error <= 100 * allowed + 1e-11 * (terms + terms.mean())).all())
 
 
+def undefined_rows(values: Callable[[Array], Array], parameters: ParametersSpec) -> Mask | None:
+    """The rows that are finite at no trial point, or None if all are finite at one."""
+    rows = None
+    for p in trial_points(parameters):
+        is_undefined = ~np.isfinite(values(p))
+        if not is_undefined.any():
+            return None
+        rows = is_undefined if rows is None else rows & is_undefined
+    return rows
+
+
 def trial_points(parameters: ParametersSpec, count: int = 40) -> Iterator[Array]:
     """Unremarkable points within the bounds and linear constraints: the guess, then ever wilder."""
-    lower, upper = np.array(parameters.lower), np.array(parameters.upper)
-    guess, width = np.array(parameters.guess), upper - lower
+    entries = list(
+        enumerate(zip(parameters.lower, parameters.upper, parameters.guess, strict=True))
+    )
     for k in range(count):
-        share = 0.1 + 0.8 * ((np.arange(1, len(guess) + 1) * (k + 1) * _GOLDEN + 0.3 * k) % 1)
-        size = (0.5 + share) * 10.0 ** ((2 * share - 1) * (k // 2) / 2)
-        free = np.where((k % 2 == 1) & (share < 0.6), -size, size)
-        p = np.where(
-            np.isfinite(lower), lower + size, np.where(np.isfinite(upper), upper - size, free)
-        )
-        p = np.where(np.isfinite(width), lower + share * width, p)
-        if k == 0:
-            p = np.where(np.isnan(guess), p, guess)
-        p = np.clip(p, lower, upper)
+        p = [
+            _trial_value(j, k, low, high) if k or math.isnan(guess) else min(max(guess, low), high)
+            for j, (low, high, guess) in entries
+        ]
         if parameters.texts or parameters.linear:
             projected = _core.project(parameters, p)
             if projected is None:
                 return
-            p = np.array(projected)
-        yield p
+            p = projected
+        yield np.array(p)
+
+
+def _trial_value(j: int, k: int, low: float, high: float) -> float:
+    """Parameter `j` of trial point `k`."""
+    share = 0.1 + 0.8 * (((j + 1) * (k + 1) * _GOLDEN + 0.3 * k) % 1)
+    if high - low < math.inf:
+        return min(low + share * (high - low), high)
+    size = (0.5 + share) * math.pow(10, (2 * share - 1) * (k // 2) / 2)
+    if low > -math.inf:
+        return low + size
+    if high < math.inf:
+        return high - size
+    return -size if k % 2 == 1 and share < 0.6 else size

@@ -12,6 +12,9 @@ from . import _compile
 from ._arrays import real_array
 from ._callbacks import WithArguments
 from ._spec import Array, FunctionSpec, Limit, ParametersSpec
+from ._status import warn
+
+Limited = tuple[FunctionSpec, list[Limit]]
 
 
 def listed(constraints: Any) -> list[Any]:
@@ -23,12 +26,12 @@ def listed(constraints: Any) -> list[Any]:
 
 def read(
     constraints: Any, parameters: ParametersSpec, compile: bool | None
-) -> tuple[ParametersSpec, list[tuple[FunctionSpec, list[Limit]]]]:
+) -> tuple[ParametersSpec, list[Limited]]:
     """`parameters` with the strings and the linear constraints, and then the other constraints."""
-    if constraints is None:
+    if not (constraints := listed(constraints)):
         return parameters, []
     texts, linear, functions = [], [], []
-    for k, constraint in enumerate(listed(constraints)):
+    for k, constraint in enumerate(constraints):
         name = f"constraints[{k}]"
         if isinstance(constraint, str):
             texts.append(constraint)
@@ -38,19 +41,25 @@ def read(
             rows = zip(limits, matrix.tolist(), strict=True)
             linear += [(label, row, low, high) for (label, low, high), row in rows]
         else:
-            functions.append((name, *_function(name, constraint)))
+            functions.append((name, constraint))
 
     # Functions are called only where the linear constraints hold, so those come first.
-    parameters = parameters._replace(texts=texts, linear=linear)
-    nonlinear = []
-    for name, function, jac, lower, upper in functions:
-        spec = _compile.vector(name, function, jac, parameters, compile)
+    nonlinear: list[Limited] = []
+    affine: list[Limited] = []
+    parameters = parameters._replace(texts=texts, linear=linear, affine=affine)
+    for name, constraint in functions:
+        function, jac, lower, upper = _function(name, constraint)
+        n_limits = max(np.size(lower), np.size(upper))
+        spec = _compile.vector(name, function, jac, parameters, compile, n_limits)
         limits = _limits(name, lower, upper, spec.rows)
-        if spec.program and (affine := spec.program.affine()):
-            for (label, low, high), (row, constant) in zip(limits, affine, strict=True):
+        if spec.program and (terms := spec.program.affine()):
+            affine.append((spec, limits))
+            for (label, low, high), (row, constant) in zip(limits, terms, strict=True):
                 linear.append((label, row, low - constant, high - constant))
         elif limits:
             nonlinear.append((spec, limits))
+            if np.any(getattr(constraint, "keep_feasible", False)):
+                warn(f"{name}.keep_feasible is ignored: only linear constraints hold at every step")
     return parameters, nonlinear
 
 

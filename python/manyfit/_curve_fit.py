@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from . import _data, _parameters, _settings
+from . import _constraints, _parameters, _settings
+from ._arrays import real_number
 from ._callbacks import Function
-from ._fit import fit_data
+from ._fit import fit_data, read_data
 from ._model import Model, resolve
 from ._result import Fit
 from ._solve import check_loss
@@ -36,6 +39,14 @@ _OURS = {
     "epsfcn": None,
     "col_deriv": False,
 }
+# The second derivative of each loss by the residual, given the scaled residual's square.
+_CURVATURES: dict[str, Callable[[Array], Any]] = {
+    "linear": np.ones_like,
+    "soft_l1": lambda z: (1 + z) ** -1.5,
+    "huber": lambda z: 1.0 * (z <= 1),
+    "cauchy": lambda z: (1 - z) / (1 + z) ** 2,
+    "arctan": lambda z: (1 - 3 * z**2) / (1 + z**2) ** 2,
+}
 
 
 def curve_fit(
@@ -57,7 +68,8 @@ def curve_fit(
     """Takes the arguments of ``scipy.optimize.curve_fit``, and returns ``popt, pcov``.
 
     `p0` is only the first start of a global search, and decides between minima that tie.
-    `maxfev` limits each local solve. Every `method` runs the same solver. Data are checked
+    `maxfev` limits each local solve, and does not count differences.
+    Every `method` runs the same solver. Data are checked
     whatever `check_finite` says. The keywords `fixed`, `constraints`, `starts`, `seed`, `compile`,
     `threads`, `executor`, `progress`, `time_limit` and `options` are those of `fit`.
 
@@ -80,21 +92,22 @@ def curve_fit(
         absolute_sigma,
         given["options"],
     )
-    if limit := given["maxfev"] or given["max_nfev"]:
-        settings["evaluation_limit"] = _settings.count("maxfev", int(limit))
+    if limit := _evaluation_limit(given):
+        settings["evaluation_limit"] = limit
     if given["epsfcn"]:
-        settings["function_precision"] = max(float(given["epsfcn"]), sys.float_info.epsilon)
+        precision = real_number("epsfcn", given["epsfcn"])
+        settings["function_precision"] = max(precision, sys.float_info.epsilon)
     policy = "raise" if nan_policy is None or check_finite else nan_policy
-    data = _data.prepare(xdata, ydata, sigma, policy, model._used if model._program else None)
-    if hasattr(xdata, "iloc") and isinstance(data.x, np.ndarray) and len(data.x) == len(xdata):
-        data = data._replace(x=xdata.astype(np.float64))  # SciPy hands a Series on as it is.
+    constraints = _constraints.listed(given["constraints"])
+    data = read_data(model, xdata, ydata, sigma, policy, parameters, constraints)
+    data = data._replace(x=_in_given_form(data.x, xdata))
 
     def run(parameters: ParametersSpec, settings: _settings.Settings) -> Fit:
         return fit_data(
             model,
             data,
             parameters,
-            given["constraints"],
+            constraints,
             check_loss(given["loss"], given["f_scale"]),
             _jacobian(jac, given["col_deriv"]),
             given["compile"],
@@ -112,7 +125,10 @@ def curve_fit(
         limit_note = f" (maxfev = {limit})" if fit.status is Status.EVALUATION_LIMIT else ""
         raise RuntimeError(f"Optimal parameters not found{limit_note}: {fit.message}")
 
-    pcov = _covariance(fit, absolute_sigma, is_plain=given["constraints"] is None)
+    pcov = fit.covariance.copy()
+    if "bound" in fit._held.values() and not constraints:
+        _release_bounds(pcov, fit, absolute_sigma, given["f_scale"])
+    _mark_unknown(pcov, fit)
     if not full_output:
         return fit.values, pcov
     return fit.values, pcov, {"nfev": fit.n_evaluations, "fvec": fit.residuals}, fit.message, 1
@@ -128,6 +144,26 @@ def _keywords(kwargs: dict[str, Any]) -> dict[str, Any]:
 
 class _Refused(TypeError, ValueError):
     """Both, since SciPy raises either for a keyword that it does not take."""
+
+
+def _evaluation_limit(given: dict[str, Any]) -> int | None:
+    for name in ("maxfev", "max_nfev"):
+        if given[name] and (limit := real_number(name, given[name])) != math.inf:
+            if not limit >= 1:
+                raise ValueError(f"{name} is {given[name]}, but must be at least 1")
+            return _settings.count(name, int(limit))
+    return None
+
+
+def _in_given_form(x: Any, xdata: Any) -> Any:
+    """SciPy hands a Series or a column on as one, so the function may count on that."""
+    if not (isinstance(x, np.ndarray) and x.ndim == 1 and x.dtype == np.float64):
+        return x
+    if hasattr(xdata, "iloc"):
+        if len(x) < len(xdata):
+            return type(xdata)(x, name=xdata.name)
+        return type(xdata)(x, index=xdata.index, name=xdata.name)
+    return x[:, None] if np.ndim(xdata) == 2 else x
 
 
 def _check_method(method: Any) -> None:
@@ -147,18 +183,26 @@ def _jacobian(jac: Any, is_transposed: bool) -> Function | None:
     return jac  # type: ignore[no-any-return]
 
 
-def _covariance(fit: Fit, absolute_sigma: bool, is_plain: bool) -> Array:
-    """SciPy's: it takes no notice of active bounds, and is infinite where it is unknown."""
-    pcov = fit.covariance.copy()
-    if is_plain and "bound" in fit._held.values() and fit._loss == "linear":
-        free = np.flatnonzero([fit._held.get(name) != "fixed" for name in fit.names])
-        norms = np.linalg.norm(fit.jacobian[:, free], axis=0)
-        dof = len(fit.residuals) - len(free)
-        if np.isfinite(norms).all() and norms.all() and dof > 0:
-            roots = np.linalg.pinv(fit.jacobian[:, free] / norms) / norms[:, None]
-            pcov[np.ix_(free, free)] = (
-                roots @ roots.T * (1 if absolute_sigma else 2 * fit.cost / dof)
-            )
+def _release_bounds(pcov: Array, fit: Fit, absolute_sigma: bool, f_scale: float) -> None:
+    """SciPy's covariance takes no notice of active bounds."""
+    held = np.array([fit._held.get(name, "") for name in fit.names])
+    free = np.flatnonzero(held != "fixed")
+    dof = len(fit.residuals) - len(free)
+    with np.errstate(all="ignore"):
+        curvature = _CURVATURES[fit._loss]((fit.residuals / f_scale) ** 2)
+        jacobian = fit.jacobian[:, free] * np.sqrt(np.maximum(curvature, 0))[:, None]
+        norms = np.linalg.norm(jacobian, axis=0)
+        jacobian /= norms
+    is_determined = np.isfinite(jacobian).all() and np.linalg.matrix_rank(jacobian) == len(free)
+    if is_determined and (dof > 0 or absolute_sigma):
+        roots = np.linalg.pinv(jacobian) / norms[:, None]
+        pcov[np.ix_(free, free)] = roots @ roots.T * (1 if absolute_sigma else 2 * fit.cost / dof)
+    else:
+        pcov[held == "bound"] = pcov[:, held == "bound"] = np.inf
+
+
+def _mark_unknown(pcov: Array, fit: Fit) -> None:
+    """As in SciPy, what is unknown is infinite, and draws a warning."""
     if not np.isfinite(pcov).all():
         pcov[~np.isfinite(pcov)] = np.inf
         scipy = sys.modules.get("scipy.optimize")
@@ -169,4 +213,3 @@ def _covariance(fit: Fit, absolute_sigma: bool, is_plain: bool) -> Array:
             f"Covariance of the parameters could not be estimated{cause}",
             getattr(scipy, "OptimizeWarning", FitWarning),
         )
-    return pcov

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._arrays import Mask, as_vector, first_fault, keys_of, mask_of, real_array
+from ._arrays import FLOAT, Mask, as_vector, first_fault, keys_of, mask_of, real_array
 from ._spec import Array
 
 
@@ -34,9 +35,24 @@ def check_nan_policy(nan_policy: str) -> bool:
     return nan_policy == "omit"
 
 
-def prepare(x: Any, y: Any, sigma: Any, nan_policy: str, used: Sequence[str] | None) -> Data:
-    """`used` names the variables that a formula reads, and is None for a function."""
+def prepare(
+    x: Any,
+    y: Any,
+    sigma: Any,
+    nan_policy: str,
+    used: Sequence[str] | None,
+    undefined_rows: Callable[[Any, tuple[int, ...]], Mask | None] | None = None,
+) -> Data:
+    """`used` names the variables that a formula reads, and is None for a function.
+
+    Which columns of a table a function reads is unknown, so a gap in one counts only on the rows
+    that `undefined_rows(x, shape)` finds the function to be NaN or infinite on.
+    """
     faults = _Faults(check_nan_policy(nan_policy))
+    if sigma is None and (used is None or len(used) == 1) and _is_clean_pair(x, y):
+        x = x.copy()
+        variables = {used[0] if used else "x": x}
+        return Data(variables if used else x, variables, y.copy(), None, None, y.shape, None)
     targets = real_array("y", y)
     given_shape, targets = targets.shape, as_vector(targets)
     if targets.size == 0 or targets.ndim == 0:
@@ -46,6 +62,12 @@ def prepare(x: Any, y: Any, sigma: Any, nan_policy: str, used: Sequence[str] | N
 
     if used is None:
         x = convert_argument(x, lambda name, value: _function_input(name, value, shape, faults))
+        if undefined_rows and is_named(x) and type(x) is not dict:
+            columns = variables_of(x, shape)
+            gappy = {key: v for key, v in columns.items() if not np.isfinite(v).all()}
+            if gappy and (rows := undefined_rows(x, shape)) is not None:
+                for key, column in gappy.items():
+                    faults.inspect(f"x[{key!r}]", None, np.where(rows, column, 0).reshape(shape))
     else:
         x = {
             key: _per_point(name, value, shape, given_shape, faults)
@@ -56,6 +78,7 @@ def prepare(x: Any, y: Any, sigma: Any, nan_policy: str, used: Sequence[str] | N
         if np.ndim(sigma) == 2 and len(shape) == 1 and np.shape(sigma) == shape * 2 != (1, 1):
             covariance, sigma = real_array("sigma", sigma), None
         else:
+            sigma = np.reshape(sigma, ()) if np.shape(sigma) == (1,) else sigma  # as in SciPy
             sigma = _per_point("sigma", sigma, shape, given_shape, faults)
 
     kept = None
@@ -78,6 +101,16 @@ def prepare(x: Any, y: Any, sigma: Any, nan_policy: str, used: Sequence[str] | N
     else:
         x = variables = {key: value.reshape(-1) for key, value in x.items()}
     return Data(x, variables, targets.reshape(-1), sigma, correlation, shape, kept)
+
+
+def _is_clean_pair(x: Any, y: Any) -> bool:
+    """Whether both are finite float64 vectors of one length, as is usual, and so need no work."""
+    return (
+        type(x) is type(y) is np.ndarray
+        and x.dtype is y.dtype is FLOAT
+        and x.shape == y.shape == (y.size,) != (0,)
+        and math.isfinite(np.vdot(x, y))
+    )
 
 
 def check_finite(name: str, value: Any, nan_policy: str) -> None:
@@ -120,6 +153,9 @@ def convert_argument(x: Any, convert: Callable[[str, Any], Array] = real_array) 
             if _is_numeric(frame[key]):
                 frame[key] = real_array(f"x[{key!r}]", frame[key])
         return frame
+    if isinstance(x, np.ndarray) and x.dtype.names:
+        kinds = {key: x.dtype[key] for key in x.dtype.names}
+        return x.astype([(key, FLOAT if t.kind in "fiu" else t) for key, t in kinds.items()])
     if isinstance(x, tuple | list) and x and not np.isscalar(x[0]):
         members = [member(f"x[{k}]", value) for k, value in enumerate(x)]
         if hasattr(x, "_make"):
@@ -158,7 +194,10 @@ def _is_numeric(value: Any) -> bool:
             value = np.asarray(value)
         except ValueError:
             return False
-    return getattr(getattr(value, "dtype", None), "kind", "O") in "fiub"
+    dtype = getattr(value, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind == "O":
+        return all(isinstance(item, numbers.Number) for item in np.asarray(value).flat)
+    return getattr(dtype, "kind", "O") in "fiub"
 
 
 class _Faults:

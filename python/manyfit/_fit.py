@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from . import _compile, _constraints, _core, _data, _parameters, _settings
-from ._callbacks import Function
+from ._arrays import Mask
+from ._callbacks import Function, OnData, Values
 from ._model import Model, check_names, resolve
 from ._result import Fit, Points
 from ._solve import check_loss, solve
@@ -80,12 +81,34 @@ def fit(
         len(model.names), starts, keep, seed, threads, time_limit, absolute_sigma, options
     )
     parameters = ParametersSpec(model.names, *_parameters.read(model.names, bounds, fixed, p0))
-    data = _data.prepare(x, y, sigma, nan_policy, model._used if model._program else None)
+    constraints = _constraints.listed(constraints)
+    data = read_data(model, x, y, sigma, nan_policy, parameters, constraints)
     robustness = check_loss(loss, f_scale)
     result = fit_data(
         model, data, parameters, constraints, robustness, jac, compile, settings, executor, progress
     )
     return _announce(result)
+
+
+def read_data(
+    model: Model,
+    x: Any,
+    y: Any,
+    sigma: Any,
+    nan_policy: str,
+    parameters: ParametersSpec,
+    constraints: list[Any],
+) -> _data.Data:
+    function = model._function
+    if function is None:
+        return _data.prepare(x, y, sigma, nan_policy, model._used)
+
+    def undefined_rows(x: Any, shape: tuple[int, ...]) -> Mask | None:
+        with np.errstate(all="ignore"):
+            region, _ = _constraints.read(constraints, parameters, False)
+            return _compile.undefined_rows(Values("the model", OnData(function, x), shape), region)
+
+    return _data.prepare(x, y, sigma, nan_policy, None, undefined_rows)
 
 
 def fit_data(
@@ -183,7 +206,8 @@ def least_squares(
     with np.errstate(all="ignore"):
         parameters, nonlinear = _constraints.read(constraints, parameters, compile)
         if callable(residuals):
-            function = _compile.vector("residuals", residuals, jac, parameters, compile)
+            rows = len(sigma) if np.ndim(sigma) else 1
+            function = _compile.vector("residuals", residuals, jac, parameters, compile, rows)
         if function.rows == 0:
             raise ValueError("residuals is empty: give at least one")
         noise = _data.prepare({}, np.zeros(function.rows), sigma, "raise", ())
@@ -213,8 +237,8 @@ def _vector_names(p0: Any, bounds: Any, fixed: Any, starts: Any) -> tuple[str, .
         _parameters.implied_count(p0, bounds, starts),
         _parameters.implied_names(p0, bounds, fixed),
     )
-    if count is not None:
-        return tuple(f"p{j}" for j in range(count))
+    if count is not None or (hasattr(bounds, "lb") and not named):
+        return tuple(f"p{j}" for j in range(count or 1))
     if not named:
         raise ValueError(
             "residuals is a function, so the number of its parameters is unknown: "

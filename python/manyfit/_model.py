@@ -5,6 +5,8 @@ from __future__ import annotations
 import inspect
 import pickle
 from collections.abc import Sequence
+from itertools import compress
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,8 @@ from ._arrays import keys_of, real_array, real_number
 from ._callbacks import Function, OnData
 from ._data import Data, convert_argument, formula_inputs, variables_of
 from ._spec import Array, FunctionSpec, ParametersSpec
+
+_UNUSED = np.zeros(1)
 
 
 class Model:
@@ -63,9 +67,7 @@ class Model:
     def _adopt(self, program: _core.Program) -> None:
         self._program, self._names = program, tuple(program.names)
         is_read = program.reads(len(self._variables))
-        self._used = tuple(
-            [name for name, read in zip(self._variables, is_read, strict=True) if read]
-        )
+        self._used = tuple(compress(self._variables, is_read))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -120,8 +122,7 @@ class Model:
         return Model(self._formula, variables=[key for key in keys if isinstance(key, str)])
 
     def _bind(self, variables: dict[str, Array], rows: int) -> FunctionSpec:
-        unused = np.zeros(1)
-        columns = [variables.get(name, unused) for name in self._variables]
+        columns = [variables.get(name, _UNUSED) for name in self._variables]
         return FunctionSpec(rows, columns, self._program)
 
     def _bind_alone(self, x: Any) -> tuple[FunctionSpec, tuple[int, ...]]:
@@ -214,13 +215,7 @@ def resolve(model: Any, x: Any, count: int | None) -> Model:
 
 def parameter_names(function: Function, count: int | None) -> tuple[str, ...]:
     """The names after the first in a function's signature. `count` settles optional ones."""
-    try:
-        parameters = list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):
-        parameters = [inspect.Parameter("p", inspect.Parameter.VAR_POSITIONAL)]
-    named = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][1:]
-    names = [p.name for p in named]
-    rest = next((p.name for p in parameters if p.kind is p.VAR_POSITIONAL), None)
+    names, required, rest = _signature(function)
     if rest is not None:
         if count is None and not names:
             raise ValueError(
@@ -228,11 +223,29 @@ def parameter_names(function: Function, count: int | None) -> tuple[str, ...]:
                 "give p0, or Model(function, names=[...])"
             )
         names += [f"{rest}{k}" for k in range((count or 0) - len(names))]
-    if count is not None and count >= sum(p.default is p.empty for p in named):
+    if count is not None and count >= required:
         names = names[:count]
     if not names:
         raise ValueError("the model has no parameters to fit: write it as f(x, a, b, ...)")
     return tuple(names)
+
+
+def _signature(function: Function) -> tuple[list[str], int, str | None]:
+    """The positional names after the first, how many lack a default, and the name of *args."""
+    if type(function) is FunctionType and not function.__dict__:
+        # Nothing overrides its code's signature, and `inspect` takes as long as a small fit.
+        code = function.__code__
+        names = list(code.co_varnames[1 : code.co_argcount])
+        has_rest = code.co_flags & inspect.CO_VARARGS
+        rest = code.co_varnames[code.co_argcount + code.co_kwonlyargcount] if has_rest else None
+        return names, max(len(names) - len(function.__defaults__ or ()), 0), rest
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return [], 0, "p"
+    named = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][1:]
+    rest = next((p.name for p in parameters if p.kind is p.VAR_POSITIONAL), None)
+    return [p.name for p in named], sum(p.default is p.empty for p in named), rest
 
 
 def check_names(names: Sequence[str]) -> tuple[str, ...]:

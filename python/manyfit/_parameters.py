@@ -11,6 +11,8 @@ import numpy as np
 
 from ._arrays import real_array, real_number
 
+_PLAIN_NUMBERS = {float, int, np.float64}
+
 
 class Parameters(NamedTuple):
     """An entry is a float or, in a batch, an array with a value for each curve."""
@@ -48,6 +50,8 @@ def read(names: Sequence[str], bounds: Any, fixed: Any, p0: Any, batch: bool = F
 
 def implied_count(p0: Any, bounds: Any, starts: Any) -> int | None:
     """The number of parameters, if some argument that lists them by position tells it."""
+    if _is_plain_list(p0):
+        return len(p0)
     if p0 is not None and not _is_named(p0):
         return int(np.shape(p0)[-1]) if np.ndim(p0) else 1
     if np.ndim(starts) == 2:
@@ -56,7 +60,9 @@ def implied_count(p0: Any, bounds: Any, starts: Any) -> int | None:
     if isinstance(sides, tuple | list | np.ndarray):
         if len(sides) != 2:
             return len(sides)
-        return max((np.shape(side)[-1] for side in sides if np.ndim(side)), default=None)
+        count = max((np.shape(side)[-1] for side in sides if np.ndim(side)), default=None)
+        # SciPy's Bounds holds one limit for all parameters as an array of length 1.
+        return None if count == 1 and hasattr(bounds, "lb") else count
     return None
 
 
@@ -71,6 +77,11 @@ def _is_named(value: Any) -> bool:
     if isinstance(value, Mapping):
         return True
     return hasattr(value, "items") and all(isinstance(key, str) for key, _ in value.items())
+
+
+def _is_plain_list(value: Any) -> bool:
+    """Whether it is a list or tuple of ordinary numbers, which can be read without NumPy."""
+    return type(value) in (list, tuple) and _PLAIN_NUMBERS.issuperset(map(type, value))
 
 
 def _are_numbers(*entries: Any) -> bool:
@@ -127,6 +138,8 @@ class _Reader(NamedTuple):
         )
 
     def guess(self, p0: Any) -> list[Any]:
+        if _is_plain_list(p0) and len(p0) == len(self.names) and all(map(math.isfinite, p0)):
+            return list(map(float, p0))
         if _is_named(p0):
             guess = [math.nan] * len(self.names)
             for name, given in p0.items():

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
-
-import numpy as np
 
 from . import _compile, _core
 from ._arrays import real_number
@@ -22,7 +21,7 @@ def check_loss(loss: Any, f_scale: Any) -> tuple[str, float]:
     if not isinstance(loss, str):
         raise TypeError(f"loss is {loss!r}, but must be the name of a loss, such as 'soft_l1'")
     scale = real_number("f_scale", f_scale)
-    if not 0 < scale < np.inf:
+    if not 0 < scale < math.inf:
         raise ValueError(f"f_scale is {f_scale}, but must be positive and finite")
     return loss, scale
 
@@ -63,8 +62,8 @@ def _solve(
     printer: Printer | None,
 ) -> Fit:
     fit = _search(problem, y, settings, executor, progress, extras, printer)
-    if np.isfinite(fit.cost) and not is_faithful(problem, fit.values):
-        _compile.refuse("the model", "at the answer its trace gives other values", compile)
+    if math.isfinite(fit.cost) and not is_faithful(problem, fit.values):
+        _compile.refuse("the problem", "at the answer a trace gives other values", compile)
         problem = uncompiled(problem, hints or [])
         fit = _search(problem, y, settings, executor, progress, extras, printer)
     if fit.status is Status.NOT_FINITE:
@@ -74,11 +73,10 @@ def _solve(
 
 def is_faithful(problem: ProblemSpec, p: Array) -> bool:
     """Whether every program that stands for a Python function agrees with it at `p`."""
-    return all(
-        _compile.agrees(function, p, function.values(p.copy()))
-        for function in problem.functions()
-        if function.program and function.values
-    )
+    for f, _ in [(problem.model, None), *problem.nonlinear, *problem.parameters.affine]:
+        if f.program and f.values and not _compile.agrees(f, p, f.values(p.copy())):
+            return False
+    return True
 
 
 def uncompiled(problem: ProblemSpec, hints: list[Array]) -> ProblemSpec:
@@ -86,17 +84,19 @@ def uncompiled(problem: ProblemSpec, hints: list[Array]) -> ProblemSpec:
         columns = hints if function is problem.model else []
         return function._replace(program=None, columns=columns) if function.values else function
 
+    parameters = problem.parameters
+    restated = {label for _, limits in parameters.affine for label, _, _ in limits}
+    linear = [row for row in parameters.linear if row[0] not in restated]
+    problem = problem._replace(
+        parameters=parameters._replace(linear=linear, affine=()),
+        nonlinear=[*problem.nonlinear, *parameters.affine],
+    )
     return problem.with_functions([plain(function) for function in problem.functions()])
 
 
 def check_defined(model: FunctionSpec, parameters: ParametersSpec) -> None:
     """Raises if the model is NaN or infinite wherever it is tried."""
-    faults = None
-    for p in _compile.trial_points(parameters):
-        is_faulty = ~np.isfinite(_core.evaluate(model, p, False)[0])
-        if not is_faulty.any():
-            return
-        faults = is_faulty if faults is None else faults & is_faulty
+    faults = _compile.undefined_rows(lambda p: _core.evaluate(model, p, False)[0], parameters)
     if faults is not None:
         where = "" if faults.all() or not faults.any() else f", always at point {faults.argmax()}"
         raise ValueError(

@@ -39,6 +39,8 @@ class ParametersSpec(NamedTuple):
     texts: Sequence[str] = ()
     #: Linear constraints: label, coefficients and limits.
     linear: Sequence[tuple[str, list[float], float, float]] = ()
+    #: The traced functions that some of those restate, kept to be checked at the answer.
+    affine: Sequence[tuple[FunctionSpec, list[Limit]]] = ()
 
 
 class ProblemSpec(NamedTuple):
@@ -61,7 +63,7 @@ class ProblemSpec(NamedTuple):
 
     def portable(self) -> ProblemSpec:
         """The same without the callbacks that programs replace, which may not pickle."""
-        return self.with_functions(
+        return self._replace(parameters=self.parameters._replace(affine=())).with_functions(
             [f._replace(values=None, jacobian=None) if f.program else f for f in self.functions()]
         )
 

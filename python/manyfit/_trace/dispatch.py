@@ -73,11 +73,16 @@ def _arithmetic(graph: Graph, op: str, inputs: Sequence[Any]) -> Symbolic | None
         if kind is float or kind is int:
             operands.append(graph.const(value))
             continue
-        if kind is Scalar or (kind is Array and value.known() is None):
+        if kind is Scalar or kind is Array:
+            field = value.content()
+            if type(field) is not Field or value.graph is not graph:
+                return None
             is_symbolic = True
-        elif kind is not np.ndarray and kind is not np.float64:
+        elif kind is np.ndarray or kind is np.float64:
+            field = lift(graph, value)
+        else:
             return None
-        own_shape, node, dtype = lift(graph, value)
+        own_shape, node, dtype = field
         if dtype is not FLOAT or type(node) is not int or (shape and own_shape not in ((), shape)):
             return None
         shape = shape or own_shape

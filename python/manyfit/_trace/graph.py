@@ -13,10 +13,9 @@ from numpy.typing import NDArray
 MAX_NODES = 100_000
 # Elements that indexing, joining and assigning may copy in all.
 MAX_COPIED = 400_000_000
-# Elements of an array that serve as its hash.
+# An array up to this size is its own hash key. Of a longer one, a sample serves.
+_SHORT = 1024
 _SAMPLE = 16
-# Arrays up to this size are quickest to compare as bytes.
-_SHORT = 4096
 
 _bits = struct.Struct("d").pack
 
@@ -96,12 +95,11 @@ class Graph:
     def reachable(self, roots: Iterable[int], varying_only: bool = False) -> list[int]:
         """The roots and all that they use, operands first."""
         seen: set[int] = set()
-        stack = list(roots)
-        while stack:
-            node = stack.pop()
+        queue = list(roots)
+        for node in queue:
             if node not in seen and (not varying_only or self.varies[node]):
                 seen.add(node)
-                stack += self.operands[node]
+                queue += self.operands[node]
         return sorted(seen)
 
     def map_arrays(
@@ -126,10 +124,11 @@ class Graph:
         self.refuse("it picks, reorders or combines rows of the data, which are not fixed here")
 
     def _array_leaf(self, op: str, index: int, array: NDArray[Any]) -> int:
-        sample = array.flat[:: array.size // _SAMPLE + 1].tobytes()
-        similar = self._similar.setdefault((op, index, array.shape, sample), [])
+        is_short = array.size <= _SHORT
+        sample = array if is_short else array.flat[:: array.size // _SAMPLE + 1]
+        similar = self._similar.setdefault((op, index, array.shape, sample.tobytes()), [])
         for node in similar:
-            if _same_bits(self.arrays[node], array):
+            if is_short or (self.arrays[node].view(np.int64) == array.view(np.int64)).all():
                 return node
         node = self._append(op, (), True)
         self.numbers[node] = index
@@ -145,12 +144,6 @@ class Graph:
         self.operands.append(operands)
         self.varies.append(varies)
         return node
-
-
-def _same_bits(a: NDArray[Any], b: NDArray[Any]) -> bool:
-    if a.size <= _SHORT:
-        return a.tobytes() == b.tobytes()
-    return bool((a.view(np.int64) == b.view(np.int64)).all())
 
 
 def compact(array: NDArray[Any]) -> NDArray[Any]:

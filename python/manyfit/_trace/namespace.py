@@ -10,7 +10,7 @@ from __future__ import annotations
 import dis
 import sys
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from types import CodeType, FrameType, FunctionType, MethodType
 from typing import Any
 
@@ -121,7 +121,9 @@ class _Globals(dict[str, Any]):
     """
 
     def __init__(self, real: dict[str, Any], namespace: Namespace) -> None:
-        super().__init__({key: real[key] for key in _MODULE_ATTRIBUTES if key in real})
+        for key in _MODULE_ATTRIBUTES:
+            if key in real:
+                self[key] = real[key]
         self._real, self._namespace = real, namespace
 
     def __missing__(self, name: str) -> Any:
@@ -171,6 +173,7 @@ def _polyval(x: Any, c: Any, tensor: bool = True) -> Any:
     return result
 
 
+@lru_cache(256)  # code is immutable
 def _needs_real_globals(code: CodeType) -> bool:
     return (
         not _GLOBAL_OPCODES.isdisjoint(code.co_code[::2])

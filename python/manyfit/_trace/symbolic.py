@@ -34,6 +34,10 @@ class Symbolic:
     def field(self) -> Field:
         return self._field
 
+    def content(self) -> Field | NDArray[Any]:
+        """The field, or the real numbers of an array that holds nothing else."""
+        return self._field
+
     def known(self) -> Any:
         """The real value, or None if it depends on a parameter.
 
@@ -165,6 +169,7 @@ class Array(Mutable):
 
     __slots__ = ("_base", "_base_content", "_content", "_is_view", "_move")
 
+    _content: Field | NDArray[Any]
     # Set on a view: its base's content when it was last read, and how it follows from that.
     _base_content: Field | NDArray[Any]
     _move: Move
@@ -173,11 +178,14 @@ class Array(Mutable):
     def __init__(self, graph: Graph, content: Field | NDArray[Any]) -> None:
         self.graph, self.lent = graph, False
         self._base: Array | None = None
-        self._hold(content)
+        if type(content) is Field:
+            self._field = self._content = content
+        else:
+            self._hold(content)
 
     def moved(self, move: Move, is_view: bool | None) -> Array:
         """`move(self)`. `is_view` is None where NumPy chooses between a view and a copy."""
-        content = self._current()
+        content = self.content()
         result = Array(self.graph, self._apply(move, content))
         if is_view is not False:
             result._base, result._base_content = self, content
@@ -185,11 +193,11 @@ class Array(Mutable):
         return result
 
     def field(self) -> Field:
-        content = self._current()
+        content = self.content()
         return content if isinstance(content, Field) else lift(self.graph, content)
 
     def known(self) -> Any:
-        content = self._current()
+        content = self.content()
         if isinstance(content, Field):
             return super().known() if self.graph.finished else None
         return content
@@ -220,7 +228,7 @@ class Array(Mutable):
             return Selected(self.graph, self.field(), self._mask(key))
         items = key if type(key) is tuple else (key,)
         if len(items) == self.ndim and all(map(_is_integer, items)):
-            content = self._current()
+            content = self.content()
             if isinstance(content, Field):
                 return Scalar(self.graph, pick(self.graph, content, key))
             return content[key]
@@ -261,8 +269,8 @@ class Array(Mutable):
             self._field = Field(content.shape, -1, content.dtype)  # for shape and dtype alone
         self._content = content
 
-    def _current(self) -> Field | NDArray[Any]:
-        if self._base is not None and (content := self._base._current()) is not self._base_content:
+    def content(self) -> Field | NDArray[Any]:
+        if self._base is not None and (content := self._base.content()) is not self._base_content:
             self._check_certain()
             self._hold(self._apply(self._move, content))
             self._base_content = content
