@@ -55,10 +55,14 @@ impl Entry {
             (a.p[j] - b.p[j]).abs()
                 <= 1e-3 * a.lengths[j].min(b.lengths[j]) + share * a.ranges[j].min(b.ranges[j])
         };
-        let is_loose =
-            |entry: &Self, j: usize| entry.uncertainty.as_ref().is_some_and(|u| u.undetermined[j]);
+        // A solve that has converged in a known flat valley needs no finishing to belong to it.
+        let is_loose = |entry: &Self, known: &Self, j: usize| match &entry.uncertainty {
+            Some(uncertainty) => uncertainty.undetermined[j],
+            None => entry.solution.status.is_success() && known.is_minimum(),
+        };
         same_level(a, b)
-            && (0..a.p.len()).all(|j| is_close(j) || is_loose(self, j) && is_loose(other, j))
+            && (0..a.p.len())
+                .all(|j| is_close(j) || is_loose(self, other, j) && is_loose(other, self, j))
     }
 
     /// Takes in the solves of `other`, and keeps the more conclusive end.
@@ -115,8 +119,18 @@ impl Ledger {
 
     /// Adds `entry`, or merges it with the one that it coincides with.
     pub fn insert(&mut self, mut entry: Entry) {
-        if let Some(position) = self.entries.iter().position(|known| known.coincides(&entry)) {
-            entry.absorb(self.entries.remove(position));
+        let mut k =
+            self.entries.partition_point(|known| rank(&known.solution, &entry.solution).is_le());
+        while k > 0 && same_level(&self.entries[k - 1].solution, &entry.solution) {
+            k -= 1;
+        }
+        while self.entries.get(k).is_some_and(|known| same_level(&known.solution, &entry.solution))
+        {
+            if self.entries[k].coincides(&entry) {
+                entry.absorb(self.entries.remove(k))
+            } else {
+                k += 1
+            }
         }
         let position =
             self.entries.partition_point(|known| rank(&known.solution, &entry.solution).is_le());

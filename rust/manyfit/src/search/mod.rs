@@ -230,23 +230,28 @@ impl Search<'_, '_> {
         let mut failures = 0;
         while task.watch.verdict().is_ok() && failures < keep.saturating_add(8) {
             let (mut chosen, mut count) = (Vec::new(), 0);
-            let mut last: Option<&Entry> = None;
+
             for (k, entry) in self.ledger.entries.iter().enumerate() {
-                // Mirror images of the best compete for first place, and a flat valley has many names.
+                // Mirror images of the best compete for first place.
                 let is_tied = |known: &Entry| same_level(&known.solution, &entry.solution);
-                let is_rival = is_tied(&self.ledger.entries[0]) && k < 8
-                    || last.is_some_and(|last| last.is_flat() && is_tied(last));
+                let is_rival = is_tied(&self.ledger.entries[0]) && k < 8;
                 if count >= keep && !is_rival || k > 0 && entry.solution.violation > 0.0 {
                     break;
                 }
                 // A solve that was going nowhere is taken up again only if it is among the very best.
                 let is_promising =
                     entry.solution.status.is_success() || k < 2 || count == 0 && k < 8;
-                if !entry.is_finished() && is_promising && entry.solution.cost.is_finite() {
+                // One finished point of a valley may account for the others, so they wait their turn.
+                let must_wait =
+                    chosen.last().is_some_and(|&last: &usize| is_tied(&self.ledger.entries[last]));
+                if !entry.is_finished()
+                    && is_promising
+                    && !must_wait
+                    && entry.solution.cost.is_finite()
+                {
                     chosen.push(k);
                 }
                 count += usize::from(entry.solution.status.is_success());
-                last = if entry.is_minimum() { Some(entry) } else { last };
             }
             if chosen.is_empty() {
                 break;

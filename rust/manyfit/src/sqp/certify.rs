@@ -17,6 +17,10 @@ use crate::status::Status;
 const LOOSE_OPTIMALITY: f64 = 1e-9;
 const LOOSE_FEASIBILITY: f64 = 1e-9;
 
+/// What JᵀJ leaves out of the Hessian is harmless below this share of JᵀJ. An eigenvalue that could
+/// cancel it would make the share about 1.
+pub(super) const SMALL_CURVATURE: f64 = 0.2;
+
 /// What the measured Hessian says of a point.
 struct Survey {
     /// The gain that a Newton step could make.
@@ -217,8 +221,8 @@ impl Solver {
         for (entry, inverse) in self.direction.iter_mut().zip(&self.model.scaling.inverse) {
             *entry *= inverse / amount;
         }
-        // An eigenvalue of −1, relative to JᵀJ, would make this about 1.
-        Ok(self.model.qp.reduced_inverse_form(&self.model.factor, &mut self.direction).sqrt() < 0.2)
+        Ok(self.model.qp.reduced_inverse_form(&self.model.factor, &mut self.direction).sqrt()
+            < SMALL_CURVATURE)
     }
 
     /// Measures the reduced Hessian and explores its doubtful directions. `None` if that found a

@@ -40,7 +40,7 @@ impl Damping {
         let cannot_grow = self.value == 0.0
             || self.blocked
             || self.too_small.is_some_and(|small| self.value <= 1.5 * small.max(self.floor));
-        length <= 1.2 * self.radius && (length >= 0.7 * self.radius || cannot_grow)
+        length <= 1.2 * self.radius && (length >= 0.5 * self.radius || cannot_grow)
     }
 
     /// Moves on from a step that did not fit; `form` is (Wd)ᵀ(H + μW)⁻¹(Wd) on the free subspace.

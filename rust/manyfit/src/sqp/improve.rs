@@ -63,14 +63,16 @@ impl Solver {
         // Full steps that hardly shrink, along one line, mark a multiple root or the side of an
         // exponential, where Gauss-Newton needs dozens of iterations to do what doubling does.
         let is_full = step.damping <= 1e-9;
-        self.state.aligned =
-            if is_full && self.follows_last_step() { self.state.aligned + 1 } else { 0 };
+        let kept = if is_full { self.share_of_last_step() } else { 0.0 };
+        self.state.aligned = if kept > 0.4 { self.state.aligned + 1 } else { 0 };
         let allowed = |r: f64| r * (1.0 + norm(&self.point.p)) / norm(&self.step);
         let longest = self.options.step_limit.map_or(f64::INFINITY, allowed);
         if self.state.aligned >= 2 {
-            let mut factor = 2.0;
-            while factor <= longest.min(64.0) && self.try_multiple(task, factor)? {
-                factor *= 2.0;
+            let is_wall = kept > 0.9 && self.trial.cost < 0.2 * self.point.cost;
+            let (growth, most) = if is_wall { (4.0, 256.0) } else { (2.0, 64.0) };
+            let mut factor = growth;
+            while factor <= longest.min(most) && self.try_multiple(task, factor, is_wall)? {
+                factor *= growth;
             }
         }
 
@@ -84,7 +86,7 @@ impl Solver {
             if first >= 0.0
                 || slope.abs() <= tolerance * -first
                 || next == factor
-                || !self.try_multiple(task, next)?
+                || !self.try_multiple(task, next, false)?
             {
                 break;
             }
@@ -93,23 +95,26 @@ impl Solver {
         Ok(())
     }
 
-    fn follows_last_step(&self) -> bool {
+    /// The length of the step beside that of the last one, or zero if it turns aside.
+    fn share_of_last_step(&self) -> f64 {
         let (mut along, mut new, mut old) = (0.0, 0.0, 0.0);
         for ((step, last), range) in self.step.iter().zip(&self.last_step).zip(self.ranges.iter()) {
             let (step, last) = (step / range, last / range);
             (along, new, old) = (along + step * last, new + step * step, old + last * last);
         }
-        along > 0.0 && along * along > 0.98 * new * old && new > 0.16 * old
+        if along > 0.0 && along * along > 0.98 * new * old { (new / old).sqrt() } else { 0.0 }
     }
 
     /// Tries this multiple of the step, and makes it the trial point if it is better.
-    fn try_multiple(&mut self, task: &mut Task<'_>, factor: f64) -> Flow<bool> {
+    fn try_multiple(&mut self, task: &mut Task<'_>, factor: f64, is_wall: bool) -> Flow<bool> {
         for ((to, from), step) in self.spare.p.iter_mut().zip(&self.point.p).zip(&self.step) {
             *to = from + factor * step;
         }
         self.sampler.visit(task, &mut self.spare)?;
-        let is_better = self.merit_of(task.region, &self.spare)
-            < self.merit_of(task.region, &self.trial)
+        // High on an exponential's wall, the merit's weights say nothing of the ground below.
+        let has_descended = is_wall && self.spare.cost < 1e-3 * self.trial.cost;
+        let is_better = (has_descended
+            || self.merit_of(task.region, &self.spare) < self.merit_of(task.region, &self.trial))
             && self.sampler.complete(task, &mut self.spare, &self.ranges)?;
         if is_better {
             std::mem::swap(&mut self.trial, &mut self.spare);

@@ -20,6 +20,7 @@ mod report;
 mod sampler;
 mod scaling;
 mod solution;
+mod sprint;
 mod subproblem;
 mod task;
 
@@ -97,7 +98,10 @@ struct State {
     /// The relative gain and the relative violation that count as none.
     optimality: f64,
     feasibility: f64,
+    is_exploring: bool,
     radius: f64,
+    /// The share of the way to a bound or linear row that a step may go.
+    approach: f64,
     merit: Merit,
     /// The gain predicted for the last step, if that was too small to verify.
     unverified_gain: Option<f64>,
@@ -144,6 +148,11 @@ const POOR: f64 = 0.25;
 const GOOD: f64 = 0.75;
 /// The share of its range that a parameter may cover while changing sign.
 const LONGEST_CROSSING: f64 = 0.6;
+/// A far step that lands on a bound often ends a term for good: a peak of no height has no centre to
+/// move. So the first steps go only this share of the way, until they gain less than `NEAR` of the cost.
+const CAUTIOUS_APPROACH: f64 = 0.5;
+const CAUTIOUS_ITERATIONS: usize = 12;
+const NEAR: f64 = 0.03;
 
 impl Solver {
     pub fn new(region: &Region, options: &Options) -> Self {
@@ -178,7 +187,7 @@ impl Solver {
         mut observer: Option<&mut (dyn Observer + '_)>,
         solution: &mut Solution,
     ) {
-        let mut outcome = self.begin(task, start, goal);
+        let mut outcome = self.begin(task, start, goal, observer.is_some());
         let ending = loop {
             match outcome {
                 Ok(()) => outcome = self.iterate(task, goal, observer.as_deref_mut()),
@@ -199,9 +208,18 @@ impl Solver {
         mut observer: Option<&mut (dyn Observer + '_)>,
     ) -> Flow {
         loop {
-            let Some(step) = self.propose(task)? else { return self.conclude(task, goal, None) };
+            let Some(step) = self.propose(task)? else {
+                self.end_caution();
+                return self.conclude(task, goal, None);
+            };
             let predicted = self.state.merit.adapt(&self.model, &step);
             let is_negligible = self.is_negligible(task.region, &step, predicted);
+            let is_near = is_negligible
+                || predicted < NEAR * self.point.cost
+                || self.state.iterations >= CAUTIOUS_ITERATIONS;
+            if is_near && self.end_caution() {
+                continue;
+            }
             if let Some(observer) = observer.take() {
                 self.report(task, &step, is_negligible, observer)?;
             }
@@ -213,7 +231,8 @@ impl Solver {
             }
 
             let ratio = self.try_step(task, &step, predicted)?;
-            self.resize_radius(&step, predicted, ratio);
+            self.state.radius = next_radius(self.state.radius, &step, predicted, ratio);
+            self.model.damping *= step.length / self.state.radius;
             if ratio > ACCEPTABLE {
                 self.search_line(task, &step)?;
                 return self.accept(task, goal);
@@ -223,7 +242,13 @@ impl Solver {
         }
     }
 
-    fn begin(&mut self, task: &mut Task<'_>, start: Start<'_>, goal: Goal) -> Flow {
+    fn begin(
+        &mut self,
+        task: &mut Task<'_>,
+        start: Start<'_>,
+        goal: Goal,
+        is_observed: bool,
+    ) -> Flow {
         let (region, options) = (task.region, &self.options);
         let (optimality, feasibility, iteration_limit) = match goal {
             Goal::Explore => (1e-8, 1e-8, 60 + 4 * region.n),
@@ -233,6 +258,8 @@ impl Solver {
             iteration_limit: options.major_iteration_limit.unwrap_or(iteration_limit),
             optimality: options.optimality_tolerance.unwrap_or(1e-14).max(optimality),
             feasibility,
+            is_exploring: goal == Goal::Explore,
+            approach: if start.ranges.is_empty() { CAUTIOUS_APPROACH } else { 1.0 },
             ..State::default()
         };
         self.sampler.evaluator.restart(options.evaluation_limit);
@@ -255,7 +282,15 @@ impl Solver {
         }
         self.ranges.begin(region, &self.point, start.ranges);
         self.drift.begin(&self.point, &self.ranges);
+        if !is_observed {
+            self.model.scaling.weigh(task);
+            self.sprint(task, goal)?;
+        }
+        let radius = self.state.radius;
         self.restart_trust_region(task);
+        if self.state.iterations > 0 && radius.is_normal() {
+            self.state.radius = radius;
+        }
         self.model.crash(region, &self.point, self.options.crash_tolerance);
         if self.options.unit_initial_hessian {
             self.model.use_identity();
@@ -266,13 +301,23 @@ impl Solver {
     fn build_model(&mut self, task: &Task<'_>) {
         self.model.build(task, &self.point, &self.ranges, self.options.function_precision);
 
+        if self.state.is_exploring {
+            self.model.steady_idle_parameters();
+        }
         self.model.add_curvature(&mut self.curvature);
+        self.model.set_approach(self.state.approach);
     }
 
     fn restart_trust_region(&mut self, task: &Task<'_>) {
         self.build_model(task);
         self.state.radius = self.model.scaling.unit;
         (self.model.damping, self.state.unverified_gain) = (0.0, None);
+    }
+
+    /// Lets steps reach the limits from now on. Returns whether that changes the last one.
+    fn end_caution(&mut self) -> bool {
+        self.model.set_approach(1.0);
+        std::mem::replace(&mut self.state.approach, 1.0) < 1.0 && self.model.meets_limit()
     }
 
     /// Solves the subproblem, and leaves the point that it leads to in `trial`.
@@ -312,13 +357,16 @@ impl Solver {
     }
 
     /// The factor by which the step is longer than is allowed, whatever the radius.
+    #[inline]
     fn overreach(&self, task: &Task<'_>, step: &Step) -> f64 {
         let (from, to) = (&self.point.p, &self.trial.p);
         let by_option =
             self.options.step_limit.map_or(0.0, |r| norm(&self.step) / (r * (1.0 + norm(from))));
+        if step.damping == 0.0 {
+            return by_option;
+        }
         // A model often has a pole or a mirror image across zero, so a damped step may not leap it.
-        let leaps =
-            |&j: &usize| step.damping > 0.0 && from[j] * to[j] < 0.0 && !task.linear.contains(&j);
+        let leaps = |&j: &usize| from[j] * to[j] < 0.0 && !task.linear.contains(&j);
         let excess = |j: usize| self.step[j].abs() / (LONGEST_CROSSING * self.ranges[j]);
         (0..from.len()).filter(leaps).map(excess).fold(by_option, f64::max)
     }
@@ -411,22 +459,6 @@ impl Solver {
         Ok(if is_usable { ratio } else { f64::NEG_INFINITY })
     }
 
-    fn resize_radius(&mut self, step: &Step, predicted: f64, ratio: f64) {
-        let before = self.state.radius;
-        self.state.radius = if ratio < POOR {
-            // The minimum of the parabola through the merit's value, slope and trial value.
-            let slope = (-step.slope).max(predicted);
-            let minimum = 0.5 * slope / (slope - ratio * predicted);
-            (if minimum > 0.2 { minimum.min(0.5) } else { 0.2 }) * step.length.min(before)
-        } else if ratio > GOOD {
-            let growth = if (ratio - 1.0).abs() < 0.05 { 4.0 } else { 2.0 };
-            (growth * step.length).max(before.min(10.0 * step.length))
-        } else {
-            before.min(2.0 * step.length)
-        };
-        self.model.damping *= step.length / self.state.radius;
-    }
-
     /// Makes `trial` the current point.
     fn accept(&mut self, task: &mut Task<'_>, goal: Goal) -> Flow {
         self.curvature.learn(&self.point, &self.trial, &self.model.scaling.inverse);
@@ -459,11 +491,29 @@ impl Solver {
         too_far.or_else(hopeless).map_or(Ok(()), |j| Err(Ending::blaming(Status::Unbounded, j)))
     }
 
+    #[inline]
     fn move_to_trial(&mut self, region: &Region) {
         self.ranges.follow(region, &self.point.p, &self.trial.p);
         std::mem::swap(&mut self.point, &mut self.trial);
         self.drift.follow(&self.point, &self.ranges);
         self.state.iterations += 1;
+    }
+}
+
+/// The trust radius after a step that gained `ratio` times what was `predicted`.
+#[inline]
+fn next_radius(radius: f64, step: &Step, predicted: f64, ratio: f64) -> f64 {
+    if ratio < POOR {
+        // The minimum of the parabola through the merit's value, slope and trial value.
+        let slope = (-step.slope).max(predicted);
+        let minimum = 0.5 * slope / (slope - ratio * predicted);
+        let share = if minimum > 0.2 { minimum.min(0.5) } else { 0.2 };
+        share * step.length.min(radius)
+    } else if ratio > GOOD {
+        let growth = if (ratio - 1.0).abs() < 0.05 { 4.0 } else { 2.0 };
+        (growth * step.length).max(radius.min(10.0 * step.length))
+    } else {
+        radius.min(2.0 * step.length)
     }
 }
 

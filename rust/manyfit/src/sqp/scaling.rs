@@ -88,6 +88,12 @@ impl Ranges {
     }
 }
 
+/// The least Dⱼ: that at which a move across `range` is felt beside a change of `size` in the residuals.
+#[inline(always)]
+pub fn least_scale(size: f64, range: f64, weight: f64) -> f64 {
+    RANGE_SHARE * weight * size / range
+}
+
 /// The scales of one point.
 pub struct Scaling {
     /// 1 / Dⱼ, or zero for a pinned parameter.
@@ -129,16 +135,20 @@ impl Scaling {
             self.unit = if reach > 0.0 { reach } else { 1.0 };
         }
 
+        self.weigh(task);
+        for (j, &range) in ranges.iter().enumerate() {
+            let felt = if is_constrained(j) || misfit <= self.noise { self.unit } else { misfit };
+            let scale = self.inverse[j].max(least_scale(felt, range, self.weights[j])).max(1e-300);
+            self.inverse[j] = if task.region.is_pinned(j) { 0.0 } else { 1.0 / scale };
+        }
+    }
+
+    /// Sets the weights, which depend on the task alone.
+    #[inline]
+    pub fn weigh(&mut self, task: &Task<'_>) {
         self.weights.fill(1.0);
         if task.loss.0 == Loss::Linear {
             task.linear.iter().for_each(|&j| self.weights[j] = LINEAR_WEIGHT);
-        }
-        for (j, &range) in ranges.iter().enumerate() {
-            let felt = if is_constrained(j) || misfit <= self.noise { self.unit } else { misfit };
-            let floor = RANGE_SHARE * felt / range
-                * if self.weights[j] < 1.0 { LINEAR_WEIGHT } else { 1.0 };
-            let scale = self.inverse[j].max(floor).max(1e-300);
-            self.inverse[j] = if task.region.is_pinned(j) { 0.0 } else { 1.0 / scale };
         }
     }
 

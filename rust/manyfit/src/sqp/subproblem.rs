@@ -10,7 +10,7 @@ use super::linearization::Linearization;
 use super::relaxation::Relaxation;
 use super::scaling::Scaling;
 use super::{Point, Task};
-use crate::linalg::{axpy, dot, norm, qr, quadratic_form, triangular};
+use crate::linalg::{axpy, dot, norm, qr, quadratic_form, scale, triangular};
 use crate::options::Options;
 use crate::qp::{Activity, Constraints, Qp};
 use crate::region::Region;
@@ -18,11 +18,13 @@ use crate::region::Region;
 /// Below this pivot, Cholesky of the scaled JᵀJ has too few digits left.
 const LEAST_PIVOT: f64 = 1e-11;
 /// The damping that makes any JᵀJ safe to factorise.
-const CHOLESKY_DAMPING: f64 = 1e-10;
+pub const CHOLESKY_DAMPING: f64 = 1e-10;
 /// The least damping worth applying to a QR factor.
 const QR_DAMPING: f64 = 1e-30;
 /// The diagonal given to directions that the Jacobian does not determine.
 const UNDETERMINED_WEIGHT: f64 = 1e-6;
+/// The diagonal given to a zero column while exploring.
+const IDLE_WEIGHT: f64 = 1e-3;
 /// The share of the radius that may go to reducing the violation.
 const NORMAL_SHARE: f64 = 0.8;
 
@@ -58,6 +60,8 @@ pub struct Subproblem {
     pub factor: Vec<f64>,
     /// The rank of J, once `triangle` holds its QR factor.
     pub rank: Option<usize>,
+    /// The share of the way to a bound or linear row that a step may go.
+    approach: f64,
     triangle: Vec<f64>,
     order: Vec<usize>,
     /// The limits given to the QP, which may be relaxed.
@@ -91,6 +95,7 @@ impl Subproblem {
             curvature: 0.0,
             factor: vec![0.0; n * (n + 1)],
             rank: None,
+            approach: 1.0,
             triangle: vec![0.0; n * (n + 1)],
             order: vec![0; n],
             lower: vec![0.0; total],
@@ -119,7 +124,7 @@ impl Subproblem {
                 row[i] = 1.0;
             }
         }
-        (self.curvature, self.rank, self.minor_iterations) = (0.0, None, 0);
+        (self.curvature, self.rank, self.approach, self.minor_iterations) = (0.0, None, 1.0, 0);
     }
 
     /// Adds the quasi-Newton term to the model.
@@ -145,6 +150,30 @@ impl Subproblem {
     fn drop_curvature(&mut self) {
         std::mem::swap(&mut self.model, &mut self.gauss_newton);
         self.curvature = 0.0;
+    }
+
+    /// Lets steps go this share of the way to each bound and linear row.
+    pub fn set_approach(&mut self, share: f64) {
+        if share != self.approach {
+            let (count, factor) = (self.linear.nonlinear().start, share / self.approach);
+            scale(factor, &mut self.linear.lower[..count]);
+            scale(factor, &mut self.linear.upper[..count]);
+            self.approach = share;
+        }
+    }
+
+    /// Whether the last step was held by a bound, or by a linear row that is no equality.
+    pub fn meets_limit(&self) -> bool {
+        let of_linear = &self.qp.working_set()[..self.linear.nonlinear().start];
+        of_linear.iter().any(|activity| matches!(activity, Activity::Lower | Activity::Upper))
+    }
+
+    /// Gives some weight to parameters that the residuals ignore, such as the centre of a peak of no
+    /// height. They alone are no reason for damping or for QR.
+    pub fn steady_idle_parameters(&mut self) {
+        for entry in self.model.iter_mut().step_by(self.n + 2).filter(|entry| **entry == 0.0) {
+            *entry = IDLE_WEIGHT;
+        }
     }
 
     /// Replaces the Hessian by the identity, in the parameters' own units.
@@ -386,8 +415,8 @@ impl Subproblem {
     pub fn advance(&self, region: &Region, from: &[f64], to: &mut [f64]) {
         for (j, to) in to.iter_mut().enumerate() {
             *to = match self.qp.working_set()[j] {
-                Activity::Lower => region.lower[j],
-                Activity::Upper => region.upper[j],
+                Activity::Lower if self.approach == 1.0 => region.lower[j],
+                Activity::Upper if self.approach == 1.0 => region.upper[j],
                 _ => from[j] + self.step()[j] * self.scaling.inverse[j],
             };
         }
