@@ -44,6 +44,8 @@ def assert_as_scipy(f=decay, x=X, y=Y, *args, compile=None, starts=None, **keywo
         {},
         {"p0": (2, 1, 0)},
         {"p0": np.array([2, 1, 0]), "check_finite": False},
+        {"p0": pd.Series({"height": 2, "rate": 1, "level": 0})},
+        {"p0": np.ones((1, 3))},
         {"sigma": SIGMA},
         {"sigma": SIGMA, "absolute_sigma": True},
         {"sigma": 0.02, "absolute_sigma": True},

@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 
 import numpy as np
 import pytest
@@ -230,6 +231,16 @@ def test_exceptions_pass_through(kind, compile):
     with pytest.raises(kind) as caught:
         mf.fit(fails, X, Y, p0=[1, 1], compile=compile)
     assert caught.value is error
+    if sys.version_info >= (3, 11):
+        assert "manyfit called the model at [" in error.__notes__[0]
+
+
+@pytest.mark.parametrize(
+    "rate", [lambda b: 1 / float(b), lambda b: float(b) ** -1, lambda b: math.exp(-math.log(b))]
+)
+def test_an_undefined_point_of_pythons_arithmetic_is_like_nan(rate):
+    fit = mf.fit(lambda x, a, b: decay(x, a, rate(b)), X, Y, starts=[[1, 0], [1, 1]])
+    assert_allclose(fit.values, [BEST[0], 1 / BEST[1]], rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["math", "branch"])
@@ -315,7 +326,7 @@ def expressions(templates):
 def check_values_and_derivatives(text, p):
     f = eval(f"lambda x, a, b, c: {text}", dict(NUMPY))
     expected = f(ROWS, *p)
-    # With every parameter fixed, a fit reports the traced program's values and derivatives.
+    # With every parameter fixed, a fit reports the traced program's values.
     traced = mf.fit(f, ROWS, 0 * ROWS, fixed=dict(zip("abc", p, strict=True)), compile=True)
     for values in (mf.Model(text)(ROWS, *p), traced.residuals):
         assert_allclose(values, expected, rtol=1e-11, atol=1e-11)

@@ -18,6 +18,7 @@ Function = Callable[..., Any]
 # What `math` and Python's floats raise where NumPy gives NaN or infinity.
 _MATH_ERRORS = ("math domain error", "math range error", "out of range", "Result too large")
 _MATH_HINTS = ("expected a positive input", "expected a nonnegative input", "expected a finite")
+_FLOAT_DIVISIONS = ("float division by zero", "0.0 cannot be raised", "zero to a negative power")
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,8 +66,9 @@ class Values:
     def __call__(self, p: Array) -> Array:
         try:
             values = self.function(p)
-        except (OverflowError, ValueError) as error:
+        except Exception as error:
             if not is_math_error(error):
+                _note_point(error, self.name, p)
                 raise
             values = np.full(self.shape, np.nan)
         kind = type(values)
@@ -104,8 +106,9 @@ class Jacobian:
         shape = (self.rows, len(p))
         try:
             matrix = self.function(p)
-        except (OverflowError, ValueError) as error:
+        except Exception as error:
             if not is_math_error(error):
+                _note_point(error, self.name, p)
                 raise
             matrix = np.full(shape, np.nan)
         is_clean = type(matrix) is np.ndarray and matrix.dtype is FLOAT
@@ -131,4 +134,15 @@ def is_math_error(error: Exception) -> bool:
     text = str(error)
     if isinstance(error, OverflowError):
         return any(sign in text for sign in _MATH_ERRORS)
-    return text in _MATH_ERRORS or text.startswith(_MATH_HINTS)
+    if isinstance(error, ZeroDivisionError):
+        return text.startswith(_FLOAT_DIVISIONS)
+    return type(error) is ValueError and (text in _MATH_ERRORS or text.startswith(_MATH_HINTS))
+
+
+def _note_point(error: Exception, name: str, p: Array) -> None:
+    """A global search tries points that the function's author may not have foreseen."""
+    if hasattr(error, "add_note") and not hasattr(error, "__notes__"):
+        error.add_note(
+            f"manyfit called {name} at {p.tolist()}. If it is undefined there, give bounds, "
+            "or have it return NaN"
+        )

@@ -89,7 +89,7 @@ def _output_shape(
     for p in trial_points(parameters):
         try:
             values = function(p)
-        except (OverflowError, ValueError) as error:
+        except (ArithmeticError, ValueError) as error:
             if not is_math_error(error):
                 raise
             failure = error

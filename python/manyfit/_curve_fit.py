@@ -78,6 +78,8 @@ def curve_fit(
     given = _keywords(kwargs)
     if isinstance(bounds, list) and len(bounds) == 2:
         bounds = tuple(bounds)  # SciPy reads it one way only.
+    if hasattr(p0, "shape"):
+        p0 = np.ravel(p0)  # SciPy reads even a labelled Series by position.
     model = resolve(f, xdata, _parameters.implied_count(p0, None, given["starts"]))
     names = model.names
     parameters = ParametersSpec(names, *_parameters.read(names, bounds, given["fixed"], p0))

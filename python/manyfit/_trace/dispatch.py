@@ -87,7 +87,9 @@ def _arithmetic(graph: Graph, op: str, inputs: Sequence[Any]) -> Symbolic | None
             return None
         shape = shape or own_shape
         operands.append(node)
-    return wrap(graph, Field(shape, graph.apply(op, *operands), FLOAT)) if is_symbolic else None
+    if not is_symbolic:
+        return None
+    return (Array if shape else Scalar)(graph, Field(shape, graph.apply(op, *operands), FLOAT))
 
 
 def call_function(

@@ -62,7 +62,9 @@ class Graph:
         key = (op, operands)
         node = self._known.get(key)
         if node is None:
-            varies = True in map(self.varies.__getitem__, operands)
+            varies = False
+            for operand in operands:
+                varies |= self.varies[operand]
             node = self._known[key] = self._append(op, operands, varies)
         return node
 
@@ -81,6 +83,15 @@ class Graph:
 
     def data(self, array: NDArray[Any]) -> int:
         """A leaf for a snapshot of `array`: a constant if all its elements are the same."""
+        if array.size > _SHORT:
+            return self._snapshot(array)
+        key = (array.shape, array.dtype, array.tobytes())  # x is met again and again
+        node = self._known.get(key)
+        if node is None:
+            node = self._known[key] = self._snapshot(array)
+        return node
+
+    def _snapshot(self, array: NDArray[Any]) -> int:
         if array.size <= 1:
             return self.const(array.item() if array.size else 0.0)
         array = compact(array).astype(np.float64, copy=False)
