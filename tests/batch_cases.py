@@ -1,6 +1,7 @@
 """Models and curves for the tests of batches. Other processes import the functions from here."""
 
 import math
+import os
 
 import numpy as np
 
@@ -21,6 +22,44 @@ def untraceable(t, amp, tau, base):
 
 def from_first_point(t, amp, tau, base):
     return amp * np.exp(-(t - t.min()) / tau) + base
+
+
+def faulty_when_steep(t, a):
+    if float(a) > 100:
+        raise LookupError("too steep")
+    return a * t
+
+
+class Immovable(np.ndarray):
+    """A block that fails the test if it is ever sent from the process that made it."""
+
+    def __reduce_ex__(self, protocol):
+        raise AssertionError("a block was moved")
+
+
+def immovable(block, client_process):
+    assert os.getpid() != client_process, "a block was made by the client"
+    return block.view(Immovable)
+
+
+class Fatal:
+    """The decay, which kills the first worker to call it for the 300th time."""
+
+    calls = 0
+
+    def __init__(self, token):
+        self.token, self.client_process = token, os.getpid()
+
+    def __call__(self, t, amp, tau, base):
+        Fatal.calls += 1
+        if os.getpid() != self.client_process and Fatal.calls == 300:
+            try:
+                self.token.unlink()
+            except FileNotFoundError:
+                pass
+            else:
+                os._exit(1)
+        return decay(t, amp, tau, base)
 
 
 def decays(*shape, t=T, noise=0.02, seed=0):

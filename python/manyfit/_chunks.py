@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from . import _compile, _core, _data
 from ._callbacks import Function
 from ._curves import SIGMA, Curves, Y, as_floats
-from ._executor import until
+from ._executor import aligned, until
 from ._settings import Settings
 from ._solve import is_faithful
 from ._spec import Array, CurvesSpec, ParametersSpec, ProblemSpec
@@ -123,7 +123,8 @@ class Batch:
         """The results, and the seconds that they took."""
         began = time.perf_counter()
         results = Results.pending(curves.shape, len(self.problem.parameters.names))
-        self.fit_into(results, curves)
+        batch = replace(self, problem=aligned(self.problem), settings=aligned(self.settings))
+        batch.fit_into(results, curves)
         return results, time.perf_counter() - began
 
     def _chunks(self, curves: Curves) -> Iterator[tuple[Any, Curves, Callable[..., Outcome]]]:

@@ -16,6 +16,7 @@ import numpy as np
 from . import _core
 from ._settings import Settings
 from ._spec import Array, ProblemSpec
+from ._status import Status
 
 Key = TypeVar("Key")
 Result = TypeVar("Result")
@@ -35,6 +36,17 @@ def deadline_of(settings: Settings) -> float:
 
 def until(deadline: float, settings: Settings) -> Settings:
     return settings if deadline == np.inf else settings | {"time_limit": deadline - time.time()}
+
+
+def aligned(value: Any) -> Any:
+    """Dask unpickles an array in place in a message, at an address that the extension refuses."""
+    if isinstance(value, np.ndarray):
+        return np.require(value, requirements="A")
+    if isinstance(value, dict):
+        return {key: aligned(member) for key, member in value.items()}
+    if isinstance(value, list | tuple):
+        return getattr(value, "_make", type(value))(map(aligned, value))
+    return value
 
 
 class Pool:
@@ -130,11 +142,17 @@ class Delegate:
                 if self.advance:
                     self.advance(sum(map(_is_start, shares[k])))
         except KeyboardInterrupt as interrupt:
-            self.interrupt = interrupt
-            # Past its deadline a job ends at once, as one that was stopped.
-            stopped = self._run(-np.inf, linear, jobs[:1])
-            done = {k: done.get(k, stopped * len(share)) for k, share in enumerate(shares)}
+            if not done:
+                raise
+            self.interrupt, stopped = interrupt, _as_stopped(outcomes[0])
+            done = {k: done.get(k, [stopped] * len(share)) for k, share in enumerate(shares)}
         return [outcome for k in range(len(shares)) for outcome in done[k]]
+
+
+def _as_stopped(outcome: dict[str, Any]) -> dict[str, Any]:
+    """The outcome of a job that was stopped before it had a cost, which the search ignores."""
+    _cost, *others = outcome["numbers"]
+    return outcome | {"status": int(Status.INTERRUPTED), "numbers": [np.inf, *others]}
 
 
 def _is_start(job: Any) -> bool:
@@ -151,4 +169,4 @@ def _run_jobs(
     jobs: list[Any],
 ) -> list[Any]:
     with np.errstate(all="ignore"):
-        return _core.run_jobs(problem, y, until(deadline, settings), linear, jobs)
+        return _core.run_jobs(aligned(problem), aligned(y), until(deadline, settings), linear, jobs)

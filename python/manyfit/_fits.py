@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from . import _pickling
 from ._chunks import Layout, Results
 from ._curves import Curves
+from ._executor import aligned
 from ._model import restore_model
 from ._request import Request
 from ._result import Fit, Points
@@ -270,6 +271,7 @@ def _restore(state: dict[str, Any]) -> Request | None:
         "x": Layout(*x) if is_layout else x[0],
         "parameters": ParametersSpec(*state["parameters"]),
         "constraints": constraints,
+        "settings": aligned(state["settings"]),
         "jac": _pickling.try_loads(state["jac"]),
     }
     return Request(**(state | parts))

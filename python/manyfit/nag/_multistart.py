@@ -123,7 +123,13 @@ def nlp_multistart_sqp_lsq(
         # With no nonlinear constraints, `confun` is never called.
         run = Run(limits, y, starts, objfun, cast(Any, confun), extra, options, outputs)
         settings = store.solver_settings(limits.sizes) | {"keep": nb, "threads": 1}
-        solutions = _core.multistart(run, starts.reshape(-1), settings)
+        try:
+            solutions = _core.multistart(run, starts.reshape(-1), settings)
+        except KeyboardInterrupt as interrupt:
+            for place, found in enumerate(getattr(interrupt, "result", ())):
+                enter(result, place, found)
+            interrupt.result = result  # type: ignore[attr-defined]
+            raise
     run.check_majority()
     for place, found in enumerate(solutions):
         enter(result, place, found)
