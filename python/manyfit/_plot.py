@@ -26,116 +26,145 @@ _CROWD = 400
 
 def plot_fit(fit: Fit, minima: bool, starts: bool, ax: Any) -> Figure:
     pyplot = optional("matplotlib.pyplot", "plot()")
-    points = fit._points
+    points, has_point = fit._points, math.isfinite(fit.cost)
+    rows = ["residuals"] if points is None else 3 * ["curve"] + has_point * ["residuals"]
     if ax is not None:
-        axes = {"residuals" if points is None else "curve": ax}
+        axes = {rows[0]: ax}
     else:
-        rows = ["residuals"] if points is None else ["curve", "curve", "curve", "residuals"]
         mosaic = [[row, row, "starts"] if starts else [row] for row in rows]
         size = (9.6 if starts else 6.4, 4.4)
         axes = pyplot.subplot_mosaic(mosaic, figsize=size, layout="constrained")[1]
+    top, bottom = axes[rows[0]], axes.get(rows[-1], ax)
+    if bottom is not top:
+        bottom.sharex(top)
+        top.tick_params(labelbottom=False)
 
-    label, abscissa = "point", np.arange(len(fit.residuals), dtype=float)
-    if points is not None and len(points.variables) == 1:
-        ((label, abscissa),) = points.variables.items()
-    if points is not None and "curve" in axes:
-        _draw_curve(axes["curve"], fit, points, abscissa, minima)
+    label, abscissa = "residual number", np.arange(len(fit.residuals), dtype=float)
+    if points is None:
+        _whole_ticks(top.xaxis)
+    else:
+        with np.errstate(all="ignore"):
+            label, abscissa = _abscissa(fit, points)
+            _draw_curve(top, fit, points, abscissa, minima)
     if "residuals" in axes:
-        panel = axes["residuals"]
-        panel.axhline(0, color=_FIT, linewidth=1)
-        sign, name = (1, "residual") if points is None else (-1, "data − fit")
-        panel.plot(abscissa, sign * fit.residuals, **_markers(len(abscissa)))
-        panel.set_ylabel(name if points is None or points.sigma is None else f"({name}) / σ")
-        if "curve" in axes:
-            panel.sharex(axes["curve"])
-            axes["curve"].tick_params(labelbottom=False)
-    lowest = axes.get("residuals", ax)
-    lowest.set_xlabel(_literal(label))
+        _draw_residuals(bottom, fit, abscissa)
     if "starts" in axes:
         _draw_starts(axes["starts"], fit)
-    return lowest.figure  # type: ignore[no-any-return]
+    bottom.set_xlabel(_literal(label))
+    if not fit.success:
+        top.set_title(f"No solution: {fit.status}", fontsize="medium")
+    return top.figure  # type: ignore[no-any-return]
+
+
+def _abscissa(fit: Fit, points: Points) -> tuple[str, Array]:
+    """The one variable. With several, the data are drawn against their fitted values."""
+    if len(points.variables) == 1:
+        return next(iter(points.variables.items()))
+    if points.variables and math.isfinite(fit.cost) and not points.is_correlated:
+        return "fitted y", _at_points(fit, points)[0]
+    return "point", np.arange(len(points.y), dtype=float)
 
 
 def _draw_curve(ax: Any, fit: Fit, points: Points, abscissa: Array, minima: bool) -> None:
     style = _markers(len(abscissa))
     if points.sigma is not None and len(abscissa) <= _CROWD:
-        ax.errorbar(abscissa, points.y, points.sigma, elinewidth=0.7, label="data", **style)
+        data = ax.errorbar(abscissa, points.y, points.sigma, elinewidth=0.7, label="data", **style)
     else:
-        ax.plot(abscissa, points.y, label="data", **style)
+        (data,) = ax.plot(abscissa, points.y, label="data", **style)
     ax.set_ylabel("y")
-    if np.isfinite(fit.cost):
-        is_spread_over_decades = abscissa.min() > 0 and np.median(abscissa) < 0.03 * abscissa.max()
-        if is_spread_over_decades:
-            ax.set_xscale("log")
-        smooth = _on_grid(fit, points, is_spread_over_decades)
-        grid, curve, jacobian = smooth or _at_points(fit, points, abscissa)
-        ax.plot(grid, curve, color=_FIT, linewidth=1.8, label="fit", zorder=3)
-        ax.set_ylim(ax.get_ylim())  # neither a wide band nor a wild rival may shrink the data
-        if not fit.undetermined and np.isfinite(fit.covariance).all():
-            variance = np.einsum("ij,jk,ik->i", jacobian, fit.covariance, jacobian)
-            half = _quantile(fit.dof) * np.sqrt(np.maximum(variance, 0))
-            band = {"color": _FIT, "alpha": 0.25, "linewidth": 0, "label": "95% confidence"}
-            ax.fill_between(grid, curve - half, curve + half, **band)
-        if minima and fit._model is not None:
-            _draw_rivals(ax, fit, fit._model, points, grid if smooth else None, abscissa)
-    if not fit.success:
-        ax.set_title(f"No solution: {fit.status}", fontsize="medium")
-    ax.legend(frameon=False, fontsize="small")
+    spans_decades = abscissa.min() > 0 and np.median(abscissa) < 0.03 * abscissa.max()
+    if spans_decades := spans_decades and len(points.variables) == 1:
+        ax.set_xscale("log")
+    smooth = _on_grid(fit, points, spans_decades) if math.isfinite(fit.cost) else None
+    if smooth:
+        grid, curve, jacobian = smooth
+    elif math.isfinite(fit.cost) and not points.is_correlated:
+        order = np.argsort(abscissa, kind="stable")
+        grid, curve, jacobian = (array[order] for array in (abscissa, *_at_points(fit, points)))
+    else:
+        return
+    drawn = [data, *ax.plot(grid, curve, color=_FIT, linewidth=1.8, label="fit", zorder=3)]
+    ax.set_ylim(ax.get_ylim())  # neither a wide band nor a wild rival may shrink the data
+    if len(points.variables) <= 1 and not fit.undetermined and np.isfinite(fit.covariance).all():
+        variance = np.einsum("ij,jk,ik->i", jacobian, fit.covariance, jacobian)
+        half = _quantile(0 if points.is_absolute else fit.dof) * np.sqrt(np.maximum(variance, 0))
+        band = {"color": _FIT, "alpha": 0.25, "linewidth": 0, "label": "95% confidence"}
+        drawn.append(ax.fill_between(grid, curve - half, curve + half, **band))
+    if minima and smooth and fit._model is not None:
+        drawn += _draw_rivals(ax, fit, fit._model, _argument(points, grid), grid)
+    ax.legend(handles=drawn, frameon=False, fontsize="small")
 
 
-def _argument(points: Points, grid: Array | None) -> Any:
-    """The model's `x`: on `grid`, or at the data."""
-    variables = points.variables if grid is None else dict.fromkeys(points.variables, grid)
-    columns = list(variables.values())
-    return variables if points.is_named else columns[0] if len(columns) == 1 else np.stack(columns)
+def _argument(points: Points, grid: Array) -> Any:
+    return dict.fromkeys(points.variables, grid) if points.is_named else grid
 
 
 def _on_grid(fit: Fit, points: Points, logarithmic: bool) -> tuple[Array, Array, Array] | None:
-    """The fit and its Jacobian on a fine grid, if the model can be evaluated there."""
+    """The fit and its Jacobian on a fine grid, if the model gives the fitted curve there."""
     if fit._model is None or len(points.variables) != 1:
         return None
     (x,) = points.variables.values()
     count = min(max(600, 4 * len(x)), 20_000)
-    grid = (np.geomspace if logarithmic else np.linspace)(x.min(), x.max(), count)
+    fine = (np.geomspace if logarithmic else np.linspace)(x.min(), x.max(), count)
+    grid = np.union1d(fine, x)
     try:
-        with np.errstate(all="ignore"):
-            curve = np.broadcast_to(fit._model(_argument(points, grid), *fit.values), count)
-            jacobian = fit._model.jacobian(_argument(points, grid), *fit.values)
+        curve = np.broadcast_to(fit._model(_argument(points, grid), *fit.values), len(grid))
+        jacobian = fit._model.jacobian(_argument(points, grid), *fit.values)
     except Exception:  # the user's function may be tied to the data's own points
         return None
-    return grid, curve, np.broadcast_to(jacobian, (count, len(fit.names)))
+    # One that sums or convolves over its points means something else on a finer grid.
+    error = np.abs(curve[np.searchsorted(grid, x)] - _at_points(fit, points)[0]).max()
+    if not points.is_correlated and not error <= 1e-3 * np.ptp(points.y):
+        return None
+    return grid, curve, np.broadcast_to(jacobian, (len(grid), len(fit.names)))
 
 
-def _at_points(fit: Fit, points: Points, abscissa: Array) -> tuple[Array, Array, Array]:
-    sigma, order = points.sigma, np.argsort(abscissa, kind="stable")
-    weights = np.ones_like(abscissa) if sigma is None else sigma
-    curve, jacobian = points.y + fit.residuals * weights, fit.jacobian * weights[:, None]
-    return abscissa[order], curve[order], jacobian[order]
+def _at_points(fit: Fit, points: Points) -> tuple[Array, Array]:
+    """The fit and its Jacobian at the data, unless the noise is correlated."""
+    sigma = np.ones_like(points.y) if points.sigma is None else points.sigma
+    return points.y + fit.residuals * sigma, fit.jacobian * sigma[:, None]
 
 
-def _draw_rivals(
-    ax: Any, fit: Fit, model: Model, points: Points, grid: Array | None, abscissa: Array
-) -> None:
-    if not points.variables:
-        return
+def _draw_rivals(ax: Any, fit: Fit, model: Model, x: Any, grid: Array) -> list[Any]:
     # Minima of one cost are mirror images, and draw one curve.
     rivals = {f"{m.cost:.4g}": m for m in reversed(fit.minima) if m.cost > fit.cost * (1 + 1e-6)}
+    lines = []
     for k, rival in enumerate(sorted(rivals.values(), key=lambda m: m.cost)[:_MOST_RIVALS], 1):
-        with np.errstate(all="ignore"):
-            curve = model(_argument(points, grid), *rival.values).reshape(-1)
-        along = abscissa if grid is None else grid
-        order, label = np.argsort(along, kind="stable"), f"rival, cost {rival.cost:.4g}"
-        ax.plot(along[order], curve[order], "--", color=f"C{k}", linewidth=1, label=label)
+        curve = np.broadcast_to(model(x, *rival.values), len(grid))
+        label = f"rival, cost {rival.cost:.4g}"
+        lines += ax.plot(grid, curve, "--", color=f"C{k}", linewidth=1, label=label)
+    return lines
+
+
+def _draw_residuals(ax: Any, fit: Fit, abscissa: Array) -> None:
+    points, label = fit._points, "residual"
+    if points is not None:
+        label = "data − fit" if points.sigma is None else "(data − fit) / σ"
+        label = "whitened" if points.is_correlated else label
+    ax.plot(
+        abscissa, fit.residuals if points is None else -fit.residuals, **_markers(len(abscissa))
+    )
+    ax.axhline(0, color=_FIT, linewidth=1, zorder=1)
+    ax.margins(y=0.12)
+    ax.set_ylabel(label)
 
 
 def _draw_starts(ax: Any, fit: Fit) -> None:
     costs = np.sort(fit.start_costs[np.isfinite(fit.start_costs)])
     ax.plot(np.arange(1, len(costs) + 1), costs, **_markers(len(costs)))
-    if len(costs) and costs[0] > 0 and costs[-1] > 20 * costs[0]:
+    if len(costs) and costs[0] > 0 and costs[-1] > 100 * costs[0]:
         ax.set_yscale("log")
-    elif len(costs):
-        ax.set_ylim(0, 1.1 * costs[-1] or 1)
+    else:
+        ax.set_ylim(0, 1.1 * costs.max(initial=0) or 1)
     ax.set(xlabel="starts, best first", ylabel="final cost")
+    if lost := fit.n_starts - len(costs):
+        ax.set_title(f"{lost} of {fit.n_starts} found no feasible point", fontsize="medium")
+    _whole_ticks(ax.xaxis)
+
+
+def _whole_ticks(axis: Any) -> None:
+    ticker = optional("matplotlib.ticker", "plot()")
+    axis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5], integer=True, min_n_ticks=1))
 
 
 def _markers(count: int) -> dict[str, Any]:
@@ -150,7 +179,10 @@ def _markers(count: int) -> dict[str, Any]:
 
 
 def _quantile(dof: int) -> float:
-    """Student's t at 97.5%: exact for one or two degrees of freedom, then by Fisher's expansion."""
+    """Student's t at 97.5%: exact for one or two degrees of freedom, then by Fisher's expansion.
+
+    Zero stands for a variance that is known.
+    """
     if dof in (1, 2):
         return math.tan(0.475 * math.pi) if dof == 1 else 0.95 * math.sqrt(2 / (1 - 0.95**2))
     z, v = NormalDist().inv_cdf(0.975), dof or math.inf
@@ -169,29 +201,51 @@ def plot_fits(fits: Fits, names: list[str]) -> Figure:
         raise ValueError(f"{unknown[0]!r} is not among the parameters {', '.join(fits.names)}")
     columns = len(names) if len(names) <= 3 else math.ceil(math.sqrt(len(names)))
     rows = math.ceil(len(names) / columns)
-    size = (3.6 * columns, 3.0 * rows)
+    is_image = len(fits.shape) == 2 and min(fits.shape) > 1
+    ratio = float(np.clip(fits.shape[0] / fits.shape[1], 0.4, 1.6)) if is_image else 0.85
+    size = (3.7 * columns, (0.6 + 2.6 * ratio) * rows)
     figure, axes = pyplot.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
     for ax in axes.flat[len(names) :]:
         ax.remove()
     success = fits.success
     for ax, name in zip(axes.flat, names, strict=False):
-        values = fits.params[name]
-        # A few wild fits must not set the scale.
-        low, high = np.percentile(values[success], [0.5, 99.5]) if success.any() else (0, 1)
-        if high - low <= 1e-9 * abs(high):
-            low, high = low - 0.05 * (abs(low) or 1), high + 0.05 * (abs(high) or 1)
-        if len(fits.shape) == 2:
+        values = np.where(success, fits.params[name], np.nan)
+        if is_image:
             colours = pyplot.get_cmap("viridis").with_extremes(bad="0.85")
-            image = np.where(success, values, np.nan)
-            aspect = "equal" if max(fits.shape) < 4 * min(fits.shape) else "auto"
-            drawn = ax.imshow(
-                image, colours, vmin=low, vmax=high, interpolation="nearest", aspect=aspect
-            )
-            figure.colorbar(drawn, ax=ax, shrink=0.85)
-            ax.set_title(_literal(name))
+            _draw_map(ax, values, _literal(name), colours, ratio)
         else:
-            bins = int(np.clip(math.sqrt(success.sum()), 5, 60))
-            margin = 0.1 * (high - low)
-            ax.hist(values[success], bins, (low - margin, high + margin), color=_FIT)
-            ax.set(xlabel=_literal(name), ylabel="curves")
+            _draw_histogram(ax, values[success], _literal(name))
+    if failed := len(fits) - int(success.sum()):
+        shown = "grey" if is_image else "left out"
+        figure.suptitle(f"No solution for {failed} of {len(fits)} curves ({shown})", size="medium")
     return figure  # type: ignore[no-any-return]
+
+
+def _draw_map(ax: Any, image: Array, name: str, colours: Any, ratio: float) -> None:
+    low, high = _bulk(image[~np.isnan(image)])
+    drawn = ax.imshow(image, colours, vmin=low, vmax=high, interpolation="nearest", aspect="auto")
+    ax.set(title=name, box_aspect=ratio)
+    _whole_ticks(ax.xaxis)
+    _whole_ticks(ax.yaxis)
+    ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.05, 1)))
+
+
+def _draw_histogram(ax: Any, values: Array, name: str) -> None:
+    low, high = _bulk(values)
+    low, high = low - 0.1 * (high - low), high + 0.1 * (high - low)
+    ax.hist(values, int(np.clip(math.sqrt(len(values)), 5, 60)), range=(low, high), color=_FIT)
+    if beyond := np.count_nonzero((values < low) | (values > high)):
+        name += f" ({beyond} off the scale)"
+    ax.set(xlabel=name, ylabel="curves")
+    _whole_ticks(ax.yaxis)
+
+
+def _bulk(values: Array) -> tuple[float, float]:
+    """A range for the values, which a few wild fits must not set."""
+    if not values.size:
+        return 0, 1
+    tail = len(values) // 200
+    low, high = np.sort(values)[[tail, -1 - tail]]
+    if high - low <= 1e-9 * abs(high):
+        return low - 0.05 * (abs(low) or 1), high + 0.05 * (abs(high) or 1)
+    return low, high

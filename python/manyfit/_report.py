@@ -30,7 +30,7 @@ Report = list[str | Table]
 
 def describe_fit(fit: Fit) -> Report:
     report: Report = [fit.message]
-    if np.isnan(fit.values).all():
+    if not math.isfinite(fit.cost):  # the point is no estimate of anything
         return report
     rows = [[name, *_estimate(fit, name, value)] for name, value in fit.params.items()]
     report += [Table(["parameter", "value", "std. error", ""], rows, "<>><"), _goodness(fit)]
@@ -40,23 +40,27 @@ def describe_fit(fit: Fit) -> Report:
     if pairs := _correlations(fit):
         report.append(f"Strong correlations: {pairs}")
     if len(fit.minima) > 1:
-        shown, more = list(fit.names[:_MOST]), ["..."] * (len(fit.names) > _MOST)
-        rows = [
-            [str(k), f"{m.cost:.8g}", str(m.hits), *(f"{v:.5g}" for v in m.values[:_MOST]), *more]
-            for k, m in enumerate(fit.minima, 1)
-        ]
-        headings = ["minimum", "cost", "hits", *shown, *more]
-        report.append(Table(headings, rows, ">" * len(headings)))
+        report.append(_minima(fit))
     return report
+
+
+def _minima(fit: Fit) -> Table:
+    free = [name for name in fit.names if fit._held.get(name) != "fixed"]
+    shown, more = free[:_MOST], ["..."] * (len(free) > _MOST)
+    rows = [
+        [str(k), f"{m.cost:.8g}", str(m.hits), *(f"{m.params[name]:.5g}" for name in shown), *more]
+        for k, m in enumerate(fit.minima, 1)
+    ]
+    headings = ["minimum", "cost", "hits", *shown, *more]
+    return Table(headings, rows, ">" * len(headings))
 
 
 def describe_fits(fits: Fits) -> Report:
     shape = f" of shape {fits.shape}" if len(fits.shape) > 1 else ""
     counts = [[str(status), str(count)] for status, count in fits.counts.items()]
-    report: Report = [
-        f"Fits of {fits.cost.size} curves{shape}",
-        Table(["status", "curves"], counts, "<>"),
-    ]
+    report: Report = [f"Fits of {_counted(len(fits), 'curve')}{shape}"]
+    if counts:
+        report.append(Table(["status", "curves"], counts, "<>"))
     if (success := fits.success).any():
         rows = []
         for name, values in fits.params.items():
@@ -93,30 +97,39 @@ def rounded(value: float, error: float) -> tuple[str, str]:
     return f"{value:.{digits}e}", f"{error:.1e}"
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
 def _goodness(fit: Fit) -> str:
-    parts = [f"cost {fit.cost:.8g}" + (f" ({fit._loss} loss)" if fit._loss != "linear" else "")]
-    parts += [f"{len(fit.residuals)} points", f"{fit.dof} degrees of freedom"]
+    """A line of sizes, and one of the measures that hold for this kind of fit."""
+    cost = f"cost {fit.cost:.8g}" + (f" ({fit._loss} loss)" if fit._loss != "linear" else "")
+    if not fit.n_starts:  # a curve of a batch whose data are gone
+        return cost
     points = fit._points
-    if fit.dof and fit._loss == "linear" and math.isfinite(fit.cost):
-        is_weighted = points is not None and points.sigma is not None
-        variance = 2 * fit.cost / fit.dof
-        parts.append(
-            f"reduced chi-square {variance:.4g}"
-            if is_weighted
-            else f"residual std. dev. {math.sqrt(variance):.4g}"
-        )
-        if points is not None:
-            weights = np.ones_like(points.y) if points.sigma is None else points.sigma**-2.0
-            total = np.sum(weights * (points.y - np.average(points.y, weights=weights)) ** 2)
-            if total > 0:
-                parts.append(f"R-squared {1 - 2 * fit.cost / total:.6f}")
-    return ", ".join(parts)
+    rows = _counted(len(fit.residuals), "residual" if points is None else "point")
+    sizes = f"{cost}, {rows}, {_counted(fit.dof, 'degree')} of freedom"
+    if not fit.dof or fit._loss != "linear":
+        return sizes
+    variance = 2 * fit.cost / fit.dof
+    if points is None or points.sigma is None:
+        measures = f"residual std. dev. {math.sqrt(variance):.4g}"
+    else:
+        measures = f"reduced chi-square {variance:.4g}"
+    if points is not None and not points.is_correlated:
+        sigma = np.ones_like(points.y) if points.sigma is None else points.sigma
+        mean = np.average(points.y, weights=(sigma.min() / sigma) ** 2)
+        if points.y.min() < points.y.max() and (total := np.sum(((points.y - mean) / sigma) ** 2)):
+            measures += f", R-squared {1 - 2 * fit.cost / total:.6f}"
+    return f"{sizes}\n{measures}"
 
 
 def _correlations(fit: Fit) -> str:
-    errors = np.sqrt(np.diag(fit.covariance))
     with np.errstate(all="ignore"):
-        matrix = np.triu(np.nan_to_num(fit.covariance / errors / errors[:, None], posinf=0), 1)
+        errors = np.sqrt(np.diag(fit.covariance))
+        matrix = np.triu(
+            np.nan_to_num(fit.covariance / errors / errors[:, None], posinf=0, neginf=0), 1
+        )
     strong = np.argwhere(np.abs(matrix) >= _STRONG_CORRELATION).tolist()
     strong.sort(key=lambda pair: -abs(matrix[pair[0], pair[1]]))
     texts = [f"{fit.names[i]} and {fit.names[j]} {matrix[i, j]:+.3f}" for i, j in strong[:_MOST]]
@@ -131,7 +144,8 @@ def as_text(report: Report) -> str:
         return "\n".join("  ".join(["", *map(format, line, specs)]).rstrip() for line in lines)
 
     def paragraph(text: str) -> str:
-        return textwrap.fill(text, 96, break_long_words=False, break_on_hyphens=False)
+        wrapper = textwrap.TextWrapper(96, break_long_words=False, break_on_hyphens=False)
+        return "\n".join(map(wrapper.fill, text.splitlines()))
 
     return "\n\n".join(paragraph(part) if isinstance(part, str) else table(part) for part in report)
 
@@ -149,7 +163,8 @@ def as_html(report: Report) -> str:
         head = row("th", part.headings, part.alignment)
         return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
 
-    parts = (
-        f"<p>{html.escape(part)}</p>" if isinstance(part, str) else table(part) for part in report
-    )
+    def paragraph(text: str) -> str:
+        return f"<p>{'<br>'.join(map(html.escape, text.splitlines()))}</p>"
+
+    parts = (paragraph(part) if isinstance(part, str) else table(part) for part in report)
     return f"<div>{''.join(parts)}</div>"

@@ -130,6 +130,7 @@ class Fit:
         """Draws the data, the fit with its 95% confidence band, and the residuals.
 
         `minima` adds the rival minima, and `starts` a panel with the sorted costs of all starts.
+        Data in several variables are drawn against their fitted values, with no band or rivals.
         Given `ax`, draws the first panel alone, there. Needs Matplotlib.
         """
         from ._plot import plot_fit
