@@ -1,10 +1,19 @@
 """The manual's code runs and prints what is shown, and its reference is complete."""
 
+import dataclasses
+import inspect
+import re
+
 import matplotlib.pyplot as plt
+import numpy as np
 import pages
 import pytest
+from scipy import special
+
+import manyfit as mf
 
 PAGES = [pages.ROOT / "README.md", *sorted(pages.ROOT.glob("docs/*.md"))]
+REFERENCE = (pages.ROOT / "docs/reference.md").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(
@@ -25,3 +34,43 @@ def test_stale_output_is_noticed(tmp_path):
         pages.check(page, tmp_path)
     pages.update(page, tmp_path)
     assert page.read_text().endswith("```output\n42\n```\n")
+
+
+def section(heading):
+    return REFERENCE.split(f"\n## {heading}\n")[1].split("\n## ")[0]
+
+
+def listed(heading):
+    """The names in the first column of a section's tables."""
+    cells = re.findall(r"^\|([^|]*)", section(heading), re.M)
+    return set(re.findall(r"`(\w+)[`(]", " ".join(cells)))
+
+
+def test_the_reference_lists_every_argument():
+    entries = (mf.fit, mf.fit_many, mf.least_squares)
+    assert listed("Arguments") == {
+        name for f in entries for name in inspect.signature(f).parameters
+    }
+
+
+def test_the_reference_lists_every_attribute_and_status():
+    def public(names):
+        return {name for name in names if not name.startswith("_")}
+
+    assert listed("Fit") == public([*dir(mf.Fit), *(f.name for f in dataclasses.fields(mf.Fit))])
+    assert listed("Fits") == public(dir(mf.fit_many("a*x", [1, 2], [[1, 2]])))
+    codes = re.findall(r"^\| `(\w+)` \| (\d+)", section("Status"), re.M)
+    assert codes == [(status.name, str(status.value)) for status in mf.Status]
+
+
+def test_the_functions_of_formulas_are_those_of_numpy_and_scipy():
+    rows = section("Formulas").split("| Powers |")[1].split("| Constants |")[0]
+    names, x = re.findall(r"`(\w+)`", rows), np.array([-1.7, -0.3, 0.6, 2.5])
+    assert len(names) > 30
+    for name in names:
+        spelling = re.sub("^a(?=sin|cos|tan)", "arc", name).replace("pow", "power")
+        function = getattr(np, spelling, None) or getattr(special, name)
+        count = getattr(function, "nin", 1)
+        model = mf.Model(f"a * {name}({', '.join(['x', '3'][:count])})")
+        with np.errstate(invalid="ignore"):
+            np.testing.assert_allclose(model(x, 1), function(*[x, 3][:count]), 1e-14, err_msg=name)

@@ -2,7 +2,6 @@
 
 use manyfit::Fit;
 use manyfit::internal::{self, Derivatives, Hooks, Job, Region};
-use manyfit::qp::Activity;
 use numpy::{PyArray1, PyArrayMethods};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
@@ -43,6 +42,7 @@ pub fn fit<'py>(
     let printer =
         printer.as_ref().map(|printer| Printer::new(py, printer, problem.region(), &failure));
     let mut printer = printer.transpose()?;
+    internal::check_jacobian_size(spec.model.rows, problem.names().len()).map_err(refusal)?;
     let (residuals, jacobian) =
         (empty(py, spec.model.rows)?, empty(py, spec.model.rows * problem.names().len())?);
 
@@ -79,10 +79,8 @@ pub fn fit<'py>(
 
 fn describe(py: Python<'_>, fit: Fit) -> PyResult<Bound<'_, PyDict>> {
     let array = |values: &[f64]| PyArray1::from_slice(py, values);
-    let constraints = fit
-        .constraints
-        .into_iter()
-        .map(|c| (c.label, c.activity != Activity::Free, c.multiplier, c.parameter));
+    let constraints =
+        fit.constraints.iter().map(|c| (&c.label, c.is_active(), c.multiplier, c.parameter));
     let minima = fit
         .minima
         .iter()

@@ -1,5 +1,4 @@
-//! Global, constrained, nonlinear least squares.
-
+#![doc = include_str!("../README.md")]
 #![warn(missing_docs)]
 
 mod error;
@@ -26,6 +25,7 @@ pub use expr::{FormulaError, SyntaxError};
 pub use function::Loss;
 pub use options::{Options, Starts};
 pub use problem::{Constraint, Curves, Fit, Fits, Minimum, Problem};
+pub use qp::Activity;
 pub use status::{Status, Stop};
 
 /// What the Python binding and the benchmarks need. Not part of the crate's interface: it changes

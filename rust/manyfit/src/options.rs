@@ -18,6 +18,12 @@ pub enum Starts {
 }
 
 /// Settings of a fit. Start from [`Options::default`] and assign to fields.
+///
+/// ```
+/// // One local solve, from the problem's guess.
+/// let mut options = manyfit::Options::default();
+/// options.starts = manyfit::Starts::Count(1);
+/// ```
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Options {

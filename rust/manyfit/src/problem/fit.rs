@@ -1,12 +1,15 @@
-//! The result of fitting one data set.
+//! The result of fitting one data set, and ways to read results.
 
-use super::{Setting, message};
+use std::fmt;
+
+use super::{Fits, Setting, message};
 use crate::qp::Activity;
 use crate::search::Findings;
 use crate::statistics::Uncertainty;
 use crate::status::{Status, Stop};
 
-/// The best point that a search found, with its error bars and its rivals.
+/// The best point that a search found, with its error bars and its rivals. It prints as a
+/// short report.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Fit {
@@ -56,6 +59,13 @@ pub struct Constraint {
     pub parameter: Option<usize>,
 }
 
+impl Constraint {
+    /// Whether it holds the solution back.
+    pub fn is_active(&self) -> bool {
+        self.activity != Activity::Free
+    }
+}
+
 /// One of the distinct minima.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
@@ -79,6 +89,11 @@ impl Fit {
     /// The value of the parameter `name`.
     pub fn value(&self, name: &str) -> Option<f64> {
         self.names.iter().position(|known| known == name).map(|j| self.values[j])
+    }
+
+    /// The constraint that was given with this text or label, or an active bound such as `a >= 0`.
+    pub fn constraint(&self, label: &str) -> Option<&Constraint> {
+        self.constraints.iter().find(|constraint| constraint.label == label)
     }
 
     pub(super) fn new(setting: &Setting<'_>, mut findings: Findings) -> Self {
@@ -124,5 +139,31 @@ impl Fit {
             evaluations: findings.evaluations,
             values: solution.p,
         }
+    }
+}
+
+impl fmt::Display for Fit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "{}", self.message)?;
+        let width = self.names.iter().map(|name| name.chars().count()).max().unwrap_or(0);
+        for ((name, value), stderr) in self.names.iter().zip(&self.values).zip(&self.stderr) {
+            writeln!(f, "  {name:width$} = {value:.6e} ± {stderr:.1e}")?;
+        }
+        for active in self.constraints.iter().filter(|constraint| constraint.is_active()) {
+            writeln!(f, "  active: {}, with multiplier {:.3e}", active.label, active.multiplier)?;
+        }
+        write!(f, "  cost {:.6e}, with {} degrees of freedom", self.cost, self.dof)
+    }
+}
+
+impl Fits {
+    /// Each curve's value of one parameter, given by its place in
+    /// [`Problem::names`](super::Problem::names).
+    ///
+    /// # Panics
+    /// The iterator panics if there is no such parameter.
+    pub fn values_of(&self, parameter: usize) -> impl ExactSizeIterator<Item = f64> {
+        let n = self.values.len().checked_div(self.cost.len()).unwrap_or(1);
+        self.values.chunks_exact(n).map(move |values| values[parameter])
     }
 }

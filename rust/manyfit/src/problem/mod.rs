@@ -18,6 +18,7 @@ pub use solve::Hooks;
 pub use source::Source;
 
 use std::borrow::Cow;
+use std::fmt;
 use std::sync::Arc;
 
 use crate::error::{Error, check_each, check_interval, check_length, check_size, check_value};
@@ -33,6 +34,16 @@ pub struct Problem<'a> {
     source: Source<'a>,
     constraints: Stack<'a>,
     setting: Setting<'a>,
+}
+
+impl fmt::Debug for Problem<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Problem")
+            .field("names", &self.setting.names)
+            .field("rows", &self.source.rows())
+            .field("constraints", &self.setting.labels)
+            .finish_non_exhaustive()
+    }
 }
 
 /// The parts of a problem that threads share.
@@ -81,14 +92,24 @@ impl<'a> Problem<'a> {
         )
     }
 
-    /// Residuals given by formulas in the parameters `names`.
+    /// Residuals given by formulas in the parameters `names`, for [`Self::minimize`].
+    ///
+    /// ```
+    /// # use manyfit::{Options, Problem};
+    /// let fit = Problem::residuals(&["u", "v"], &["u - 3", "v - 4"])?
+    ///     .constraint("u == v")?
+    ///     .minimize(&Options::default())?;
+    /// assert!((fit.values[0] - 3.5).abs() < 1e-7);
+    /// # Ok::<(), manyfit::Error>(())
+    /// ```
     pub fn residuals(names: &[&str], formulas: &[&str]) -> Result<Self, Error> {
         let program = Program::system(formulas, Some(owned(names)), &[] as &[&str])?;
         Self::compiled(Arc::new(program), Vec::new(), 0)
     }
 
     /// A closure that writes the model's `rows` values, given the parameters. Its Jacobian is found
-    /// by differences. It may be called from several threads at once.
+    /// by differences. It may be called from several threads at once, but only inside the bounds
+    /// and linear constraints. Where the model is undefined, it should write NaN.
     pub fn from_fn(
         names: &[&str],
         rows: usize,
@@ -98,6 +119,28 @@ impl<'a> Problem<'a> {
     }
 
     /// The same, with a closure that writes the Jacobian column by column: ∂fᵢ/∂pⱼ at `j * rows + i`.
+    /// An element that it never writes is found by differences.
+    ///
+    /// ```
+    /// # use manyfit::{Options, Problem};
+    /// let (t, y) = ([0.0, 1.0, 2.0], [1.0, 3.0, 9.0]);
+    /// let values = |p: &[f64], out: &mut [f64]| {
+    ///     for (i, t) in t.iter().enumerate() {
+    ///         out[i] = p[0] * (p[1] * t).exp();
+    ///     }
+    /// };
+    /// let jacobian = |p: &[f64], out: &mut [f64]| {
+    ///     let (by_a, by_k) = out.split_at_mut(t.len());
+    ///     for (i, t) in t.iter().enumerate() {
+    ///         by_a[i] = (p[1] * t).exp();
+    ///         by_k[i] = p[0] * t * by_a[i];
+    ///     }
+    /// };
+    /// let fit = Problem::from_fn_with_jacobian(&["a", "k"], t.len(), values, jacobian)?
+    ///     .fit(&y, &Options::default())?;
+    /// assert!((fit.values[1] - 3f64.ln()).abs() < 1e-9);
+    /// # Ok::<(), manyfit::Error>(())
+    /// ```
     pub fn from_fn_with_jacobian(
         names: &[&str],
         rows: usize,

@@ -1,0 +1,69 @@
+//! A local solve allocates its workspace, and then nothing however long it iterates.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+
+use manyfit::{Error, Options, Problem, Starts, Status};
+
+thread_local! {
+    static ALLOCATIONS: Cell<usize> = const { Cell::new(0) };
+}
+
+struct Counting;
+
+// SAFETY: the system's allocator does the work. The default `realloc` goes through `alloc`.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+fn allocations(problem: &mut Problem<'_>, iterations: usize) -> Result<usize, Error> {
+    let mut options = Options::default();
+    options.starts = Starts::Points(vec![1.0, 0.0]);
+    options.threads = Some(1);
+    options.major_iteration_limit = Some(iterations);
+    let before = ALLOCATIONS.get();
+    let fit = problem.minimize(&options)?;
+    let count = ALLOCATIONS.get() - before;
+    assert_eq!((fit.status, fit.iterations), (Status::IterationLimit, iterations), "{fit}");
+    Ok(count)
+}
+
+#[test]
+fn allocations_do_not_grow_with_iterations() -> Result<(), Error> {
+    // A narrow valley that winds many times, so that no step along it can be long.
+    let valley = |p: &[f64], out: &mut [f64]| {
+        out.copy_from_slice(&[1e3 * (p[1] - (20.0 * p[0]).sin()), p[0] - 100.0]);
+    };
+    let models = || {
+        Ok::<_, Error>([
+            Problem::residuals(&["u", "v"], &["1e3*(v - sin(20*u))", "u - 100"])?,
+            Problem::formula("where(i, u - 100, 1e3*(v - sin(20*u)))", &[("i", &[0.0, 1.0])])?,
+            Problem::from_fn(&["u", "v"], 2, valley)?,
+        ])
+    };
+    let mut problems = Vec::from(models()?);
+    for model in models()? {
+        problems.push(model.constraint("u + v >= -5")?.constraint("u*u + v*v <= 1e5")?);
+    }
+    let on_the_valley = Problem::residuals(&["u", "v"], &["u - 100"])?;
+    problems.push(on_the_valley.constraint("v == sin(u^3)")?);
+
+    for mut problem in problems {
+        // The first solve also fills the model's own scratch.
+        allocations(&mut problem, 10)?;
+        let few = allocations(&mut problem, 10)?;
+        assert!(few > 0);
+        assert_eq!(allocations(&mut problem, 60)?, few);
+    }
+    Ok(())
+}
