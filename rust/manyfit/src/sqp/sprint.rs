@@ -4,8 +4,6 @@
 //! does what was predicted. Such an iteration needs no QP, merit function or quasi-Newton term,
 //! and fits in registers. The first that is otherwise hands the solve to the general loop.
 
-#![expect(clippy::needless_range_loop, reason = "constant ranges unroll")]
-
 use std::array::from_fn;
 
 use super::certify::SMALL_CURVATURE;
