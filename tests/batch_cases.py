@@ -43,7 +43,7 @@ def immovable(block, client_process):
 
 
 class Fatal:
-    """The decay, which kills the first worker to call it for the 300th time."""
+    """The decay, which kills the first worker to call it for the 100th time."""
 
     calls = 0
 
@@ -52,7 +52,7 @@ class Fatal:
 
     def __call__(self, t, amp, tau, base):
         Fatal.calls += 1
-        if os.getpid() != self.client_process and Fatal.calls == 300:
+        if os.getpid() != self.client_process and Fatal.calls == 100:
             try:
                 self.token.unlink()
             except FileNotFoundError:

@@ -116,6 +116,25 @@ def test_ctrl_c_inside_a_python_model_carries_the_finished_curves():
     assert_allclose(caught.value.result.params["a"], [1, 2, np.nan, np.nan])
 
 
+def test_ctrl_c_carries_the_solutions_of_the_nag_routine():
+    solves = 0
+
+    def objfun(mode, needfi, x, fjsl, nstate):
+        nonlocal solves
+        solves += nstate == 1
+        if solves > 10:
+            raise KeyboardInterrupt
+        fjsl[:] = 2 * x
+        return x**2
+
+    mf.nag.optset("Initialize = e05usf", comm := {})
+    with pytest.raises(KeyboardInterrupt) as caught:
+        mf.nag.nlp_multistart_sqp_lsq(0, [-3], [4], [4], objfun, 50, 3, comm)
+    result = caught.value.result
+    assert_allclose(np.sort(result.x[0]), [-2, 2, np.nan])
+    assert_allclose(result.f[0], [4, 4, np.nan])
+
+
 @pytest.mark.parametrize("entry", ["fit", "fit_many"])
 def test_ctrl_c_stops_a_compiled_search_that_nothing_watches(entry):
     # The signal is sent once the process has spent more time than its preparations need.
@@ -150,13 +169,13 @@ def test_a_time_limit_ends_a_batch_of_endless_searches(executor):
 
 def test_a_time_limit_keeps_the_finished_curves_and_marks_the_rest():
     def model(t, a):
-        while a > 50 and time.monotonic() < began + 1.1 * limit:
-            time.sleep(0.01)
+        if a > 50 and naps:
+            time.sleep(naps.pop())
         return a * t
 
     slopes = np.array([[1.0], [2], [99], [3]])
     for limit in 0.2, 2, 20:  # until two straight lines are fitted in time
-        began = time.monotonic()
+        naps = [1.1 * limit]
         with pytest.warns(mf.FitWarning, match="time limit"):
             p0 = np.where(slopes > 50, 60, 1)
             fits = mf.fit_many(

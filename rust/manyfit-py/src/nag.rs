@@ -1,13 +1,13 @@
 //! The multistart behind `manyfit.nag`, and its derivative check for the other entry points.
 
 use manyfit::internal::{
-    Callback, Dense, Derivatives, Exit, Function, Halt, Journal, Observer, Report, Solution,
+    Callback, Dense, Derivatives, Exit, Found, Function, Halt, Journal, Observer, Report, Solution,
     Supplied, Verification, check_jacobian_size,
 };
 use manyfit::sobol::Sobol;
 use manyfit::{Error, Problem};
 use numpy::{PyArray1, PyReadwriteArray1};
-use pyo3::exceptions::{PyMemoryError, PyValueError};
+use pyo3::exceptions::{PyKeyboardInterrupt, PyMemoryError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
@@ -181,6 +181,7 @@ fn too_large(reason: &dyn std::error::Error) -> PyErr {
 }
 
 /// Solves from each of `starts`, and returns the fields of the best distinct solutions.
+/// A `KeyboardInterrupt` carries those found so far, as its `result`.
 #[pyfunction]
 pub fn multistart<'py>(
     py: Python<'py>,
@@ -198,16 +199,18 @@ pub fn multistart<'py>(
         run.printer.as_ref().map(|printer| Printer::new(py, printer, problem.region(), failure));
     let journal = &mut PyJournal { run: &run, printer: printer.transpose()?, failure };
     let found = problem.multistart(run.y.as_slice()?, starts.as_slice()?, &options, journal);
-    if let Some(error) = failure.take() {
-        return Err(error);
-    }
     let array = |values| PyArray1::from_vec(py, values);
-    let found = found.map_err(refusal)?.into_iter().map(|found| {
+    let fields = |found: Found| {
         Ok(fields!(py, found; ;
             ending = describe(py, &found.solution)?, exit = found.exit as i32,
             f = array(found.f), fjac = array(found.fjac), c = array(found.c), cjac = array(found.cjac)))
-    });
-    found.collect()
+    };
+    let found = found.map_err(refusal).and_then(|found| found.into_iter().map(fields).collect());
+    let Some(error) = failure.take() else { return found };
+    if error.is_instance_of::<PyKeyboardInterrupt>(py) {
+        error.value(py).setattr("result", found.unwrap_or_default())?;
+    }
+    Err(error)
 }
 
 /// Makes the check that `function` asks for, at `p`, within the bounds and linear constraints.
