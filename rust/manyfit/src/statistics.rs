@@ -1,7 +1,7 @@
 //! The covariance of a fit: s² Z (ZᵀJᵀJZ)⁻¹ Zᵀ, where Z spans what no active constraint holds.
 
 use crate::function::{Loss, Need, Weighting};
-use crate::linalg::{NullSpace, axpy, dot, norm, qr, triangular};
+use crate::linalg::{NullSpace, Size, add_outer, axpy, dot, norm, qr, triangular, with_size};
 use crate::qp::Activity;
 use crate::sqp::{Solution, Solver, Sweep, Task, rank_threshold};
 use crate::status::Status;
@@ -69,8 +69,8 @@ impl Statistics {
     ) -> Result<(), Status> {
         let n = self.n;
         out.undetermined.fill(false);
-        out.covariance.fill(f64::NAN);
         if !solver.point.linearized || solution.violation > 0.0 {
+            out.covariance.fill(f64::NAN);
             return Ok(());
         }
         for (j, inverse) in self.inverse.iter_mut().enumerate() {
@@ -85,10 +85,12 @@ impl Statistics {
         }
         let is_plain = task.loss.0 == Loss::Linear
             && solution.activity[n..].iter().all(|&activity| activity == Activity::Free);
-        let rank = match is_plain.then(|| self.invert_gram(solver)).flatten() {
-            Some(rank) => rank,
-            None => self.invert_triangle(solver, task, solution, &mut out.undetermined)?,
-        };
+        let rank =
+            match is_plain.then(|| with_size!(n, size => self.invert_gram(size, solver))).flatten()
+            {
+                Some(rank) => rank,
+                None => self.invert_triangle(solver, task, solution, &mut out.undetermined)?,
+            };
 
         out.dof = points.saturating_sub(rank);
         let variance = if absolute_sigma {
@@ -98,16 +100,7 @@ impl Statistics {
         } else {
             f64::INFINITY
         };
-        out.covariance.fill(0.0);
-        for root in self.roots.chunks_exact_mut(n + 1) {
-            root.iter_mut().zip(&self.inverse).for_each(|(entry, inverse)| *entry *= inverse);
-            for (row, &entry) in out.covariance.chunks_exact_mut(n).zip(root.iter()) {
-                axpy(entry, root, row);
-            }
-        }
-        for entry in out.covariance.iter_mut().filter(|entry| **entry != 0.0) {
-            *entry *= variance;
-        }
+        with_size!(n, size => square_roots(size, &mut self.roots, &self.inverse, variance, &mut out.covariance));
         self.flag_plateaus(solver, task, solution, variance, out)?;
         for j in (0..n).filter(|&j| out.undetermined[j]) {
             for k in 0..n {
@@ -119,20 +112,11 @@ impl Statistics {
     }
 
     /// The quick way, by Cholesky. Returns the rank, or `None` if JᵀJ is too ill-conditioned.
-    fn invert_gram(&mut self, solver: &Solver) -> Option<usize> {
-        let n = self.n;
-        for (i, row) in self.factor.chunks_exact_mut(n + 1).enumerate() {
-            for ((entry, source), factor) in
-                row.iter_mut().zip(solver.point.gram_row(i)).zip(&self.inverse)
-            {
-                *entry = source * self.inverse[i] * factor;
-            }
-            row[n] = 0.0;
-            row[i] += f64::from(self.inverse[i] == 0.0);
-        }
-        (triangular::cholesky(n, &mut self.factor, SAFE_PIVOT) > SAFE_PIVOT).then(|| {
-            triangular::invert_transposed(n, &self.factor, &mut self.roots);
-            self.inverse.iter().filter(|&&inverse| inverse > 0.0).count()
+    fn invert_gram(&mut self, size: impl Size, solver: &Solver) -> Option<usize> {
+        solver.point.write_scaled(size, &self.inverse, &mut self.factor);
+        (triangular::cholesky(size, &mut self.factor, SAFE_PIVOT) > SAFE_PIVOT).then(|| {
+            triangular::invert_transposed(size, &self.factor, &mut self.roots);
+            self.inverse[..size.get()].iter().filter(|&&inverse| inverse > 0.0).count()
         })
     }
 
@@ -255,4 +239,23 @@ impl Statistics {
         }
         Ok(())
     }
+}
+
+/// Writes `variance` times the sum of the outer products of the `roots`, in the parameters' units.
+fn square_roots(
+    size: impl Size,
+    roots: &mut [f64],
+    inverse: &[f64],
+    variance: f64,
+    out: &mut [f64],
+) {
+    let n = size.get();
+    let out = &mut out[..n * n];
+    out.fill(0.0);
+    for root in roots[..n * (n + 1)].chunks_exact_mut(n + 1) {
+        root.iter_mut().zip(&inverse[..n]).for_each(|(entry, inverse)| *entry *= inverse);
+        add_outer(root.iter().copied(), &root[..n], out);
+    }
+    // A parameter that is held has no error, even if the variance is infinite.
+    out.iter_mut().for_each(|entry| *entry = if *entry == 0.0 { 0.0 } else { *entry * variance });
 }

@@ -3,22 +3,22 @@
 pub mod eigen;
 pub mod gram;
 pub mod qr;
+mod size;
 pub mod triangular;
 
-/// Calls `$kernel(n, ...)` with `n` as a constant where it is small, so that its loops unroll.
-macro_rules! with_small_size {
-    ($kernel:ident($n:expr $(, $argument:expr)*)) => {
-        match $n {
-            2 => $kernel(2 $(, $argument)*),
-            3 => $kernel(3 $(, $argument)*),
-            4 => $kernel(4 $(, $argument)*),
-            5 => $kernel(5 $(, $argument)*),
-            6 => $kernel(6 $(, $argument)*),
-            n => $kernel(n $(, $argument)*),
-        }
-    };
+pub(crate) use size::{Fixed, Size, with_size};
+
+/// `a.max(b)` in one instruction, for a `b` that is not NaN.
+#[inline(always)]
+pub fn larger(a: f64, b: f64) -> f64 {
+    if a > b { a } else { b }
 }
-pub(crate) use with_small_size;
+
+/// `a.min(b)`, likewise.
+#[inline(always)]
+pub fn smaller(a: f64, b: f64) -> f64 {
+    if a < b { a } else { b }
+}
 
 /// aᵀb, over the shorter of the two.
 #[inline(always)]
@@ -53,8 +53,39 @@ pub fn norm(a: &[f64]) -> f64 {
 /// y += α x.
 #[inline(always)]
 pub fn axpy(alpha: f64, x: &[f64], y: &mut [f64]) {
-    for (y, x) in y.iter_mut().zip(x) {
+    // Reading two before writing either lets the compiler pair them, whatever may overlap.
+    let len = x.len().min(y.len());
+    let ((x_pairs, x_last), (y_pairs, y_last)) =
+        (x[..len].as_chunks::<2>(), y[..len].as_chunks_mut::<2>());
+    for (y, x) in y_pairs.iter_mut().zip(x_pairs) {
+        *y = [y[0] + alpha * x[0], y[1] + alpha * x[1]];
+    }
+    if let ([y], [x]) = (y_last, x_last) {
         *y += alpha * x;
+    }
+}
+
+/// y += Σ αₖ · row k, for rows `stride` apart.
+#[inline(always)]
+pub fn combine(alphas: impl IntoIterator<Item = f64>, rows: &[f64], stride: usize, y: &mut [f64]) {
+    for (alpha, row) in alphas.into_iter().zip(rows.chunks_exact(stride)) {
+        axpy(alpha, row, y);
+    }
+}
+
+/// Row k += αₖ x, for rows as long as x.
+#[inline(always)]
+pub fn add_outer(alphas: impl IntoIterator<Item = f64>, x: &[f64], rows: &mut [f64]) {
+    for (alpha, row) in alphas.into_iter().zip(rows.chunks_exact_mut(x.len())) {
+        axpy(alpha, x, row);
+    }
+}
+
+/// out = a − b.
+#[inline(always)]
+pub fn subtract(a: &[f64], b: &[f64], out: &mut [f64]) {
+    for ((out, a), b) in out.iter_mut().zip(a).zip(b) {
+        *out = a - b;
     }
 }
 

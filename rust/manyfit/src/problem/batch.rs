@@ -3,6 +3,7 @@
 use super::{Problem, Setting, Source, is_sigma};
 use crate::error::{Error, check_length, is_interval};
 use crate::function::Stack;
+use crate::linalg::long_dot;
 use crate::options::{Options, Starts};
 use crate::region::Region;
 use crate::run::{Monitor, Watch};
@@ -205,6 +206,11 @@ fn share(values: &[f64], k: usize, each: usize) -> &[f64] {
     if values.len() <= each { values } else { &values[k * each..][..each] }
 }
 
+fn is_finite(values: &[f64]) -> bool {
+    // A sum is quicker than a test of each.
+    long_dot(values, values).is_finite() || values.iter().all(|value| value.is_finite())
+}
+
 /// One thread's workspace, and its copy of the curve in hand.
 struct Lane {
     workers: Vec<Worker>,
@@ -293,9 +299,7 @@ impl Lane {
         let (y, sigma) = (share(curves.y, k, m), curves.sigma.map(|sigma| share(sigma, k, m)));
         let own_x = || curves.x.iter().flatten().map(|column| share(column, k, m));
         let arrays = || [y].into_iter().chain(sigma).chain(own_x());
-        // Without an early exit, the test vectorises.
-        let is_whole =
-            arrays().all(|values| values.iter().fold(true, |all, value| all & value.is_finite()));
+        let is_whole = is_finite(y) && sigma.is_none_or(is_finite) && own_x().all(is_finite);
         self.is_kept.clear();
         if !is_whole {
             self.is_kept.extend((0..m).map(|i| !arrays().any(|values| values[i].is_nan())));

@@ -18,7 +18,7 @@
 
 mod working_set;
 
-use crate::linalg::{abs_dot, axpy, dot, triangular};
+use crate::linalg::{Size, abs_dot, axpy, dot, norm, triangular, with_size};
 use working_set::{Member, WorkingSet};
 
 /// Whether, and at which limit, a constraint is in the working set.
@@ -48,20 +48,26 @@ pub struct Constraints<'a> {
 }
 
 impl Constraints<'_> {
-    #[inline]
+    /// The normal of constraint `index` among `n` variables, unless it is a bound.
+    #[inline(always)]
+    fn row(&self, index: usize, n: usize) -> Option<&[f64]> {
+        index.checked_sub(n).map(|row| &self.rows[row * n..][..n])
+    }
+
+    #[inline(always)]
     pub(crate) fn value(&self, index: usize, x: &[f64]) -> f64 {
-        match index.checked_sub(x.len()) {
+        match self.row(index, x.len()) {
             None => x[index],
-            Some(row) => dot(&self.rows[row * x.len()..][..x.len()], x),
+            Some(row) => dot(row, x),
         }
     }
 
     /// The sum of the magnitudes of the terms in [`Self::value`].
-    #[inline]
+    #[inline(always)]
     pub(crate) fn size(&self, index: usize, x: &[f64]) -> f64 {
-        match index.checked_sub(x.len()) {
+        match self.row(index, x.len()) {
             None => x[index].abs(),
-            Some(row) => abs_dot(&self.rows[row * x.len()..][..x.len()], x),
+            Some(row) => abs_dot(row, x),
         }
     }
 }
@@ -201,6 +207,16 @@ impl Qp {
         factor: &[f64],
         constraints: &Constraints<'_>,
     ) -> Result<(), QpError> {
+        with_size!(self.x.len(), size => self.solve_sized(size, factor, constraints))
+    }
+
+    #[inline(never)]
+    fn solve_sized(
+        &mut self,
+        size: impl Size,
+        factor: &[f64],
+        constraints: &Constraints<'_>,
+    ) -> Result<(), QpError> {
         self.iterations = 0;
         self.multipliers.fill(0.0);
         self.implied.fill(false);
@@ -208,20 +224,20 @@ impl Qp {
         self.constrained =
             (0..self.activity.len()).any(|i| self.activity[i] != Activity::Free || is_equality(i));
         if !self.constrained {
-            triangular::minimize(factor, &mut self.x);
-            if self.most_violated(constraints, ROUNDING).is_none() {
+            triangular::minimize(size, factor, &mut self.x);
+            if self.most_violated(size, constraints, ROUNDING).is_none() {
                 return Ok(());
             }
             self.constrained = true;
         }
 
-        self.set.reset(factor);
-        self.warm_start(constraints);
-        let outcome = self.iterate(constraints);
+        self.set.reset(size, factor);
+        self.warm_start(size, constraints);
+        let outcome = self.iterate(size, constraints);
         for (member, multiplier) in self.set.members.iter().zip(&self.set.multipliers) {
             self.multipliers[member.index] = member.sign() * multiplier;
         }
-        for (j, x) in self.x.iter_mut().enumerate() {
+        for (j, x) in self.x[..size.get()].iter_mut().enumerate() {
             *x = x.clamp(constraints.lower[j], constraints.upper[j]);
         }
         outcome
@@ -229,7 +245,7 @@ impl Qp {
 
     /// Enters the equalities and the guessed working set, then drops members until every
     /// multiplier has its right sign, which is all that the dual method needs of a start.
-    fn warm_start(&mut self, constraints: &Constraints<'_>) {
+    fn warm_start(&mut self, size: impl Size, constraints: &Constraints<'_>) {
         for equalities in [true, false] {
             for index in 0..self.activity.len() {
                 if (constraints.lower[index] == constraints.upper[index]) != equalities {
@@ -241,30 +257,30 @@ impl Qp {
                 let wanted = equalities || matches!(guess, Activity::Lower | Activity::Upper);
                 if wanted
                     && member.limit(constraints).is_finite()
-                    && let Some(free_length) = self.set.examine(member, constraints)
+                    && let Some(free_length) = self.set.examine(size, member, constraints)
                 {
-                    self.add(member, free_length);
+                    self.add(size, member, free_length);
                 }
             }
         }
         loop {
-            self.set.minimize(constraints, &mut self.x);
+            self.set.minimize(size, constraints, &mut self.x);
             let pulls = self.set.multipliers.iter().zip(&self.set.members).enumerate();
             let worst = pulls
                 .filter(|(_, (multiplier, member))| **multiplier < 0.0 && member.may_leave())
                 .min_by(|(_, a), (_, b)| a.0.total_cmp(b.0));
             let Some((position, _)) = worst else { return };
-            self.remove(position);
+            self.remove(size, position);
         }
     }
 
-    fn iterate(&mut self, constraints: &Constraints<'_>) -> Result<(), QpError> {
+    fn iterate(&mut self, size: impl Size, constraints: &Constraints<'_>) -> Result<(), QpError> {
         let mut tolerance = ROUNDING;
-        while let Some(candidate) = self.most_violated(constraints, tolerance) {
+        while let Some(candidate) = self.most_violated(size, constraints, tolerance) {
             if self.iterations >= self.iteration_limit {
                 return Err(QpError::IterationLimit);
             }
-            self.enforce(candidate, constraints)?;
+            self.enforce(size, candidate, constraints)?;
             // Each entry raises the objective, so only rounding error can bring a working set
             // back. A tolerance that grows in a long solve breaks such a cycle.
             if self.iterations > 2 * self.activity.len() {
@@ -276,13 +292,18 @@ impl Qp {
 
     /// Raises the multiplier of `candidate` until it is met, dropping members whose multipliers
     /// reach zero on the way.
-    fn enforce(&mut self, candidate: Member, constraints: &Constraints<'_>) -> Result<(), QpError> {
-        let mut shortfall = candidate.shortfall(constraints, &self.x);
+    fn enforce(
+        &mut self,
+        size: impl Size,
+        candidate: Member,
+        constraints: &Constraints<'_>,
+    ) -> Result<(), QpError> {
+        let mut shortfall = candidate.shortfall(constraints, &self.x[..size.get()]);
         let mut moved = false;
         loop {
-            let free_length = self.set.examine(candidate, constraints);
+            let free_length = self.set.examine(size, candidate, constraints);
             let count = self.set.members.len();
-            self.set.multiplier_rates(&mut self.rates[..count]);
+            self.set.multiplier_rates(size, &mut self.rates[..size.get()][..count]);
             if free_length.is_none()
                 && !moved
                 && shortfall <= self.inherited_error(candidate, constraints)
@@ -299,16 +320,16 @@ impl Qp {
                 (Some(length), _)
                     if blocking.is_none_or(|(step, _)| shortfall <= step * length) =>
                 {
-                    self.add(candidate, length);
+                    self.add(size, candidate, length);
                     self.iterations += 1;
-                    self.set.minimize(constraints, &mut self.x);
+                    self.set.minimize(size, constraints, &mut self.x);
                     self.clip_multipliers();
                     return Ok(());
                 }
                 (_, Some((step, position))) => {
                     axpy(-step, &self.rates[..count], &mut self.set.multipliers);
                     shortfall -= step * free_length.unwrap_or(0.0);
-                    self.remove(position);
+                    self.remove(size, position);
                     moved = true;
                 }
                 (_, None) => return Err(QpError::Infeasible(candidate.index)),
@@ -324,50 +345,51 @@ impl Qp {
         let members = self.set.members.iter().zip(&self.rates);
         let inherited: f64 = members.map(|(&member, rate)| rate.abs() * size(member)).sum();
         let largest = self.x.iter().fold(0.0, |largest, x| x.abs().max(largest));
-        let n = self.x.len();
-        let row_sum = match candidate.index.checked_sub(n) {
-            None => 1.0,
-            Some(row) => constraints.rows[row * n..][..n].iter().map(|a| a.abs()).sum(),
-        };
+        let row = constraints.row(candidate.index, self.x.len());
+        let row_sum = row.map_or(1.0, |row| row.iter().map(|a| a.abs()).sum());
         INHERITED_ROUNDING * (inherited + row_sum * largest)
     }
 
     /// The constraint outside the working set that `x` is farthest from meeting.
-    fn most_violated(&self, constraints: &Constraints<'_>, tolerance: f64) -> Option<Member> {
-        let n = self.x.len();
+    fn most_violated(
+        &self,
+        size: impl Size,
+        constraints: &Constraints<'_>,
+        tolerance: f64,
+    ) -> Option<Member> {
+        let (x, total) = (&self.x[..size.get()], self.activity.len());
+        let (lower, upper) = (&constraints.lower[..total], &constraints.upper[..total]);
         let (mut worst, mut distance) = (None, 0.0);
-        for index in 0..self.activity.len() {
-            if self.activity[index] != Activity::Free || self.implied[index] {
+        for index in 0..total {
+            let value = constraints.value(index, x);
+            let is_low = value < lower[index];
+            if !(is_low || value > upper[index])
+                || self.activity[index] != Activity::Free
+                || self.implied[index]
+            {
                 continue;
             }
-            let value = constraints.value(index, &self.x);
-            let (below, above) =
-                (constraints.lower[index] - value, value - constraints.upper[index]);
-            let violation = below.max(above);
-            if violation <= 0.0 || violation <= tolerance * constraints.size(index, &self.x) {
-                continue;
-            }
-            let length = match index.checked_sub(n) {
-                None => 1.0,
-                Some(row) => crate::linalg::norm(&constraints.rows[row * n..][..n]),
+            let (activity, violation) = if is_low {
+                (Activity::Lower, lower[index] - value)
+            } else {
+                (Activity::Upper, value - upper[index])
             };
-            if violation / length > distance {
-                distance = violation / length;
-                let activity = if below > above { Activity::Lower } else { Activity::Upper };
-                worst = Some(Member { index, activity });
+            let length = constraints.row(index, x.len()).map_or(1.0, norm);
+            if violation > tolerance * constraints.size(index, x) && violation / length > distance {
+                (worst, distance) = (Some(Member { index, activity }), violation / length);
             }
         }
         worst
     }
 
-    fn add(&mut self, member: Member, free_length: f64) {
-        self.set.add(member, free_length);
+    fn add(&mut self, size: impl Size, member: Member, free_length: f64) {
+        self.set.add(size, member, free_length);
         self.activity[member.index] = member.activity;
     }
 
-    fn remove(&mut self, position: usize) {
+    fn remove(&mut self, size: impl Size, position: usize) {
         self.activity[self.set.members[position].index] = Activity::Free;
-        self.set.remove(position);
+        self.set.remove(size, position);
         self.implied.fill(false);
         self.iterations += 1;
     }
@@ -382,9 +404,15 @@ impl Qp {
     }
 
     /// vᵀZ(ZᵀHZ)⁻¹Zᵀv, where Z spans the null space of the last working set. Overwrites `v`.
-    pub(crate) fn reduced_inverse_form(&self, factor: &[f64], v: &mut [f64]) -> f64 {
+    pub(crate) fn reduced_inverse_form(
+        &self,
+        size: impl Size,
+        factor: &[f64],
+        v: &mut [f64],
+    ) -> f64 {
+        let v = &mut v[..size.get()];
         if self.constrained {
-            return self.set.null_space().map(|row| dot(row, v).powi(2)).sum();
+            return self.set.null_space(size).map(|row| dot(row, v).powi(2)).sum();
         }
         triangular::solve_transposed(factor, v.len() + 1, v);
         dot(v, v)
@@ -399,7 +427,7 @@ impl Qp {
     ) {
         if self.constrained {
             out.fill(0.0);
-            for (k, row) in self.set.null_space().enumerate() {
+            for (k, row) in self.set.null_space(out.len()).enumerate() {
                 axpy(weight(k), row, out);
             }
         } else {

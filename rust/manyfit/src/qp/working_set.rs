@@ -5,7 +5,7 @@
 //! and B₂, which spans their null space (Goldfarb and Idnani 1983, section 4, where B is Jᵀ).
 
 use super::{Activity, Constraints};
-use crate::linalg::{Givens, axpy, dot, triangular, two_rows};
+use crate::linalg::{Givens, Size, add_outer, axpy, combine, dot, triangular, two_rows};
 
 /// An active constraint, written as `sign · normalᵀx ≥ sign · limit`.
 #[derive(Clone, Copy, Debug)]
@@ -27,6 +27,7 @@ impl Member {
     }
 
     /// How far `x` falls short of this constraint.
+    #[inline(always)]
     pub fn shortfall(self, constraints: &Constraints<'_>, x: &[f64]) -> f64 {
         self.sign() * (self.limit(constraints) - constraints.value(self.index, x))
     }
@@ -37,7 +38,6 @@ impl Member {
 }
 
 pub(super) struct WorkingSet {
-    n: usize,
     pub members: Vec<Member>,
     /// The members' multipliers; those of inequalities belong at or above zero.
     pub multipliers: Vec<f64>,
@@ -55,7 +55,6 @@ pub(super) struct WorkingSet {
 impl WorkingSet {
     pub fn new(n: usize) -> Self {
         Self {
-            n,
             members: Vec::with_capacity(n),
             multipliers: Vec::with_capacity(n),
             basis: vec![0.0; n * (n + 1)],
@@ -67,61 +66,63 @@ impl WorkingSet {
     }
 
     /// Starts with no member from the factor [R z].
-    pub fn reset(&mut self, factor: &[f64]) {
-        let n = self.n;
+    pub fn reset(&mut self, size: impl Size, factor: &[f64]) {
+        let n = size.get();
         self.members.clear();
         self.multipliers.clear();
-        triangular::invert_transposed(n, factor, &mut self.basis);
-        self.column_norms.fill(0.0);
-        for (i, row) in self.basis.chunks_exact_mut(n + 1).enumerate() {
-            row[n] = factor[i * (n + 1) + n];
-            for (sum, entry) in self.column_norms.iter_mut().zip(&row[..=i]) {
-                *sum += entry * entry;
-            }
-        }
-        self.column_norms.iter_mut().for_each(|sum| *sum = sum.sqrt());
+        triangular::invert_transposed(size, factor, &mut self.basis);
+        let (basis, factor) = (&mut self.basis[..n * (n + 1)], &factor[..n * (n + 1)]);
+        (0..n).for_each(|i| basis[i * (n + 1) + n] = factor[i * (n + 1) + n]);
+        measure_columns(basis, n + 1, &mut self.column_norms[..n]);
     }
 
     /// The rows of B₂, each followed by one more number.
-    pub fn null_space(&self) -> std::slice::ChunksExact<'_, f64> {
-        self.basis[self.members.len() * (self.n + 1)..].chunks_exact(self.n + 1)
+    #[inline(always)]
+    pub fn null_space(&self, size: impl Size) -> std::slice::ChunksExact<'_, f64> {
+        let n = size.get();
+        self.basis[..n * (n + 1)][self.members.len() * (n + 1)..].chunks_exact(n + 1)
     }
 
     /// Prepares `candidate` to enter. Returns ‖B₂ normal‖², or `None` if its normal depends on
     /// those of the members.
-    pub fn examine(&mut self, candidate: Member, constraints: &Constraints<'_>) -> Option<f64> {
-        let n = self.n;
-        let rows = self.entering.iter_mut().zip(self.basis.chunks_exact(n + 1));
-        for (entry, row) in rows {
-            *entry = candidate.sign() * constraints.value(candidate.index, &row[..n]);
+    pub fn examine(
+        &mut self,
+        size: impl Size,
+        candidate: Member,
+        constraints: &Constraints<'_>,
+    ) -> Option<f64> {
+        let (n, sign) = (size.get(), candidate.sign());
+        let rows = self.entering[..n].iter_mut().zip(self.basis[..n * (n + 1)].chunks_exact(n + 1));
+        match constraints.row(candidate.index, n) {
+            None => rows.for_each(|(entry, row)| *entry = sign * row[candidate.index]),
+            Some(normal) => rows.for_each(|(entry, row)| *entry = sign * dot(normal, row)),
         }
-        let rounding = 64.0 * f64::EPSILON * constraints.size(candidate.index, &self.column_norms);
-        let free = &self.entering[self.members.len()..];
+        let rounding =
+            64.0 * f64::EPSILON * constraints.size(candidate.index, &self.column_norms[..n]);
+        let free = &self.entering[self.members.len()..n];
         Some(dot(free, free)).filter(|&length| length > rounding * rounding)
     }
 
     /// The rate at which each multiplier falls as that of the examined constraint rises.
-    pub fn multiplier_rates(&self, rates: &mut [f64]) {
+    #[inline]
+    pub fn multiplier_rates(&self, size: impl Size, rates: &mut [f64]) {
         rates.copy_from_slice(&self.entering[..rates.len()]);
-        triangular::solve(&self.triangle, self.n, rates);
+        triangular::solve(&self.triangle, size.get(), rates);
     }
 
     /// Adds the constraint last examined, by one Householder reflection of B₂.
-    pub fn add(&mut self, member: Member, free_length: f64) {
-        let (n, count) = (self.n, self.members.len());
+    pub fn add(&mut self, size: impl Size, member: Member, free_length: f64) {
+        let (n, count) = (size.get(), self.members.len());
         let diagonal = -free_length.sqrt().copysign(self.entering[count]);
         self.entering[count] -= diagonal;
-        let (v, rows) = (&self.entering[count..], &mut self.basis[count * (n + 1)..]);
+        let (v, rows) = (&self.entering[count..n], &mut self.basis[count * (n + 1)..n * (n + 1)]);
         let factor = 1.0 / (diagonal * v[0]);
-        self.scratch.fill(0.0);
-        for (&v, row) in v.iter().zip(rows.chunks_exact(n + 1)) {
-            axpy(v, row, &mut self.scratch);
-        }
-        for (&v, row) in v.iter().zip(rows.chunks_exact_mut(n + 1)) {
-            axpy(factor * v, &self.scratch, row);
-        }
+        let image = &mut self.scratch[..n + 1];
+        image.fill(0.0);
+        combine(v.iter().copied(), rows, n + 1, image);
+        add_outer(v.iter().map(|v| factor * v), image, rows);
         self.entering[count] = diagonal;
-        for i in 0..=count {
+        for i in 0..count + 1 {
             self.triangle[i * n + count] = self.entering[i];
         }
         self.members.push(member);
@@ -129,8 +130,8 @@ impl WorkingSet {
     }
 
     /// Removes the member at `position`, and rotates T back to a triangle.
-    pub fn remove(&mut self, position: usize) {
-        let (n, count) = (self.n, self.members.len());
+    pub fn remove(&mut self, size: impl Size, position: usize) {
+        let (n, count) = (size.get(), self.members.len());
         self.members.remove(position);
         self.multipliers.remove(position);
         for row in self.triangle.chunks_exact_mut(n).take(count) {
@@ -148,31 +149,40 @@ impl WorkingSet {
     /// Minimises with every member held at its limit, and sets the multipliers.
     ///
     /// Solving afresh, instead of stepping, leaves no rounding error from far-off earlier points.
-    pub fn minimize(&mut self, constraints: &Constraints<'_>, x: &mut [f64]) {
-        let (n, count) = (self.n, self.members.len());
+    pub fn minimize(&mut self, size: impl Size, constraints: &Constraints<'_>, x: &mut [f64]) {
+        let (n, count) = (size.get(), self.members.len());
+        let (x, basis) = (&mut x[..n], &self.basis[..n * (n + 1)]);
         x.fill(0.0);
-        for row in self.null_space() {
+        for row in self.null_space(size) {
             axpy(-row[n], row, x);
         }
-        let rows = self.basis.chunks_exact(n + 1);
-        for (multiplier, row) in self.multipliers.iter_mut().zip(rows.clone()) {
+        let multipliers = &mut self.multipliers[..count.min(n)];
+        for (multiplier, row) in multipliers.iter_mut().zip(basis.chunks_exact(n + 1)) {
             *multiplier = row[n];
         }
         // x += B₁ᵀT⁻ᵀ(shortfall). The second pass is iterative refinement.
         for _ in 0..2 {
-            let moves = &mut self.scratch[..count];
+            let moves = &mut self.scratch[..multipliers.len()];
             for (amount, member) in moves.iter_mut().zip(&self.members) {
                 *amount = member.shortfall(constraints, x);
             }
             triangular::solve_transposed(&self.triangle, n, moves);
-            for (&amount, row) in moves.iter().zip(rows.clone()) {
-                axpy(amount, row, x);
-            }
-            axpy(1.0, moves, &mut self.multipliers);
+            combine(moves.iter().copied(), basis, n + 1, x);
+            axpy(1.0, moves, multipliers);
         }
-        triangular::solve(&self.triangle, n, &mut self.multipliers);
+        triangular::solve(&self.triangle, n, multipliers);
         for member in self.members.iter().filter(|member| member.index < n) {
             x[member.index] = member.limit(constraints);
         }
     }
+}
+
+/// Writes the norms of the first columns of a matrix whose rows are `stride` apart.
+#[inline(always)]
+fn measure_columns(matrix: &[f64], stride: usize, norms: &mut [f64]) {
+    norms.fill(0.0);
+    for row in matrix.chunks_exact(stride) {
+        norms.iter_mut().zip(row).for_each(|(sum, entry)| *sum += entry * entry);
+    }
+    norms.iter_mut().for_each(|sum| *sum = sum.sqrt());
 }

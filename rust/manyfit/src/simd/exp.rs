@@ -17,21 +17,23 @@ const SAFE: f64 = 700.0;
 /// ln 2 − `LN_2`.
 pub const LN_2_TAIL: f64 = 2.3190468138462996e-17;
 
-/// (eʳ − 1 − r) / r² for |r| ≤ ½ ln 2.
-const EXP: [f64; 10] = [
+/// The even and the odd terms of (eʳ − 1 − r) / r², for |r| ≤ ½ ln 2.
+const EXP_EVEN: [f64; 5] = [
     0.5000000000000001,
-    0.16666666666666669,
     0.04166666666662413,
-    0.008333333333330062,
     0.0013888888917213717,
-    0.00019841269863053618,
     2.4801521295954376e-05,
-    2.7557268459997064e-06,
     2.7620088445409746e-07,
+];
+const EXP_ODD: [f64; 5] = [
+    0.16666666666666669,
+    0.008333333333330062,
+    0.00019841269863053618,
+    2.7557268459997064e-06,
     2.510038549551032e-08,
 ];
 
-/// The same with one more term, since eʳ − 1 is smaller than eʳ.
+/// All those terms and one more, since eʳ − 1 is smaller than eʳ.
 const EXPM1: [f64; 11] = [
     0.5,
     0.1666666666666667,
@@ -97,7 +99,20 @@ impl<S: Isa, const N: usize> Pack<S, N> {
         if !S::FUSED {
             return self.lt(floor).select(0.0, self.map(f64::exp));
         }
-        self.exp_of_sum(None, floor)
+        if !self.is_within(SAFE) {
+            return self.exp_of_sum(None, floor);
+        }
+        // The same bits, without the care that the ends of the range need.
+        let rounded = self.mul_add(LOG2_E, ROUNDER);
+        self.less_multiple_of_ln_2(rounded - ROUNDER).exp_reduced().add_to_exponent(rounded)
+    }
+
+    /// eʳ for |r| ≤ ½ ln 2. The even and odd terms are summed apart, which halves the latency.
+    #[inline(always)]
+    fn exp_reduced(self) -> Self {
+        let square = self * self;
+        let (even, odd) = (square.polynomial(&EXP_EVEN), square.polynomial(&EXP_ODD));
+        odd.mul_add(self, even).mul_add(square, self) + 1.0
     }
 
     #[inline(always)]
@@ -114,14 +129,19 @@ impl<S: Isa, const N: usize> Pack<S, N> {
         if let Some(tail) = tail {
             r = r + self.abs().lt(-UNDERFLOW).select(tail, 0.0);
         }
-        vanishes.select(0.0, r.polynomial(&EXP).mul_add(r, 1.0).mul_add(r, 1.0).scale(n))
+        vanishes.select(0.0, r.exp_reduced().scale(n))
     }
 
     /// The integer n and the remainder r of x = n ln 2 + r.
     #[inline(always)]
     fn reduce_by_ln_2(self) -> (Self, Self) {
         let n = self.mul_add(LOG2_E, ROUNDER) - ROUNDER;
-        (n, n.mul_add(-LN_2_TAIL, n.mul_add(-LN_2, self)))
+        (n, self.less_multiple_of_ln_2(n))
+    }
+
+    #[inline(always)]
+    fn less_multiple_of_ln_2(self, n: Self) -> Self {
+        n.mul_add(-LN_2_TAIL, n.mul_add(-LN_2, self))
     }
 
     /// eˣ − 1 = 2ⁿ (eʳ − 1) + (2ⁿ − 1), for x up to [`SAFE`].

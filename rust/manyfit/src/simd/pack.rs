@@ -213,6 +213,27 @@ impl<S: Isa, const N: usize> Pack<S, N> {
         self.with(each!(k => isa.transmute_f64s_u64s(isa.add_u64s(isa.transmute_u64s_f64s(self.parts[k]), bits))))
     }
 
+    /// `self` · 2ⁿ, given n + [`ROUNDER`], where the result is normal.
+    #[inline(always)]
+    pub(super) fn add_to_exponent(self, rounded: Self) -> Self {
+        let (isa, exponent) = (self.isa, rounded.shift_left(52));
+        self.with(each!(k => {
+            let (a, b) = (isa.transmute_u64s_f64s(self.parts[k]), isa.transmute_u64s_f64s(exponent.parts[k]));
+            isa.transmute_f64s_u64s(isa.add_u64s(a, b))
+        }))
+    }
+
+    /// Whether every lane is a number of at most this size.
+    #[inline(always)]
+    pub(super) fn is_within(self, limit: f64) -> bool {
+        let Mask { isa, parts } = self.abs().le(limit);
+        let mut all = parts[0];
+        for &part in &parts[1..] {
+            all = isa.and_m64s(all, part);
+        }
+        !isa.any(isa.not_m64s(all))
+    }
+
     /// 2 to the power `self`, an integer in the range of normal exponents.
     #[inline(always)]
     pub(super) fn power_of_two(self) -> Self {

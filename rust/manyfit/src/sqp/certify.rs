@@ -8,7 +8,7 @@ use super::curvature::unexplained_change;
 use super::escape::{Found, irregular};
 use super::subproblem::Step;
 use super::{Ending, Flow, Goal, Solver, Task, factorize_jacobian};
-use crate::linalg::{axpy, dot, eigen, norm, quadratic_form, triangular};
+use crate::linalg::{axpy, dot, eigen, norm, quadratic_form, subtract, triangular};
 use crate::qp::Activity;
 use crate::region::Region;
 use crate::status::Status;
@@ -123,7 +123,7 @@ impl Solver {
         if self.state.iterations >= self.state.iteration_limit {
             return Err(self.diagnose(task.region, Status::IterationLimit));
         }
-        self.move_to_trial(task.region);
+        self.move_to_trial(task.region.n, task.region);
         self.curvature.forget_residuals();
         self.state.stuck = 0;
         self.restart_trust_region(task);
@@ -207,21 +207,26 @@ impl Solver {
         for (entry, &inverse) in self.direction.iter_mut().zip(&self.model.scaling.inverse) {
             *entry *= f64::from(inverse > 0.0);
         }
-        let is_affine = task.loss.0 == crate::function::Loss::Linear
-            && task.linear.len() == task.region.n
-            && task.is_compiled();
-        if is_affine || norm(&self.direction) == 0.0 {
+        if task.is_affine() || norm(&self.direction) == 0.0 {
             return Ok(true);
         }
         let Probe::Taken(amount) = self.probe(task)? else { return Ok(false) };
-        for ((step, to), from) in self.step.iter_mut().zip(&self.trial.p).zip(&self.point.p) {
-            *step = to - from;
-        }
-        unexplained_change(&self.point, &self.trial, &self.step, &mut self.direction);
+        subtract(&self.trial.p, &self.point.p, &mut self.step);
+        unexplained_change(
+            task.region.n,
+            &self.point,
+            &self.trial,
+            &self.step,
+            &mut self.direction,
+        );
         for (entry, inverse) in self.direction.iter_mut().zip(&self.model.scaling.inverse) {
             *entry *= inverse / amount;
         }
-        Ok(self.model.qp.reduced_inverse_form(&self.model.factor, &mut self.direction).sqrt()
+        Ok(self
+            .model
+            .qp
+            .reduced_inverse_form(task.region.n, &self.model.factor, &mut self.direction)
+            .sqrt()
             < SMALL_CURVATURE)
     }
 

@@ -8,7 +8,7 @@
 
 use super::Point;
 
-use crate::linalg::{axpy, dot, quadratic_form, scale};
+use crate::linalg::{Size, add_outer, axpy, dot, quadratic_form, scale, subtract, with_size};
 use crate::region::Region;
 
 /// A step that leaves less than this share of the cost shows Gauss-Newton to be at work.
@@ -80,9 +80,10 @@ impl Curvature {
 
     /// Takes in a very short step, one of an orthogonal set that measures S.
     pub fn measure(&mut self, from: &Point, to: &Point, inverse: &[f64]) {
-        self.learn_constraints(from, to, inverse, Update::Symmetric);
-        unexplained_change(from, to, &self.step, &mut self.change);
+        self.learn_constraints(self.n, from, to, inverse, Update::Symmetric);
+        unexplained_change(self.n, from, to, &self.step, &mut self.change);
         secant_update(
+            self.n,
             &mut self.of_residuals,
             &self.step,
             &mut self.change,
@@ -93,32 +94,41 @@ impl Curvature {
     }
 
     #[inline]
-    fn learn_constraints(&mut self, from: &Point, to: &Point, inverse: &[f64], update: Update) {
-        for ((step, to), from) in self.step.iter_mut().zip(&to.p).zip(&from.p) {
-            *step = to - from;
-        }
-        for (i, hessian) in self.of_constraints.chunks_exact_mut(self.n * self.n).enumerate() {
-            self.change.copy_from_slice(to.normal(i));
-            axpy(-1.0, from.normal(i), &mut self.change);
-            secant_update(hessian, &self.step, &mut self.change, inverse, update);
+    fn learn_constraints(
+        &mut self,
+        size: impl Size,
+        from: &Point,
+        to: &Point,
+        inverse: &[f64],
+        update: Update,
+    ) {
+        let n = size.get();
+        subtract(&to.p[..n], &from.p[..n], &mut self.step[..n]);
+        for (i, hessian) in self.of_constraints.chunks_exact_mut(n * n).enumerate() {
+            subtract(&to.normals[i * n..][..n], &from.normals[i * n..][..n], &mut self.change[..n]);
+            secant_update(size, hessian, &self.step, &mut self.change, inverse, update);
         }
     }
 
     /// Learns from the step between two linearised points. `inverse` is the scaling 1 / D.
     pub fn learn(&mut self, from: &Point, to: &Point, inverse: &[f64]) {
-        let n = self.n;
-        self.learn_constraints(from, to, inverse, Update::RankOne);
+        with_size!(self.n, size => self.learn_sized(size, from, to, inverse));
+    }
+
+    fn learn_sized(&mut self, size: impl Size, from: &Point, to: &Point, inverse: &[f64]) {
+        let n = size.get();
+        self.learn_constraints(size, from, to, inverse, Update::RankOne);
         // While the cost falls fast the residuals are small enough for Gauss-Newton (Fletcher and Xu 1987).
         if to.cost < FAST_FALL * from.cost {
             return self.forget_residuals();
         }
-        let gauss_newton = unexplained_change(from, to, &self.step, &mut self.change);
-        let observed = dot(&self.step, &self.change);
+        let gauss_newton = unexplained_change(size, from, to, &self.step, &mut self.change);
+        let observed = dot(&self.step[..n], &self.change[..n]);
         let matters = observed.abs() > 0.1 * gauss_newton;
         if !self.learning && !matters {
             return;
         }
-        let predicted = quadratic_form(&self.of_residuals, n, &self.step);
+        let predicted = quadratic_form(&self.of_residuals, n, &self.step[..n]);
         let error = (observed - predicted).abs();
         self.trusted = if self.trusted {
             error <= observed.abs() + 0.1 * gauss_newton
@@ -129,6 +139,7 @@ impl Curvature {
             scale((observed / predicted).abs(), &mut self.of_residuals);
         }
         secant_update(
+            size,
             &mut self.of_residuals,
             &self.step,
             &mut self.change,
@@ -142,11 +153,19 @@ impl Curvature {
 /// Writes the change in Jᵀr over `step` that JᵀJ does not explain, which is about (Σ rᵢ∇²rᵢ) step.
 /// Returns stepᵀJᵀJ step. The trapezoid rule needs neither Jacobian, only their Gram matrices.
 #[inline]
-pub fn unexplained_change(from: &Point, to: &Point, step: &[f64], change: &mut [f64]) -> f64 {
+pub fn unexplained_change(
+    size: impl Size,
+    from: &Point,
+    to: &Point,
+    step: &[f64],
+    change: &mut [f64],
+) -> f64 {
+    let (n, step) = (size.get(), &step[..size.get()]);
     let mut gauss_newton = 0.0;
-    for (j, change) in change.iter_mut().enumerate() {
-        let explained = 0.5 * (dot(from.gram_row(j), step) + dot(to.gram_row(j), step));
-        *change = to.gradient()[j] - from.gradient()[j] - explained;
+    let rows = from.gram.chunks_exact(n + 1).zip(to.gram.chunks_exact(n + 1));
+    for (j, (change, (from, to))) in change[..n].iter_mut().zip(rows).enumerate() {
+        let explained = 0.5 * (dot(from, step) + dot(to, step));
+        *change = to[n] - from[n] - explained;
         gauss_newton += step[j] * explained;
     }
     gauss_newton
@@ -161,8 +180,16 @@ enum Update {
 }
 
 /// Makes B s = y. Overwrites `y`.
-fn secant_update(b: &mut [f64], s: &[f64], y: &mut [f64], inverse: &[f64], update: Update) {
-    let n = s.len();
+fn secant_update(
+    size: impl Size,
+    b: &mut [f64],
+    s: &[f64],
+    y: &mut [f64],
+    inverse: &[f64],
+    update: Update,
+) {
+    let n = size.get();
+    let (b, s, y, inverse) = (&mut b[..n * n], &s[..n], &mut y[..n], &inverse[..n]);
     let metric = |j: usize| if inverse[j] > 0.0 { s[j] / inverse[j] / inverse[j] } else { 0.0 };
     let (mut error_square, mut step_square) = (0.0, 0.0);
     for (j, row) in b.chunks_exact(n).enumerate() {
@@ -175,10 +202,7 @@ fn secant_update(b: &mut [f64], s: &[f64], y: &mut [f64], inverse: &[f64], updat
     }
     let along = dot(y, s);
     if update == Update::RankOne && along.abs() > 0.01 * error_square.sqrt() * step_square.sqrt() {
-        for (row, y_i) in b.chunks_exact_mut(n).zip(y.iter()) {
-            axpy(y_i / along, y, row);
-        }
-        return;
+        return add_outer(y.iter().map(|y| y * (1.0 / along)), y, b);
     }
     // B += u wᵀ + w uᵀ, with w = D²s / sᵀD²s and u = y − ½(yᵀs) w.
     let w = |j: usize| metric(j) / step_square;

@@ -2,6 +2,7 @@
 
 use super::merit::Merit;
 use super::{Flow, Solution, Solver, Task};
+use crate::linalg::subtract;
 
 /// What lies along a direction.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -109,9 +110,7 @@ impl Solver {
 
     /// Evaluates `trial`, returned to the nonlinear constraints, and gives its change in merit.
     fn assess(&mut self, task: &mut Task<'_>) -> Flow<f64> {
-        for ((step, to), from) in self.step.iter_mut().zip(&self.trial.p).zip(&self.point.p) {
-            *step = to - from;
-        }
+        subtract(&self.trial.p, &self.point.p, &mut self.step);
         self.sampler.values(task, &mut self.trial)?;
         for _ in 0..3 {
             let is_violated = self.model.linear.violation(task.region, &self.trial.c) > 0.0;

@@ -109,7 +109,7 @@ impl Evaluator {
         self.sum(task, Sweep::new(&point.p, Need::Jacobian, task.loss), &mut point.gram)?;
         point.cost = Self::cost(point.gram[n * (n + 2)], &point.c);
         point.linearized = point.cost.is_finite();
-        for j in 0..n {
+        for j in 0..if point.is_singular() { n } else { 0 } {
             if point.is_singular_in(j) {
                 if task.region.is_pinned(j) { point.erase(j) } else { point.linearized = false }
             }
@@ -123,6 +123,7 @@ impl Evaluator {
     }
 
     /// Computes the constraints alone.
+    #[inline]
     pub fn constraints(
         &mut self,
         task: &mut Task<'_>,
@@ -137,6 +138,7 @@ impl Evaluator {
     }
 
     /// Writes [J r]ᵀ[J r] for the columns that `sweep` needs.
+    #[inline]
     pub fn sum(
         &mut self,
         task: &mut Task<'_>,
@@ -144,7 +146,7 @@ impl Evaluator {
         out: &mut [f64],
     ) -> Result<(), Status> {
         let rows = task.residuals.rows();
-        self.counted(task, |this, task| {
+        self.counted(task, rows, |this, task| {
             if rows <= SEGMENT || !task.residuals.is_compiled() {
                 return this.accumulator.sum(task.residuals, sweep, 0..rows, out);
             }
@@ -152,6 +154,7 @@ impl Evaluator {
         })
     }
 
+    #[inline(never)]
     fn sum_segments(
         &mut self,
         task: &mut Task<'_>,
@@ -194,7 +197,7 @@ impl Evaluator {
     ) -> Result<&mut [f64], Status> {
         let (rows, watch) = (task.residuals.rows(), task.watch);
         self.qr.clear();
-        self.counted(task, |Self { accumulator, qr, .. }, task| {
+        self.counted(task, rows, |Self { accumulator, qr, .. }, task| {
             task.residuals.sweep(sweep.p, sweep.need, 0..rows, &mut |block| {
                 if rows > SEGMENT && watch.check().is_err() {
                     return;
@@ -214,13 +217,14 @@ impl Evaluator {
     fn counted(
         &mut self,
         task: &mut Task<'_>,
+        rows: usize,
         sweep: impl FnOnce(&mut Self, &mut Task<'_>) -> Result<(), Halt>,
     ) -> Result<(), Status> {
         if self.count >= self.limit {
             return Err(Status::EvaluationLimit);
         }
         let (before, n) = (task.residuals.calls(), task.region.total());
-        self.unwatched += (task.residuals.rows() + n * n) * (n + 1);
+        self.unwatched += (rows + n * n) * (n + 1);
         if self.unwatched >= WATCH_PERIOD
             || before.is_some()
             || task.constraints.as_ref().is_some_and(|c| !c.is_compiled())

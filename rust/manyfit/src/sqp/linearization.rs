@@ -2,7 +2,7 @@
 
 use super::Point;
 use super::scaling::Scaling;
-use crate::linalg::{abs_dot, dot, norm, scale};
+use crate::linalg::{Size, abs_dot, dot, larger, norm, scale};
 use crate::qp::Constraints;
 use crate::region::Region;
 
@@ -36,10 +36,17 @@ impl Linearization {
         }
     }
 
-    #[inline]
-    pub fn update(&mut self, region: &Region, point: &Point, scaling: &Scaling, ranges: &[f64]) {
-        let (n, p) = (self.n, &point.p);
-        for (j, &inverse) in scaling.inverse.iter().enumerate() {
+    pub fn update(
+        &mut self,
+        size: impl Size,
+        region: &Region,
+        point: &Point,
+        scaling: &Scaling,
+        ranges: &[f64],
+    ) {
+        let n = size.get();
+        let (p, inverse, ranges) = (&point.p[..n], &scaling.inverse[..n], &ranges[..n]);
+        for (j, &inverse) in inverse.iter().enumerate() {
             // A pinned parameter has no effect on the scaled problem, and so needs no limits.
             let factor = 1.0 / inverse;
             (self.lower[j], self.upper[j]) = if inverse == 0.0 {
@@ -51,7 +58,8 @@ impl Linearization {
         for (k, scaled) in self.rows.chunks_exact_mut(n).enumerate() {
             let index = n + k;
             let nonlinear = index.checked_sub(self.first_nonlinear);
-            let normal = nonlinear.map_or_else(|| &region.rows[k * n..][..n], |i| point.normal(i));
+            let normal =
+                &nonlinear.map_or_else(|| &region.rows[k * n..], |i| &point.normals[i * n..])[..n];
             let value = nonlinear.map_or_else(|| dot(normal, p), |i| point.c[i]);
             // A nonlinear constraint may hold terms that its gradient no longer shows, as at a cusp.
             let hidden = if nonlinear.is_some() { abs_dot(normal, ranges) } else { 0.0 };
@@ -59,7 +67,7 @@ impl Linearization {
             let gap = |limit: f64| if (limit - value).abs() <= error { 0.0 } else { limit - value };
             let (mut lower, mut upper) = (gap(region.lower[index]), gap(region.upper[index]));
 
-            for ((scaled, a), inverse) in scaled.iter_mut().zip(normal).zip(&scaling.inverse) {
+            for ((scaled, a), inverse) in scaled.iter_mut().zip(normal).zip(inverse) {
                 *scaled = a * inverse;
             }
             let mut length = norm(scaled);
@@ -106,11 +114,13 @@ impl Linearization {
     /// The norm of the weighted violations that is predicted after a scaled step.
     #[inline]
     pub fn violation_after(&self, step: Option<&[f64]>) -> f64 {
-        let square = |index: usize| {
+        let mut square = 0.0;
+        for index in self.nonlinear() {
             let value = step.map_or(0.0, |step| self.constraints().value(index, step));
-            (self.lower[index] - value).max(value - self.upper[index]).max(0.0).powi(2)
-        };
-        self.nonlinear().map(square).sum::<f64>().sqrt()
+            square +=
+                larger(larger(self.lower[index] - value, value - self.upper[index]), 0.0).powi(2);
+        }
+        square.sqrt()
     }
 
     /// The same norm for the true values `c` of the nonlinear constraints.

@@ -32,7 +32,7 @@ pub use subproblem::rank_threshold;
 pub use task::Task;
 
 use crate::function::Need;
-use crate::linalg::{NullSpace, abs_dot, norm};
+use crate::linalg::{NullSpace, Size, abs_dot, norm, subtract};
 use crate::options::Options;
 use crate::qp::Activity;
 use crate::region::Region;
@@ -337,9 +337,7 @@ impl Solver {
                 continue;
             }
             self.model.advance(task.region, &self.point.p, &mut self.trial.p);
-            for ((step, to), from) in self.step.iter_mut().zip(&self.trial.p).zip(&self.point.p) {
-                *step = to - from;
-            }
+            subtract(&self.trial.p, &self.point.p, &mut self.step);
             let excess = self.overreach(task, &step);
             if excess > 1.0 {
                 self.state.radius = 0.8 * step.length / excess;
@@ -367,7 +365,7 @@ impl Solver {
         }
         // A model often has a pole or a mirror image across zero, so a damped step may not leap it.
         let leaps = |&j: &usize| from[j] * to[j] < 0.0 && !task.linear.contains(&j);
-        let excess = |j: usize| self.step[j].abs() / (LONGEST_CROSSING * self.ranges[j]);
+        let excess = |j: usize| (to[j] - from[j]).abs() / (LONGEST_CROSSING * self.ranges[j]);
         (0..from.len()).filter(leaps).map(excess).fold(by_option, f64::max)
     }
 
@@ -463,7 +461,7 @@ impl Solver {
     fn accept(&mut self, task: &mut Task<'_>, goal: Goal) -> Flow {
         self.curvature.learn(&self.point, &self.trial, &self.model.scaling.inverse);
         std::mem::swap(&mut self.step, &mut self.last_step);
-        self.move_to_trial(task.region);
+        self.move_to_trial(task.region.n, task.region);
         let is_due = |period: usize| self.state.iterations.is_multiple_of(period);
         if self.options.reset_frequency.is_some_and(is_due)
             && self.curvature.multipliers.iter().all(|&m| m == 0.0)
@@ -491,9 +489,9 @@ impl Solver {
         too_far.or_else(hopeless).map_or(Ok(()), |j| Err(Ending::blaming(Status::Unbounded, j)))
     }
 
-    #[inline]
-    fn move_to_trial(&mut self, region: &Region) {
-        self.ranges.follow(region, &self.point.p, &self.trial.p);
+    #[inline(always)]
+    fn move_to_trial(&mut self, size: impl Size, region: &Region) {
+        self.ranges.follow(size, region, &self.point.p, &self.trial.p);
         std::mem::swap(&mut self.point, &mut self.trial);
         self.drift.follow(&self.point, &self.ranges);
         self.state.iterations += 1;

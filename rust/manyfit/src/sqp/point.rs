@@ -1,5 +1,6 @@
 //! An iterate, with all that the solver keeps of the functions there.
 
+use crate::linalg::Size;
 use crate::region::Region;
 
 /// Parameters, and what is known at them.
@@ -38,13 +39,6 @@ impl Point {
         &self.gram[n * (n + 1)..][..n]
     }
 
-    /// Row `j` of JᵀJ.
-    #[inline]
-    pub fn gram_row(&self, j: usize) -> &[f64] {
-        let n = self.p.len();
-        &self.gram[j * (n + 1)..][..n]
-    }
-
     /// The squared norm of column `j` of the Jacobian.
     #[inline]
     pub fn sensitivity(&self, j: usize) -> f64 {
@@ -61,6 +55,30 @@ impl Point {
     #[inline]
     pub fn misfit(&self) -> f64 {
         (2.0 * self.cost).sqrt()
+    }
+
+    /// Writes [JᵀJ Jᵀr] for the variables pⱼ / inverseⱼ. A zero in `inverse` gives a row of the identity.
+    pub fn write_scaled(&self, size: impl Size, inverse: &[f64], out: &mut [f64]) {
+        let n = size.get();
+        let inverse = &inverse[..n];
+        let rows = out.chunks_exact_mut(n + 1).zip(self.gram.chunks_exact(n + 1));
+        for (i, ((row, source), &own)) in rows.zip(inverse).enumerate() {
+            for ((entry, source), factor) in row.iter_mut().zip(source).zip(inverse) {
+                *entry = source * own * factor;
+            }
+            row[n] = source[n] * own;
+            if own == 0.0 {
+                row[i] = 1.0;
+            }
+        }
+    }
+
+    /// Whether any derivative is NaN or infinite.
+    #[inline]
+    pub fn is_singular(&self) -> bool {
+        let trace: f64 = (0..self.p.len()).map(|j| self.sensitivity(j)).sum();
+        !(trace + self.normals.iter().sum::<f64>()).is_finite()
+            && (0..self.p.len()).any(|j| self.is_singular_in(j))
     }
 
     /// Whether any derivative by parameter `j` is NaN or infinite.

@@ -93,7 +93,10 @@ impl Relaxation {
             if length <= radius && damping.value == Self::LEAST_DAMPING || damping.fits(length) {
                 return true;
             }
-            damping.adjust(length, self.qp.reduced_inverse_form(&self.factor, &mut self.scratch));
+            damping.adjust(
+                length,
+                self.qp.reduced_inverse_form(size, &self.factor, &mut self.scratch),
+            );
             damping.value = damping.value.max(Self::LEAST_DAMPING);
         }
         false

@@ -6,11 +6,12 @@
 
 use super::{Point, Task};
 use crate::function::Loss;
-use crate::linalg::abs_dot;
+use crate::linalg::{Size, abs_dot, larger, smaller};
 use crate::region::Region;
 
 /// The share of its range that a parameter keeps through a step towards zero.
 const MEMORY: f64 = 0.85;
+const LEAST_RANGE: f64 = 1e-150;
 /// A move across a parameter's range counts for at least this share of the misfit.
 const RANGE_SHARE: f64 = 0.3;
 /// The model is exact in its linear parameters, so they need little restraint.
@@ -65,16 +66,21 @@ impl Ranges {
     }
 
     fn capped(range: f64, region: &Region, j: usize) -> f64 {
-        if region.is_pinned(j) { range } else { range.min(region.width(j)).max(1e-150) }
+        if region.is_pinned(j) { range } else { range.min(region.width(j)).max(LEAST_RANGE) }
     }
 
     /// Follows an accepted step. The memory lets a parameter pass through zero.
-    #[inline]
-    pub fn follow(&mut self, region: &Region, from: &[f64], to: &[f64]) {
-        for (j, range) in self.0.iter_mut().enumerate() {
-            if to[j] != from[j] {
-                *range = Self::capped(to[j].abs().max(MEMORY * *range), region, j);
-            }
+    #[inline(always)]
+    pub fn follow(&mut self, size: impl Size, region: &Region, from: &[f64], to: &[f64]) {
+        let n = size.get();
+        let (from, to, lower, upper) =
+            (&from[..n], &to[..n], &region.lower[..n], &region.upper[..n]);
+        for (j, range) in self.0[..n].iter_mut().enumerate() {
+            let followed = larger(
+                smaller(larger(to[j].abs(), MEMORY * *range), upper[j] - lower[j]),
+                LEAST_RANGE,
+            );
+            *range = if to[j] == from[j] { *range } else { followed };
         }
     }
 
@@ -111,16 +117,27 @@ impl Scaling {
         Self { inverse: vec![0.0; n], weights: vec![1.0; n], unit: 1.0, noise: 0.0 }
     }
 
-    #[inline]
-    pub fn update(&mut self, task: &Task<'_>, point: &Point, ranges: &[f64], precision: f64) {
-        let n = ranges.len();
-        let is_constrained = |j: usize| point.normals.iter().skip(j).step_by(n).any(|&a| a != 0.0);
+    pub fn update(
+        &mut self,
+        size: impl Size,
+        task: &Task<'_>,
+        point: &Point,
+        ranges: &[f64],
+        precision: f64,
+    ) {
+        let n = size.get();
+        self.weigh(task);
+        let (p, gram, ranges) = (&point.p[..n], &point.gram[..n * (n + 1)], &ranges[..n]);
+        let (lower, upper) = (&task.region.lower[..n], &task.region.upper[..n]);
+        let (inverse, weights) = (&mut self.inverse[..n], &self.weights[..n]);
+        let is_constrained =
+            |j: usize| point.normals.chunks_exact(n).any(|normal| normal[j] != 0.0);
         let (misfit, mut terms, mut reach) = (point.misfit(), 0.0, 0.0f64);
         self.unit = misfit;
         for (j, &range) in ranges.iter().enumerate() {
-            let column = if task.region.is_pinned(j) { 0.0 } else { point.sensitivity(j).sqrt() };
-            self.inverse[j] = column;
-            terms += column * point.p[j].abs();
+            let column = if lower[j] == upper[j] { 0.0 } else { gram[j * (n + 2)].sqrt() };
+            inverse[j] = column;
+            terms += column * p[j].abs();
             reach = reach.max(column * range);
             // The constraints' curvature matters however small the residuals become.
             if is_constrained(j) {
@@ -135,11 +152,10 @@ impl Scaling {
             self.unit = if reach > 0.0 { reach } else { 1.0 };
         }
 
-        self.weigh(task);
         for (j, &range) in ranges.iter().enumerate() {
             let felt = if is_constrained(j) || misfit <= self.noise { self.unit } else { misfit };
-            let scale = self.inverse[j].max(least_scale(felt, range, self.weights[j])).max(1e-300);
-            self.inverse[j] = if task.region.is_pinned(j) { 0.0 } else { 1.0 / scale };
+            let scale = inverse[j].max(least_scale(felt, range, weights[j])).max(1e-300);
+            inverse[j] = if lower[j] == upper[j] { 0.0 } else { 1.0 / scale };
         }
     }
 

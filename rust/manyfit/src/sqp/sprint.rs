@@ -13,6 +13,8 @@ use super::escape::irregular;
 use super::scaling::least_scale;
 use super::subproblem::{CHOLESKY_DAMPING, Step};
 use super::{Flow, Goal, POOR, Point, Solver, Task, next_radius};
+use crate::linalg::{Fixed, axpy, larger, with_size};
+use crate::region::Region;
 use crate::status::Status;
 
 /// A solve that takes longer than this is in a valley, and needs the general loop's remedies.
@@ -21,6 +23,16 @@ const MOST_ITERATIONS: usize = 12;
 const LEAST_PIVOT: f64 = 1e-9;
 /// Gains are never assumed to shrink faster than this from one iteration to the next.
 const FASTEST_RATE: f64 = 2e-3;
+/// The same where the test for a minimum bounds the rate afterwards.
+const FASTEST_TESTED_RATE: f64 = 3e-4;
+
+/// Symmetry can hold every iterate on the ridge through a saddle. So steps that gain less than
+/// `NUDGE_BELOW` of the cost get a nudge, in a direction that mixes all, worth `NUDGE` of their gain.
+/// Off a saddle it would grow. If it has instead fallen to `NUDGE_DECAY` of one direction's share
+/// within an iteration, the point is a minimum, and no evaluation need be spent to show that.
+const NUDGE_BELOW: f64 = 0.9;
+const NUDGE: f64 = 3e-4;
+const NUDGE_DECAY: f64 = 0.1;
 
 impl Solver {
     /// Iterates while the case is the usual one. Leaves the trust radius for the general loop.
@@ -33,56 +45,73 @@ impl Solver {
         if is_steered || region.total() > region.n || !task.is_compiled() {
             return Ok(());
         }
-        match region.n {
-            1 => self.sprint_with::<1>(task, goal),
-            2 => self.sprint_with::<2>(task, goal),
-            3 => self.sprint_with::<3>(task, goal),
-            4 => self.sprint_with::<4>(task, goal),
-            5 => self.sprint_with::<5>(task, goal),
-            6 => self.sprint_with::<6>(task, goal),
-            7 => self.sprint_with::<7>(task, goal),
-            8 => self.sprint_with::<8>(task, goal),
-            9 => self.sprint_with::<9>(task, goal),
-            10 => self.sprint_with::<10>(task, goal),
-            _ => Ok(()),
-        }
+        with_size!(region.n, size => self.sprint_with(size, task, goal), _ => Ok(()))
     }
 
     #[inline(never)]
-    fn sprint_with<const N: usize>(&mut self, task: &mut Task<'_>, goal: Goal) -> Flow {
-        let is_free: [bool; N] = from_fn(|j| !task.region.is_pinned(j));
-        let weights = array(&self.model.scaling.weights);
-        let mut model = Model::new(&self.point, &self.ranges, weights, is_free);
-        let mut last_gain = 0.0;
+    fn sprint_with<const N: usize>(
+        &mut self,
+        size: Fixed<N>,
+        task: &mut Task<'_>,
+        goal: Goal,
+    ) -> Flow {
+        let frame = Frame::<N>::new(task.region, &self.model.scaling.weights);
+        // An affine model is solved in one step, and has no saddles.
+        let needs_test = goal == Goal::Certify && !task.is_affine();
+        let fastest_rate = if needs_test { FASTEST_TESTED_RATE } else { FASTEST_RATE };
+        let mut past = Past { step: [0.0; N], gain: 0.0, reach: 0.0, nudges: [0.0; 2] };
         self.state.radius = self.point.misfit();
         while self.state.iterations < MOST_ITERATIONS.min(self.state.iteration_limit) {
-            let Some((d, step)) = model.solve(self.state.radius) else { break };
-            if !self.place_trial(task, d) {
+            let model = Model::new(&frame, &self.point, &self.ranges);
+            if past.reach > 0.0 {
+                // The scaling changes with the point; the radius keeps its ratio to the last step.
+                self.state.radius = std::mem::take(&mut past.reach) * model.length(past.step);
+            }
+            let Some((mut d, step, factor)) = model.solve(self.state.radius) else { break };
+            let (cost, is_full) = (self.point.cost, step.damping == 0.0);
+
+            // Near a minimum each gain is a steady share of the last, so the next can be foretold.
+            let next_gain = step.gain * (step.gain / past.gain).clamp(fastest_rate, 1.0);
+            if is_full && next_gain <= self.state.optimality * cost {
+                let has_died_out =
+                    past.gain < 1e-2 * cost && step.gain < NUDGE_DECAY / N as f64 * past.nudges[1];
+                let is_minimum = self.place_trial(&frame, d)
+                    && (!needs_test
+                        || has_died_out
+                        || self.probe_beyond(task, &frame, &factor, d, step.gain)?);
+                return if is_minimum { self.finish_sprint(task, d, step.gain) } else { Ok(()) };
+            }
+
+            let nudge = if needs_test && is_full && step.gain < cost * NUDGE_BELOW {
+                NUDGE * step.gain
+            } else {
+                0.0
+            };
+            if nudge > 0.0 {
+                let mixed = frame.mixed_step(&factor, nudge);
+                d = from_fn(|j| d[j] + mixed[j]);
+            }
+            if !self.place_trial(&frame, d) {
                 break;
             }
-            let excess = self.overreach(task, &step);
+            let excess = if is_full { 0.0 } else { self.overreach(task, &step) };
             if excess > 1.0 {
                 self.state.radius = 0.8 * step.length / excess;
                 continue;
             }
-            // Near a minimum each gain is a steady share of the last, so the next can be foretold.
-            let next_gain = step.gain * (step.gain / last_gain).clamp(FASTEST_RATE, 1.0);
-            if step.damping == 0.0 && next_gain <= self.state.optimality * self.point.cost {
-                return self.finish_sprint(task, goal, &model, d, step.gain);
-            }
 
             self.sampler.evaluator.linearize(task, &mut self.trial)?;
-            let ratio = (self.point.cost - self.trial.cost) / step.gain;
+            let ratio = (cost - self.trial.cost) / step.gain;
             if !(self.trial.linearized && ratio >= POOR) {
                 break;
             }
+            self.move_to_trial(size, task.region);
+            self.state.radius = next_radius(self.state.radius, &step, step.gain, ratio);
+            let (gain, nudges) =
+                if is_full { (step.gain, [nudge, past.nudges[0]]) } else { (0.0, [0.0; 2]) };
+            past = Past { step: d, gain, reach: self.state.radius / step.length, nudges };
             let has_large_residuals =
-                self.trial.cost >= FAST_FALL * self.point.cost && (ratio - 1.0).abs() > 0.25;
-            self.move_to_trial(task.region);
-            model = Model::new(&self.point, &self.ranges, weights, is_free);
-            let radius = next_radius(self.state.radius, &step, step.gain, ratio);
-            self.state.radius = radius * model.length(d) / step.length;
-            last_gain = if step.damping == 0.0 { step.gain } else { 0.0 };
+                self.point.cost >= FAST_FALL * cost && (ratio - 1.0).abs() > 0.25;
             if has_large_residuals {
                 break;
             }
@@ -92,125 +121,159 @@ impl Solver {
 
     /// Puts `trial` at the end of the step `d`; false if that comes too near a bound.
     #[inline(always)]
-    fn place_trial<const N: usize>(&mut self, task: &Task<'_>, d: [f64; N]) -> bool {
-        let (p, share) = (array::<N>(&self.point.p), self.state.approach);
-        let (lower, upper) = (array::<N>(&task.region.lower), array::<N>(&task.region.upper));
-        let to: [f64; N] = from_fn(|j| p[j] + d[j]);
-        self.step[..N].copy_from_slice(&d);
-        self.trial.p[..N].copy_from_slice(&to);
+    fn place_trial<const N: usize>(&mut self, frame: &Frame<N>, d: [f64; N]) -> bool {
+        let (p, stretch) = (array::<N>(&self.point.p), 1.0 / self.state.approach);
+        self.trial.p[..N].copy_from_slice(&from_fn::<_, N, _>(|j| p[j] + d[j]));
         (0..N).fold(true, |is_inside, j| {
-            let far = p[j] + d[j] * (1.0 / share);
-            is_inside & (lower[j] == upper[j] || lower[j] < far && far < upper[j])
+            let far = p[j] + stretch * d[j];
+            is_inside & (frame.lower[j] < far) & (far < frame.upper[j])
         })
     }
 
-    /// Takes a last step `d` that is too short to need evaluating, and ends the solve if the point
-    /// is a minimum.
-    fn finish_sprint<const N: usize>(
-        &mut self,
-        task: &mut Task<'_>,
-        goal: Goal,
-        model: &Model<N>,
-        d: [f64; N],
-        gain: f64,
-    ) -> Flow {
+    /// Ends the solve with a step `d` that is too short to need evaluating, unless rounding matters.
+    fn finish_sprint<const N: usize>(&mut self, task: &Task<'_>, d: [f64; N], gain: f64) -> Flow {
         let precision = self.options.function_precision;
-        self.model.scaling.update(task, &self.point, &self.ranges, precision);
-        let is_noisy = self.model.scaling.noise > 1e-9 * self.point.misfit();
-        if is_noisy || goal == Goal::Certify && !self.is_plain_minimum(task, model, d, gain)? {
+        self.model.scaling.update(Fixed::<N>, task, &self.point, &self.ranges, precision);
+        if self.model.scaling.noise > 1e-9 * self.point.misfit() {
             return Ok(());
         }
         self.model.qp.clear();
-        self.point.p.iter_mut().zip(d).for_each(|(p, d)| *p += d);
+        axpy(1.0, &d, &mut self.point.p[..N]);
         self.point.cost -= gain;
         Err(Status::Converged.into())
     }
 
-    /// The test of [`Self::is_gauss_newton_enough`], at a probe that lies beyond the last step, so
-    /// that it vouches for that step too.
-    fn is_plain_minimum<const N: usize>(
+    /// The test of [`Self::is_gauss_newton_enough`], at a probe beyond the last step `d`.
+    #[inline(never)]
+    fn probe_beyond<const N: usize>(
         &mut self,
         task: &mut Task<'_>,
-        model: &Model<N>,
+        frame: &Frame<N>,
+        factor: &Ldl<N>,
         d: [f64; N],
         gain: f64,
     ) -> Flow<bool> {
-        // The probe's length, as a change in the residuals.
-        let length = 4.0 * gain.max(1e-10 * self.point.cost).sqrt();
-        let mixed = model
-            .factor
-            .conjugate(from_fn(|k| if model.is_free[k] { irregular(k, 0) * length } else { 0.0 }));
-        let probe: [f64; N] = from_fn(|j| d[j] + mixed[j]);
-        if !self.place_trial(task, probe) {
+        let rise = 8.0 * N as f64 * gain.max(1e-10 * self.point.cost);
+        let mixed = frame.mixed_step(factor, rise);
+        if !self.place_trial(frame, from_fn(|j| d[j] + mixed[j])) {
             return Ok(false);
         }
         self.sampler.evaluator.linearize(task, &mut self.trial)?;
         // Were JᵀJ the whole Hessian, the gradient there would be JᵀJ times `mixed`.
-        let gradient = array::<N>(self.trial.gradient());
-        let unexplained = from_fn(|j| {
-            if model.is_free[j] { gradient[j] - dot(model.hessian[j], mixed) } else { 0.0 }
-        });
-        let (rise, error) =
-            (self.trial.cost - self.point.cost, model.factor.inverse_form(unexplained));
-        Ok(self.trial.linearized
-            && error.sqrt() < SMALL_CURVATURE * length
-            && (0.0..4.0 * N as f64 * length * length + self.cost_noise())
-                .contains(&(rise + gain + self.cost_noise())))
+        let (hessian, gradient) = (frame.system(&self.point).0, frame.system(&self.trial).1);
+        let unexplained = factor.inverse_form(from_fn(|j| gradient[j] - dot(hessian[j], mixed)));
+        Ok(self.trial.linearized && unexplained < SMALL_CURVATURE.powi(2) * 2.0 * rise / N as f64)
+    }
+}
+
+/// What the last accepted steps leave behind.
+struct Past<const N: usize> {
+    step: [f64; N],
+    /// Its gain if it was a full step, and otherwise zero.
+    gain: f64,
+    /// The trust radius as a multiple of its length, until that has been applied.
+    reach: f64,
+    /// What its nudge, and that of the step before, added to the cost.
+    nudges: [f64; 2],
+}
+
+/// What stays the same through a solve.
+struct Frame<const N: usize> {
+    /// The bounds, which are infinite for a pinned parameter: its steps are zero.
+    lower: [f64; N],
+    upper: [f64; N],
+    is_pinned: [bool; N],
+    weights: [f64; N],
+}
+
+impl<const N: usize> Frame<N> {
+    #[inline(always)]
+    fn new(region: &Region, weights: &[f64]) -> Self {
+        let (lower, upper) = (array::<N>(&region.lower), array::<N>(&region.upper));
+        let is_pinned: [bool; N] = from_fn(|j| lower[j] == upper[j]);
+        Self {
+            lower: from_fn(|j| if is_pinned[j] { f64::NEG_INFINITY } else { lower[j] }),
+            upper: from_fn(|j| if is_pinned[j] { f64::INFINITY } else { upper[j] }),
+            is_pinned,
+            weights: array(weights),
+        }
+    }
+
+    /// JᵀJ and Jᵀr, with rows of the identity for pinned parameters.
+    #[inline(always)]
+    fn system(&self, point: &Point) -> ([[f64; N]; N], [f64; N]) {
+        let gram = &point.gram[..(N + 1) * (N + 1)];
+        let mut hessian: [[f64; N]; N] = from_fn(|i| array(&gram[i * (N + 1)..]));
+        let mut gradient = array(&gram[N * (N + 1)..]);
+        for j in 0..if self.is_pinned == [false; N] { 0 } else { N } {
+            if self.is_pinned[j] {
+                (0..N).for_each(|k| (hessian[j][k], hessian[k][j]) = (0.0, 0.0));
+                (hessian[j][j], gradient[j]) = (1.0, 0.0);
+            }
+        }
+        (hessian, gradient)
+    }
+
+    /// A step that mixes all directions alike, and from a minimum would add about `rise` to the cost.
+    #[inline(always)]
+    fn mixed_step(&self, factor: &Ldl<N>, rise: f64) -> [f64; N] {
+        let each = |k: usize| if self.is_pinned[k] { 0.0 } else { 2.0 / N as f64 * rise };
+        factor.backward(from_fn(|k| irregular(k, 0) * (each(k) * factor.0[k][k]).sqrt()))
     }
 }
 
 /// gᵀd + ½ dᵀJᵀJ d, in the parameters' own units.
-struct Model<const N: usize> {
-    hessian: [[f64; N]; N],
-    gradient: [f64; N],
-    /// The squared scales D², and the same weighted as in the trust region's norm.
+struct Model<'a, const N: usize> {
+    frame: &'a Frame<N>,
+    point: &'a Point,
+    /// The squared scales D².
     squares: [f64; N],
-    metric: [f64; N],
-    is_free: [bool; N],
-    /// The factor behind the last step.
-    factor: Ldl<N>,
 }
 
-impl<const N: usize> Model<N> {
+impl<'a, const N: usize> Model<'a, N> {
     #[inline(always)]
-    fn new(point: &Point, ranges: &[f64], weights: [f64; N], is_free: [bool; N]) -> Self {
-        let (gram, ranges) = (&point.gram[..(N + 1) * (N + 1)], array::<N>(ranges));
-        let mut hessian: [[f64; N]; N] = from_fn(|i| array(&gram[i * (N + 1)..]));
-        let mut gradient = array(&gram[N * (N + 1)..]);
-        let misfit = point.misfit();
-        let mut squares: [f64; N] =
-            from_fn(|j| hessian[j][j].max(least_scale(misfit, ranges[j], weights[j]).powi(2)));
-        if is_free != [true; N] {
-            for j in (0..N).filter(|&j| !is_free[j]) {
-                (0..N).for_each(|k| (hessian[j][k], hessian[k][j]) = (0.0, 0.0));
-                (hessian[j][j], squares[j], gradient[j]) = (1.0, 1.0, 0.0);
-            }
+    fn new(frame: &'a Frame<N>, point: &'a Point, ranges: &[f64]) -> Self {
+        let (gram, ranges, misfit) =
+            (&point.gram[..N * (N + 1)], array::<N>(ranges), point.misfit());
+        let square = |j: usize| {
+            larger(least_scale(misfit, ranges[j], frame.weights[j]).powi(2), gram[j * (N + 2)])
+        };
+        Self {
+            frame,
+            point,
+            squares: from_fn(|j| if frame.is_pinned[j] { 1.0 } else { square(j) }),
         }
-        let metric = from_fn(|j| weights[j] * squares[j]);
-        Self { hessian, gradient, squares, metric, is_free, factor: Ldl([[0.0; N]; N]) }
+    }
+
+    /// W D² d.
+    #[inline(always)]
+    fn weigh(&self, d: [f64; N]) -> [f64; N] {
+        from_fn(|j| self.frame.weights[j] * self.squares[j] * d[j])
     }
 
     #[inline(always)]
     fn length(&self, d: [f64; N]) -> f64 {
-        dot(from_fn(|j| self.metric[j] * d[j]), d).sqrt()
+        dot(self.weigh(d), d).sqrt()
     }
 
-    /// The step of length at most about `radius`; `None` if JᵀJ is too ill-conditioned.
+    /// The step of length at most about `radius`, and its factor; `None` if JᵀJ is ill-conditioned.
     #[inline(always)]
-    fn solve(&mut self, radius: f64) -> Option<([f64; N], Step)> {
+    fn solve(&self, radius: f64) -> Option<([f64; N], Step, Ldl<N>)> {
         let mut damping = Damping::new(0.0, CHOLESKY_DAMPING, radius);
         for _ in 0..Damping::ATTEMPTS {
-            let mut damped = self.hessian;
-            (0..N).for_each(|j| damped[j][j] += damping.value * self.metric[j]);
-            self.factor = Ldl::new(damped, self.squares.map(|square| LEAST_PIVOT * square))?;
-            let d = self.factor.solve(self.gradient).map(|d| -d);
+            let (mut hessian, gradient) = self.frame.system(self.point);
+            let added = self.weigh([damping.value; N]);
+            (0..N).for_each(|j| hessian[j][j] += added[j]);
+            let factor =
+                Ldl::new(hessian, self.squares.map(|square| LEAST_PIVOT * square + 1e-290))?;
+            let d = factor.solve(gradient.map(|g| -g));
             let length = self.length(d);
             if damping.fits(length) {
-                let (slope, damping) = (dot(self.gradient, d), damping.value);
+                let (slope, damping) = (dot(gradient, d), damping.value);
                 let gain = 0.5 * (damping * length * length - slope);
-                return Some((d, Step { length, gain, slope, damping, ..Step::default() }));
+                return Some((d, Step { length, gain, slope, damping, ..Step::default() }, factor));
             }
-            damping.adjust(length, self.factor.inverse_form(from_fn(|j| self.metric[j] * d[j])));
+            damping.adjust(length, factor.inverse_form(self.weigh(d)));
         }
         None
     }
@@ -226,7 +289,7 @@ impl<const N: usize> Ldl<N> {
         let mut is_definite = true;
         for i in 0..N {
             let (row, inverse) = (a[i], 1.0 / a[i][i]);
-            is_definite &= row[i] > floors[i].max(1e-290);
+            is_definite &= row[i] > floors[i];
             for k in i + 1..N {
                 a[i][k] = row[k] * inverse;
                 for j in k..N {
@@ -272,12 +335,6 @@ impl<const N: usize> Ldl<N> {
     fn inverse_form(&self, v: [f64; N]) -> f64 {
         let u = self.forward(v);
         dot(from_fn(|i| u[i] * self.0[i][i]), u)
-    }
-
-    /// Σ cₖ zₖ, where ZᵀAZ = I.
-    #[inline(always)]
-    fn conjugate(&self, c: [f64; N]) -> [f64; N] {
-        self.backward(from_fn(|i| c[i] * self.0[i][i].sqrt()))
     }
 }
 

@@ -10,7 +10,7 @@ use super::linearization::Linearization;
 use super::relaxation::Relaxation;
 use super::scaling::Scaling;
 use super::{Point, Task};
-use crate::linalg::{axpy, dot, norm, qr, quadratic_form, scale, triangular};
+use crate::linalg::{Size, add_outer, dot, norm, qr, quadratic_form, scale, triangular, with_size};
 use crate::options::Options;
 use crate::qp::{Activity, Constraints, Qp};
 use crate::region::Region;
@@ -110,39 +110,19 @@ impl Subproblem {
 
     /// Builds the Gauss-Newton model at `point`.
     pub fn build(&mut self, task: &Task<'_>, point: &Point, ranges: &[f64], precision: f64) {
-        let n = self.n;
-        self.scaling.update(task, point, ranges, precision);
-        self.linear.update(task.region, point, &self.scaling, ranges);
-        let inverse = &self.scaling.inverse;
-        let rows = self.model.chunks_exact_mut(n + 1).zip(point.gram.chunks_exact(n + 1));
-        for (i, (row, source)) in rows.enumerate() {
-            for ((entry, source), factor) in row.iter_mut().zip(source).zip(inverse) {
-                *entry = source * inverse[i] * factor;
-            }
-            row[n] = source[n] * inverse[i];
-            if inverse[i] == 0.0 {
-                row[i] = 1.0;
-            }
-        }
+        with_size!(self.n, size => {
+            self.scaling.update(size, task, point, ranges, precision);
+            self.linear.update(size, task.region, point, &self.scaling, ranges);
+            point.write_scaled(size, &self.scaling.inverse, &mut self.model);
+        });
         (self.curvature, self.rank, self.approach, self.minor_iterations) = (0.0, None, 1.0, 0);
     }
 
     /// Adds the quasi-Newton term to the model.
     pub fn add_curvature(&mut self, curvature: &mut Curvature) {
-        let (n, inverse) = (self.n, &self.scaling.inverse);
         let Some(term) = curvature.term() else { return };
         self.gauss_newton.copy_from_slice(&self.model);
-        let mut square = 0.0;
-        for (i, (row, source)) in
-            self.model.chunks_exact_mut(n + 1).zip(term.chunks_exact(n)).enumerate()
-        {
-            for ((entry, source), factor) in row.iter_mut().zip(source).zip(inverse) {
-                let scaled = source * inverse[i] * factor;
-                *entry += scaled;
-                square += scaled * scaled;
-            }
-        }
-        self.curvature = square.sqrt();
+        self.curvature = with_size!(self.n, size => add_scaled(size, term, &self.scaling.inverse, &mut self.model));
     }
 
     /// Returns to Gauss-Newton. Damping an indefinite estimate instead would inflate the multipliers,
@@ -245,6 +225,11 @@ impl Subproblem {
 
     /// Finds a step of length at most about `radius`; `None` if the QP fails at any damping.
     pub fn solve(&mut self, radius: f64) -> Option<Step> {
+        with_size!(self.n, size => self.solve_sized(size, radius))
+    }
+
+    #[inline(never)]
+    fn solve_sized(&mut self, size: impl Size, radius: f64) -> Option<Step> {
         let violation = self.linear.violation_after(None);
         let is_far = violation > 0.3 * radius;
         let mut relax = is_far;
@@ -261,14 +246,14 @@ impl Subproblem {
                     &mut self.upper,
                 );
             }
-            match self.fit_radius(radius, violation > 0.0 && !relax) {
+            match self.fit_radius(size, radius, violation > 0.0 && !relax) {
                 Some(found) => break found,
                 None if violation > 0.0 && !relax => relax = true,
                 None => return None,
             }
         };
         self.damping = damping;
-        let (n, d) = (self.n, self.qp.x());
+        let (n, d) = (size.get(), &self.qp.x()[..size.get()]);
         let slope: f64 = self.model.chunks_exact(n + 1).zip(d).map(|(row, d)| row[n] * d).sum();
         let gain = if self.rank.is_some() {
             let change = |(i, row): (usize, &[f64])| {
@@ -292,11 +277,11 @@ impl Subproblem {
 
     /// Searches for μ, and returns the step's length with it. If `may_relax`, gives up at the first
     /// sign that the constraints are to blame.
-    fn fit_radius(&mut self, radius: f64, may_relax: bool) -> Option<(f64, f64)> {
+    fn fit_radius(&mut self, size: impl Size, radius: f64, may_relax: bool) -> Option<(f64, f64)> {
         let floor = if self.rank.is_some() { QR_DAMPING } else { CHOLESKY_DAMPING };
         let mut damping = Damping::new(self.damping, floor, radius);
         for _ in 0..Damping::ATTEMPTS {
-            if let Err(failure) = self.solve_damped(damping.value) {
+            if let Err(failure) = self.solve_damped(size, damping.value) {
                 if matches!(failure, Failure::Indefinite(pivot) if pivot < -1e-6)
                     && self.curvature > 0.0
                 {
@@ -310,15 +295,16 @@ impl Subproblem {
                 });
                 continue;
             }
-            let weighted = &mut self.scratch[..self.n];
-            let length = Damping::weigh(self.qp.x(), &self.scaling.weights, weighted);
+            let weighted = &mut self.scratch[..size.get()];
+            let (d, weights) = (&self.qp.x()[..size.get()], &self.scaling.weights[..size.get()]);
+            let length = Damping::weigh(d, weights, weighted);
             if damping.fits(length) {
                 return Some((length, damping.value));
             }
             if may_relax && length > radius && damping.value > 1e3 {
                 return None;
             }
-            damping.adjust(length, self.qp.reduced_inverse_form(&self.factor, weighted));
+            damping.adjust(length, self.qp.reduced_inverse_form(size, &self.factor, weighted));
         }
         None
     }
@@ -328,11 +314,11 @@ impl Subproblem {
     /// H need only be positive definite on the null space of the active constraints. Where it is
     /// not so everywhere, penalties on those constraints make it so, and change neither the step
     /// nor the multipliers as long as the constraints stay active.
-    fn solve_damped(&mut self, damping: f64) -> Result<(), Failure> {
+    fn solve_damped(&mut self, size: impl Size, damping: f64) -> Result<(), Failure> {
         let plain = if self.rank.is_some() {
             Err(Failure::Indefinite(0.0))
         } else {
-            self.factorize(damping, false)
+            self.factorize(size, damping, false)
         };
         if plain.is_ok() {
             return self.solve_qp();
@@ -345,7 +331,7 @@ impl Subproblem {
             return plain;
         }
         loop {
-            self.factorize(damping, true)?;
+            self.factorize(size, damping, true)?;
             self.solve_qp()?;
             let mut released = false;
             for (anchor, &activity) in self.anchors.iter_mut().zip(self.qp.working_set()) {
@@ -367,10 +353,13 @@ impl Subproblem {
         if outcome.is_ok() && norm(self.qp.x()).is_finite() { Ok(()) } else { Err(Failure::Qp) }
     }
 
-    fn factorize(&mut self, damping: f64, anchored: bool) -> Result<(), Failure> {
-        let (n, orthogonal) = (self.n, self.rank.is_some());
-        self.factor.copy_from_slice(if orthogonal { &self.triangle } else { &self.model });
-        for (j, weight) in self.scaling.weights.iter().enumerate().filter(|_| damping > 0.0) {
+    fn factorize(&mut self, size: impl Size, damping: f64, anchored: bool) -> Result<(), Failure> {
+        let (n, orthogonal) = (size.get(), self.rank.is_some());
+        let source = if orthogonal { &self.triangle } else { &self.model };
+        self.factor[..n * (n + 1)].copy_from_slice(&source[..n * (n + 1)]);
+        for (j, weight) in
+            self.scaling.weights[..if damping > 0.0 { n } else { 0 }].iter().enumerate()
+        {
             if orthogonal {
                 self.scratch.fill(0.0);
                 self.scratch[j] = (damping * weight).sqrt();
@@ -380,7 +369,7 @@ impl Subproblem {
             }
         }
         let penalty = 1.0 + 100.0 * self.curvature;
-        for (index, &anchor) in self.anchors.iter().enumerate().filter(|_| anchored) {
+        for (index, &anchor) in self.anchors.iter().enumerate().take_while(|_| anchored) {
             let limit =
                 if anchor == Activity::Upper { self.upper[index] } else { self.lower[index] };
             if anchor == Activity::Free || !limit.is_finite() {
@@ -392,15 +381,14 @@ impl Subproblem {
             if orthogonal {
                 qr::append_row(&mut self.factor, &mut self.scratch);
             } else {
-                for (row, a) in self.factor.chunks_exact_mut(n + 1).zip(&self.scratch) {
-                    axpy(penalty * a, &self.scratch, row);
-                }
+                let normal = &self.scratch[..n + 1];
+                add_outer(normal.iter().map(|a| penalty * a), normal, &mut self.factor);
             }
         }
         if orthogonal {
             return Ok(());
         }
-        let pivot = triangular::cholesky(n, &mut self.factor, LEAST_PIVOT);
+        let pivot = triangular::cholesky(size, &mut self.factor, LEAST_PIVOT);
         if pivot > LEAST_PIVOT { Ok(()) } else { Err(Failure::Indefinite(pivot)) }
     }
 
@@ -427,6 +415,23 @@ impl Subproblem {
     pub fn multiplier(&self, index: usize) -> f64 {
         self.qp.multipliers()[index] * self.linear.weights[index - self.n]
     }
+}
+
+/// Adds the n × n `term`, scaled on both sides, to [H g]. Returns its Frobenius norm.
+fn add_scaled(size: impl Size, term: &[f64], inverse: &[f64], model: &mut [f64]) -> f64 {
+    let n = size.get();
+    let (inverse, mut square) = (&inverse[..n], 0.0);
+    let rows = model.chunks_exact_mut(n + 1).zip(term.chunks_exact(n));
+    for ((row, source), own) in rows.zip(inverse) {
+        let mut row_square = 0.0;
+        for ((entry, source), factor) in row.iter_mut().zip(source).zip(inverse) {
+            let scaled = source * own * factor;
+            *entry += scaled;
+            row_square += scaled * scaled;
+        }
+        square += row_square;
+    }
+    square.sqrt()
 }
 
 /// The length below which a unit column, less its part along the others, is only its own `error`.

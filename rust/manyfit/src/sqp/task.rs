@@ -80,6 +80,11 @@ impl Task<'_> {
         self.residuals.is_compiled() && self.constraints.as_ref().is_none_or(|c| c.is_compiled())
     }
 
+    /// Whether the cost is known to be quadratic.
+    pub fn is_affine(&self) -> bool {
+        self.loss.0 == Loss::Linear && self.linear.len() == self.region.n && self.is_compiled()
+    }
+
     pub fn jacobian_error(&self) -> f64 {
         let of_constraints = self.constraints.as_ref().map_or(0.0, |c| c.jacobian_error());
         self.residuals.jacobian_error().max(of_constraints)

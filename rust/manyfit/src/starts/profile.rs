@@ -34,7 +34,11 @@ impl<'a> Column<'a> {
     }
 
     fn span(&self) -> f64 {
-        self.values[self.ends[1]] - self.values[self.ends[0]]
+        if self.values.is_empty() {
+            0.0
+        } else {
+            self.values[self.ends[1]] - self.values[self.ends[0]]
+        }
     }
 }
 

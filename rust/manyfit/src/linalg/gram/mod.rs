@@ -8,6 +8,7 @@ mod tests;
 
 use std::ops::Range;
 
+use super::{Size, with_size};
 use crate::function::Block;
 use crate::simd::{AlignedVec, Isa, Kernel, MAX_LANES, Path};
 
@@ -61,13 +62,18 @@ impl Gram {
         if self.is_empty && !self.is_by_lane() {
             self.sums[..triangle(self.columns)].fill(0.0);
         }
-        self.path.run(Add { gram: self, block: &block });
+        // Only a narrow matrix has so few products that finding its way among them would show.
+        let (path, block) = (self.path, &block);
+        with_size!(@each [0 1 2 3 4 5] self.columns - 1, width => path.run(Add { width, gram: self, block }), width => path.run(Add { width, gram: self, block }));
     }
 
     /// Writes the full symmetric matrix, of order width + 1, to the start of `out`.
     pub fn finish(&self, out: &mut [f64]) {
         let out = &mut out[..self.columns * self.columns];
-        if self.is_empty { out.fill(0.0) } else { self.path.run(Finish { gram: self, out }) }
+        if self.is_empty {
+            return out.fill(0.0);
+        }
+        with_size!(self.columns - 1, width => self.path.run(Finish { width, gram: self, out }));
     }
 
     fn is_by_lane(&self) -> bool {
@@ -80,20 +86,21 @@ fn triangle(rows: usize) -> usize {
     rows * (rows + 1) / 2
 }
 
-struct Add<'a> {
+struct Add<'a, W> {
+    width: W,
     gram: &'a mut Gram,
     block: &'a Block<'a>,
 }
 
-impl Kernel for Add<'_> {
+impl<W: Size> Kernel for Add<'_, W> {
     #[inline(always)]
     fn run<S: Isa>(self, isa: S) {
-        let Self { gram, block } = self;
+        let Self { width, gram, block } = self;
         let mut start = 0;
         while start < block.len {
             let rows = start..block.len.min(start + STRETCH);
             start = rows.end;
-            let mut stretch = Stretch { isa, block, rows, gram };
+            let mut stretch = Stretch { isa, block, rows, columns: width.get() + 1, gram };
             // The largest square of sums that fits in the registers beside its operands.
             if S::REGISTER_COUNT >= 32 {
                 stretch.add::<5>()
@@ -109,6 +116,7 @@ struct Stretch<'a, S> {
     isa: S,
     block: &'a Block<'a>,
     rows: Range<usize>,
+    columns: usize,
     gram: &'a mut Gram,
 }
 
@@ -116,16 +124,16 @@ impl<'a, S: Isa> Stretch<'a, S> {
     /// Covers the triangle with panels of `SIDE` rows.
     #[inline(always)]
     fn add<const SIDE: usize>(&mut self) {
-        let mut i = 0;
-        while i < self.gram.columns {
-            match (self.gram.columns - i).min(SIDE) {
-                1 => self.panel::<1, SIDE>(i),
-                2 => self.panel::<2, SIDE>(i),
-                3 if SIDE > 3 => self.panel::<3, SIDE>(i),
-                4 if SIDE > 4 => self.panel::<4, SIDE>(i),
-                _ => self.panel::<SIDE, SIDE>(i),
-            }
-            i += SIDE;
+        for k in 0..self.columns / SIDE {
+            self.panel::<SIDE, SIDE>(k * SIDE);
+        }
+        let i = self.columns / SIDE * SIDE;
+        match self.columns % SIDE {
+            1 => self.panel::<1, SIDE>(i),
+            2 => self.panel::<2, SIDE>(i),
+            3 => self.panel::<3, SIDE>(i),
+            4 => self.panel::<4, SIDE>(i),
+            _ => {}
         }
     }
 
@@ -150,7 +158,7 @@ impl<'a, S: Isa> Stretch<'a, S> {
     ) {
         let isa = self.isa;
         let (left, right) = (self.columns::<HEIGHT>(i), self.columns::<WIDTH>(j));
-        let is_by_lane = self.gram.is_by_lane();
+        let is_by_lane = self.columns <= MOST_COLUMNS_BY_LANE;
         let width = |a: usize| if DIAGONAL { a + 1 } else { WIDTH };
 
         let mut sums = [[isa.splat_f64s(BIAS); WIDTH]; HEIGHT];
@@ -243,18 +251,20 @@ fn without_bias<S: Isa>(total: f64) -> f64 {
     total - BIAS * S::F64_LANES as f64
 }
 
-struct Finish<'a> {
+struct Finish<'a, W> {
+    width: W,
     gram: &'a Gram,
     out: &'a mut [f64],
 }
 
-impl Kernel for Finish<'_> {
+impl<W: Size> Kernel for Finish<'_, W> {
     #[inline(always)]
     fn run<S: Isa>(self, isa: S) {
-        let Self { gram, out } = self;
-        let (order, entries) = (gram.columns, triangle(gram.columns));
-        if gram.is_by_lane() {
-            let sums = S::as_simd_f64s(&gram.sums).0.as_chunks::<4>().0;
+        let (order, gram) = (self.width.get() + 1, self.gram);
+        let (entries, out) = (triangle(order), &mut self.out[..order * order]);
+        if order <= MOST_COLUMNS_BY_LANE {
+            let sums =
+                S::as_simd_f64s(&gram.sums).0[..entries.next_multiple_of(4)].as_chunks::<4>().0;
             let (fours, rest) = out[..entries].as_chunks_mut::<4>();
             for (totals, &sums) in fours.iter_mut().zip(sums) {
                 *totals = isa.sum_each(sums).map(without_bias::<S>);
