@@ -3,7 +3,7 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 
-use manyfit::{Error, Options, Problem, Starts, Status};
+use manyfit::{Curves, Error, Options, Problem, Starts, Status};
 
 thread_local! {
     static ALLOCATIONS: Cell<usize> = const { Cell::new(0) };
@@ -26,15 +26,18 @@ unsafe impl GlobalAlloc for Counting {
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
 
+/// Solves as a batch of one, whose result has no message and so is of one size wherever it ends.
 fn allocations(problem: &mut Problem<'_>, iterations: usize) -> Result<usize, Error> {
+    let mut curves = Curves::new(&[0.0; 2]);
+    curves.guess = Some(&[1.0, 0.0]);
     let mut options = Options::default();
-    options.starts = Starts::Points(vec![1.0, 0.0]);
+    options.starts = Starts::Count(1);
     options.threads = Some(1);
     options.major_iteration_limit = Some(iterations);
     let before = ALLOCATIONS.get();
-    let fit = problem.minimize(&options)?;
+    let fits = problem.fit_many(&curves, &options)?;
     let count = ALLOCATIONS.get() - before;
-    assert_eq!((fit.status, fit.iterations), (Status::IterationLimit, iterations), "{fit}");
+    assert_eq!(fits.status, [Status::IterationLimit], "{problem:?}");
     Ok(count)
 }
 
@@ -55,15 +58,15 @@ fn allocations_do_not_grow_with_iterations() -> Result<(), Error> {
     for model in models()? {
         problems.push(model.constraint("u + v >= -5")?.constraint("u*u + v*v <= 1e5")?);
     }
-    let on_the_valley = Problem::residuals(&["u", "v"], &["u - 100"])?;
+    let on_the_valley = Problem::residuals(&["u", "v"], &["u - 100", "0"])?;
     problems.push(on_the_valley.constraint("v == sin(u^3)")?);
 
     for mut problem in problems {
-        // The first solve also fills the model's own scratch.
-        allocations(&mut problem, 10)?;
-        let few = allocations(&mut problem, 10)?;
+        // The first solve also sets up what the process keeps.
+        allocations(&mut problem, 2)?;
+        let few = allocations(&mut problem, 2)?;
         assert!(few > 0);
-        assert_eq!(allocations(&mut problem, 60)?, few);
+        assert_eq!(allocations(&mut problem, 60)?, few, "{problem:?}");
     }
     Ok(())
 }
