@@ -100,8 +100,14 @@ impl Statistics {
         } else {
             f64::INFINITY
         };
-        with_size!(n, size => square_roots(size, &mut self.roots, &self.inverse, variance, &mut out.covariance));
-        self.flag_plateaus(solver, task, solution, variance, out)?;
+        with_size!(n, size => square_roots(size, &mut self.roots, &self.inverse, &mut out.covariance));
+        // An exact fit has no errors, but rounding still limits what it determines.
+        let tested = variance.max((1e6 * solution.noise).powi(2));
+        self.flag_plateaus(solver, task, solution, tested, out)?;
+        // A parameter that is held has no error, even if the variance is infinite.
+        for entry in &mut out.covariance {
+            *entry = if *entry == 0.0 { 0.0 } else { *entry * variance };
+        }
         for j in (0..n).filter(|&j| out.undetermined[j]) {
             for k in 0..n {
                 let entry = if j == k { f64::INFINITY } else { f64::NAN };
@@ -192,7 +198,8 @@ impl Statistics {
     }
 
     /// An error far larger than its value belongs either to a parameter near zero or to one out on
-    /// a plateau. Only in the first case does the cost rise as the covariance says it will.
+    /// a plateau. Only in the first case does the cost rise as the covariance says it will. That
+    /// is still the one for a unit `variance`.
     fn flag_plateaus(
         &mut self,
         solver: &mut Solver,
@@ -214,13 +221,17 @@ impl Statistics {
             return Ok(());
         }
         for j in 0..n {
-            let stderr = out.stderr(j);
-            if out.undetermined[j] || stderr <= 1e3 * solution.p[j].abs() {
+            let square = variance * out.covariance[j * (n + 1)];
+            if out.undetermined[j] || square <= (1e3 * solution.p[j]).powi(2) {
                 continue;
             }
             for side in [-SHARE, SHARE] {
                 self.vector.copy_from_slice(&solution.p);
-                axpy(side / stderr, &out.covariance[j * n..][..n], &mut self.vector);
+                axpy(
+                    side * variance / square.sqrt(),
+                    &out.covariance[j * n..][..n],
+                    &mut self.vector,
+                );
                 let is_inside = |index| {
                     region.violation(index, region.linear().value(index, &self.vector))
                         <= 1e-14 * region.linear().size(index, &self.vector) * f64::from(index >= n)
@@ -241,14 +252,8 @@ impl Statistics {
     }
 }
 
-/// Writes `variance` times the sum of the outer products of the `roots`, in the parameters' units.
-fn square_roots(
-    size: impl Size,
-    roots: &mut [f64],
-    inverse: &[f64],
-    variance: f64,
-    out: &mut [f64],
-) {
+/// Writes the sum of the outer products of the `roots`, in the parameters' units.
+fn square_roots(size: impl Size, roots: &mut [f64], inverse: &[f64], out: &mut [f64]) {
     let n = size.get();
     let out = &mut out[..n * n];
     out.fill(0.0);
@@ -256,6 +261,4 @@ fn square_roots(
         root.iter_mut().zip(&inverse[..n]).for_each(|(entry, inverse)| *entry *= inverse);
         add_outer(root.iter().copied(), &root[..n], out);
     }
-    // A parameter that is held has no error, even if the variance is infinite.
-    out.iter_mut().for_each(|entry| *entry = if *entry == 0.0 { 0.0 } else { *entry * variance });
 }

@@ -24,6 +24,8 @@ pub struct Curve {
     pub(super) path: Path,
     scalars: Vec<f64>,
     registers: AlignedVec,
+    /// The program whose constant outputs are in the registers, by its address in the tape.
+    prepared: Option<usize>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -45,6 +47,7 @@ impl Curve {
             path: Path::best(),
             scalars: tape.slots.clone(),
             registers: AlignedVec::zeros(tape.registers * STRIDE),
+            prepared: None,
             tape,
         }
     }
@@ -63,6 +66,7 @@ impl Curve {
     pub fn set_columns(&mut self, columns: &[&[f64]], rows: usize) {
         let tape = &*self.tape;
         let data = Arc::make_mut(&mut self.data);
+        self.prepared = None;
         let is_resized = std::mem::replace(&mut data.rows, rows) != rows;
         data.blocks.resize(rows.div_ceil(BLOCK) * tape.block_len);
         for (block, rows) in data.blocks.chunks_exact_mut(tape.block_len).zip(block_ranges(rows)) {
@@ -133,19 +137,25 @@ impl Function for Curve {
     ) -> Result<(), Halt> {
         let (data, program) = (&*self.data, self.tape.program(need));
         program.prologue.run(p, &mut self.scalars);
-        let mut start = rows.start;
+        let (mut start, kind) = (rows.start, std::ptr::from_ref(program).addr());
         while start < rows.end {
             let (block, skipped) = (start / BLOCK, start % BLOCK);
             let len = (rows.end - start).min(BLOCK - skipped);
-            self.path.run(&mut Run {
-                instructions: &program.instructions,
+            let mut run = Run {
+                instructions: &program.constants,
                 scalars: &self.scalars,
                 data: &data.blocks[block * self.tape.block_len..],
                 registers: &mut self.registers,
-                rows: skipped..skipped + len,
+                rows: 0..data.rows.min(BLOCK),
                 exp_floor: if data.has_ordinary_targets { EXP_FLOOR_IN_A_FIT } else { UNDERFLOW },
-            });
+            };
+            if self.prepared.replace(kind) != Some(kind) && !program.constants.is_empty() {
+                self.path.run(&mut run);
+            }
+            (run.instructions, run.rows) = (&program.instructions, skipped..skipped + len);
+            self.path.run(&mut run);
             if !data.weights.is_empty() {
+                self.prepared = None;
                 let weights =
                     &data.weights[block * BLOCK..data.weights.len().min((block + 1) * BLOCK)];
                 self.path.run(Weigh {

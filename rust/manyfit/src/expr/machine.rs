@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::functions;
+use super::graph::NodeId;
 use super::program::{Instruction, Op, Source, Vector};
 use crate::simd::{Isa, Kernel, Pack};
 
@@ -106,10 +107,11 @@ impl<S: Isa> Tile<'_, S> {
                     product
                 }
             }
-            Op::ChainScalar(b) => match self.scalars[b.index()] {
-                factor if factor.is_normal() => a * factor,
-                _ => self.call(functions::chain, a, Source::Scalar(b)),
-            },
+            Op::ChainScalar(factor) => self.chain_scalar(a, factor),
+            Op::Emit { factor, output } => {
+                self.store(output, self.chain_scalar(a, factor));
+                a
+            }
             Op::Quotient { divisor, reciprocal } => {
                 let reciprocal = self.vector::<N>(reciprocal);
                 if (reciprocal * 0.0).may_have_nan() {
@@ -134,6 +136,14 @@ impl<S: Isa> Tile<'_, S> {
                     functions::sin_cos(isa, a, &mut other[..a.len()], keeps_sine)
                 })
             }
+        }
+    }
+
+    #[inline(always)]
+    fn chain_scalar<const N: usize>(&self, a: Pack<S, N>, factor: NodeId) -> Pack<S, N> {
+        match self.scalars[factor.index()] {
+            factor if factor.is_normal() => a * factor,
+            _ => self.call(functions::chain, a, Source::Scalar(factor)),
         }
     }
 

@@ -64,6 +64,11 @@ pub enum Op {
     },
     /// The first operand where `a` is not zero, and the second elsewhere.
     Select(Source, Source),
+    /// Stores [`Op::ChainScalar`]'s result in the register at `output`, and keeps `a`.
+    Emit {
+        factor: NodeId,
+        output: u32,
+    },
     /// Any other function of one value.
     Unary(UnaryOp),
     /// Any other function of two values. `a` is the first.
@@ -88,6 +93,8 @@ pub struct Instruction {
 pub struct Program {
     /// What must be run once for the parameters, before any block.
     pub prologue: ScalarTape,
+    /// Fills the outputs that are constant. No other instruction touches their registers.
+    pub constants: Vec<Instruction>,
     pub instructions: Vec<Instruction>,
     /// The offset of the register in which each node ends up. Equal nodes share a register.
     pub outputs: Vec<usize>,

@@ -32,6 +32,7 @@ struct State {
     /// How many reads are still to come. An output has one more, which keeps its register.
     reads: u32,
     is_ordered: bool,
+    is_output: bool,
 }
 
 impl<'a> Scheduler<'a> {
@@ -65,6 +66,7 @@ impl<'a> Scheduler<'a> {
         self.states
             .iter_mut()
             .for_each(|state| *state = State { column: state.column, ..State::default() });
+        outputs.iter().for_each(|id| self.states[id.index()].is_output = true);
         let order = self.order(outputs, may_derive);
         let prologue = ScalarTape::new(self.graph, order.iter().copied());
         let instructions = Vec::with_capacity(order.len());
@@ -144,6 +146,9 @@ impl Emitter<'_, '_> {
         if !graph.depends_on_data(id) || self.state(id).register.is_some() {
             return;
         }
+        if let Some(op) = self.emission(id) {
+            return self.program.instructions.push(Instruction { load: None, op, store: None });
+        }
         let (load, op) = match (graph.node(id), self.scheduler.reciprocal(id)) {
             (Node::Unary(op, a), _) => (self.accumulate(a), self.unary(op, a)),
             (Node::Binary(_, a, b), Some(reciprocal)) => {
@@ -162,6 +167,18 @@ impl Emitter<'_, '_> {
         };
         self.program.instructions.push(Instruction { load, op, store: None });
         self.accumulator = Some(id);
+    }
+
+    /// An output that is a multiple of the accumulator can be written without disturbing it.
+    fn emission(&mut self, id: NodeId) -> Option<Op> {
+        let (graph, held) = (self.scheduler.graph, self.accumulator?);
+        let Node::Binary(BinaryOp::Chain, a, b) = graph.node(id) else { return None };
+        let factor = [(a, b), (b, a)].into_iter().find(|pair| pair.0 == held)?.1;
+        let is_final = matches!(self.state(id), State { is_output: true, reads: 1, .. });
+        (is_final && !graph.depends_on_data(factor)).then(|| {
+            self.state(held).reads -= 1;
+            Op::Emit { factor, output: self.allocate(id) }
+        })
     }
 
     fn unary(&mut self, op: UnaryOp, a: NodeId) -> Op {
@@ -251,14 +268,17 @@ impl Emitter<'_, '_> {
     /// Copies into registers the outputs that are scalars or columns.
     fn finish(mut self, outputs: &[NodeId]) -> Program {
         self.save_accumulator();
+        self.free.clear();
         for &id in outputs {
             let register = self.state(id).register.unwrap_or_else(|| {
                 let (load, register) = (Some(self.read(id)), self.allocate(id));
-                self.program.instructions.push(Instruction {
-                    load,
-                    op: Op::Keep,
-                    store: Some(register),
-                });
+                let Program { constants, instructions, .. } = &mut self.program;
+                let list = if self.scheduler.graph.as_constant(id).is_some() {
+                    constants
+                } else {
+                    instructions
+                };
+                list.push(Instruction { load, op: Op::Keep, store: Some(register) });
                 register
             });
             self.program.outputs.push(register as usize);

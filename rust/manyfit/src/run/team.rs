@@ -12,7 +12,8 @@ use super::Watch;
 /// several threads, or from inside a callback, never wait for one another.
 static IDLE: Mutex<Vec<(u32, ThreadPool)>> = Mutex::new(Vec::new());
 const MOST_IDLE: usize = 4;
-const MOST_THREADS: usize = 1024;
+/// More would only wait for one another.
+const MOST_THREADS_PER_CORE: usize = 8;
 
 /// The threads of one run.
 pub struct Team {
@@ -27,8 +28,9 @@ impl Team {
     pub fn new(threads: Option<usize>, limit: usize) -> Self {
         static CORES: OnceLock<usize> = OnceLock::new();
         let cores = || std::thread::available_parallelism().map_or(1, usize::from);
-        let threads = threads.unwrap_or_else(|| *CORES.get_or_init(cores));
-        Self { threads: threads.min(limit).clamp(1, MOST_THREADS), pool: OnceCell::new() }
+        let cores = *CORES.get_or_init(cores);
+        let threads = threads.unwrap_or(cores).min(MOST_THREADS_PER_CORE * cores);
+        Self { threads: threads.min(limit).max(1), pool: OnceCell::new() }
     }
 
     /// The size of the team.

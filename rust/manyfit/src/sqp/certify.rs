@@ -6,7 +6,8 @@
 
 use super::curvature::unexplained_change;
 use super::escape::{Found, irregular};
-use super::subproblem::Step;
+use super::kink::Crease;
+use super::subproblem::{NO_LIMIT, Step};
 use super::{Ending, Flow, Goal, Solver, Task, factorize_jacobian};
 use crate::linalg::{axpy, dot, eigen, norm, quadratic_form, subtract, triangular};
 use crate::qp::Activity;
@@ -101,9 +102,15 @@ impl Solver {
             return Ok(());
         }
         let is_stationary = gain <= self.significant_gain() + survey.doubt;
-        Err(if !is_stationary {
-            self.diagnose(region, Status::Stalled)
-        } else if let Some(j) = survey.runaway {
+        if !is_stationary {
+            let scaling = &self.model.scaling;
+            return match self.follow_crease(task, 1e-9 * scaling.unit + 10.0 * scaling.noise)? {
+                Crease::Better => self.resume(task),
+                Crease::Minimum => Err(converged),
+                Crease::Unknown => Err(self.diagnose(region, Status::Stalled)),
+            };
+        }
+        Err(if let Some(j) = survey.runaway {
             Ending::blaming(Status::Unbounded, j)
         } else if survey.is_plateau {
             let runaway = self.drift.fleeing(region, &self.point.p, &self.ranges, 3.0);
@@ -119,7 +126,7 @@ impl Solver {
     }
 
     /// Goes on from the point that an escape left in `trial`.
-    fn resume(&mut self, task: &mut Task<'_>) -> Flow {
+    pub(super) fn resume(&mut self, task: &mut Task<'_>) -> Flow {
         if self.state.iterations >= self.state.iteration_limit {
             return Err(self.diagnose(task.region, Status::IterationLimit));
         }
@@ -145,7 +152,6 @@ impl Solver {
 
     /// The gain of a Gauss-Newton step with no trust region. It is zero just at a KKT point.
     fn gauss_newton_gain(&mut self, task: &mut Task<'_>) -> Flow<f64> {
-        const NO_LIMIT: f64 = 1e150;
         let model = &mut self.auxiliary;
         model.build(task, &self.point, &self.ranges, self.options.function_precision);
         model.qp.working_set_mut().copy_from_slice(self.model.qp.working_set());

@@ -109,7 +109,7 @@ impl Solver {
     }
 
     /// Evaluates `trial`, returned to the nonlinear constraints, and gives its change in merit.
-    fn assess(&mut self, task: &mut Task<'_>) -> Flow<f64> {
+    pub(super) fn assess(&mut self, task: &mut Task<'_>) -> Flow<f64> {
         subtract(&self.trial.p, &self.point.p, &mut self.step);
         self.sampler.values(task, &mut self.trial)?;
         for _ in 0..3 {

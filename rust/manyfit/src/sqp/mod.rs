@@ -11,6 +11,7 @@ mod drift;
 mod escape;
 mod evaluator;
 mod improve;
+mod kink;
 mod linearization;
 mod merit;
 mod point;
@@ -39,6 +40,7 @@ use crate::region::Region;
 use crate::status::Status;
 use curvature::Curvature;
 use drift::Drift;
+use kink::Crease;
 use merit::Merit;
 use sampler::Sampler;
 use scaling::Ranges;
@@ -138,6 +140,8 @@ pub struct Solver {
     direction: Vec<f64>,
     reduced: Vec<f64>,
     eigenvectors: Vec<f64>,
+    /// A combination of gradients from the sides of a crease.
+    combined: Vec<f64>,
     state: State,
 }
 
@@ -174,6 +178,7 @@ impl Solver {
             direction: vec![0.0; n],
             reduced: vec![0.0; n * (n + 1)],
             eigenvectors: vec![0.0; n * n],
+            combined: vec![0.0; n],
             state: State::default(),
         }
     }
@@ -207,6 +212,7 @@ impl Solver {
         goal: Goal,
         mut observer: Option<&mut (dyn Observer + '_)>,
     ) -> Flow {
+        let mut may_follow_crease = true;
         loop {
             let Some(step) = self.propose(task)? else {
                 self.end_caution();
@@ -239,6 +245,15 @@ impl Solver {
             }
             self.state.rejections += 1;
             self.ranges.distrust(&self.point.p, &self.step);
+            // No smooth cost strays from its model over so short a step.
+            let suggests_crease =
+                step.damping > 1.0 && step.length < 1e-5 * self.model.scaling.unit;
+            if suggests_crease
+                && std::mem::take(&mut may_follow_crease)
+                && self.follow_crease(task, 2.0 * step.length)? == Crease::Better
+            {
+                return self.resume(task);
+            }
         }
     }
 

@@ -28,6 +28,9 @@ const IDLE_WEIGHT: f64 = 1e-3;
 /// The share of the radius that may go to reducing the violation.
 const NORMAL_SHARE: f64 = 0.8;
 
+/// A trust radius that limits nothing.
+pub const NO_LIMIT: f64 = 1e150;
+
 /// A proposed step; its coordinates are [`Subproblem::step`].
 #[derive(Clone, Copy, Default)]
 pub struct Step {
@@ -164,6 +167,14 @@ impl Subproblem {
                 Some(self.scaling.inverse[i].powi(2)).filter(|&entry| entry > 0.0).unwrap_or(1.0);
         }
         self.curvature = 1.0;
+    }
+
+    /// Replaces the gradient by one given in the parameters' own units.
+    pub fn set_gradient(&mut self, gradient: &[f64]) {
+        let entries = self.model.iter_mut().skip(self.n).step_by(self.n + 1);
+        for ((entry, gradient), inverse) in entries.zip(gradient).zip(&self.scaling.inverse) {
+            *entry = gradient * inverse;
+        }
     }
 
     /// Replaces the objective by the length of the step.

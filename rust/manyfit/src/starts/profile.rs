@@ -90,8 +90,8 @@ impl<'a> Profile<'a> {
             let reach = if random.chance(0.7) { 3.0 } else { 10.0 };
             random.sign(0.35) * decades(-reach, reach, quantile)
         };
-        let column = self.columns.get(random.below(self.columns.len()));
-        let Some(column) = column.filter(|column| column.span() > 0.0) else {
+        let mut varying = self.columns.iter().filter(|column| column.span() > 0.0);
+        let Some(column) = varying.nth(random.below(varying.clone().count())) else {
             return anything(random) * if is_linear { height } else { 1.0 };
         };
         let finest = -(2.0 * column.cycles).log10().max(1.0);
