@@ -7,6 +7,7 @@ use super::machine::Run;
 use super::program::{BLOCK, STRIDE};
 use super::tape::CurveTape;
 use crate::function::{Block, Function, Halt, Need};
+use crate::linalg::subtract;
 use crate::simd::{AlignedVec, Isa, Kernel, Path, UNDERFLOW};
 
 /// In a fit, `exp` gives zero below this, where its value is under 10⁻³⁰⁴. Tails that faint add
@@ -26,6 +27,17 @@ pub struct Curve {
     registers: AlignedVec,
     /// The program whose constant outputs are in the registers, by its address in the tape.
     prepared: Option<usize>,
+    memo: Option<Memo>,
+}
+
+/// The Jacobian and the model's values at one point. They do not depend on the targets.
+#[derive(Clone, Debug)]
+struct Memo {
+    p: Vec<f64>,
+    /// The Jacobian's columns, then room for the residuals.
+    storage: AlignedVec,
+    offsets: Vec<usize>,
+    model: Vec<f64>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -48,6 +60,7 @@ impl Curve {
             scalars: tape.slots.clone(),
             registers: AlignedVec::zeros(tape.registers * STRIDE),
             prepared: None,
+            memo: None,
             tape,
         }
     }
@@ -66,7 +79,7 @@ impl Curve {
     pub fn set_columns(&mut self, columns: &[&[f64]], rows: usize) {
         let tape = &*self.tape;
         let data = Arc::make_mut(&mut self.data);
-        self.prepared = None;
+        (self.prepared, self.memo) = (None, None);
         let is_resized = std::mem::replace(&mut data.rows, rows) != rows;
         data.blocks.resize(rows.div_ceil(BLOCK) * tape.block_len);
         for (block, rows) in data.blocks.chunks_exact_mut(tape.block_len).zip(block_ranges(rows)) {
@@ -121,6 +134,24 @@ impl Curve {
         data.norm = y.map_or(0.0, |y| weighted_norm(y, weights));
         data.has_ordinary_targets = y.is_some_and(|y| y.iter().any(|y| y.abs() >= ORDINARY_TARGET));
     }
+
+    /// Keeps the model's values and Jacobian at `p`, from which the fits of many data sets will start.
+    pub fn memorize(&mut self, p: &[f64]) {
+        let (rows, mut blank) = (self.data.rows, self.clone());
+        if rows > BLOCK {
+            return;
+        }
+        blank.set_targets(None, None);
+        Arc::make_mut(&mut blank.data).has_ordinary_targets = true;
+        let _ = blank.sweep(p, Need::Jacobian, 0..rows, &mut |block| {
+            let (offsets, model) =
+                ((0..=p.len()).map(|k| k * STRIDE).collect(), block.values().to_vec());
+            let mut storage = AlignedVec::zeros((p.len() + 1) * STRIDE);
+            (0..p.len())
+                .for_each(|k| storage[k * STRIDE..][..rows].copy_from_slice(block.column(k)));
+            self.memo = Some(Memo { p: p.to_vec(), storage, offsets, model });
+        });
+    }
 }
 
 impl Function for Curve {
@@ -136,6 +167,17 @@ impl Function for Curve {
         visit: &mut dyn FnMut(Block<'_>),
     ) -> Result<(), Halt> {
         let (data, program) = (&*self.data, self.tape.program(need));
+        if let Some(Memo { p: known, storage, offsets, model }) = &mut self.memo
+            && p == known
+            && need == Need::Jacobian
+            && rows == (0..data.rows)
+            && data.weights.is_empty()
+            && data.has_ordinary_targets
+        {
+            subtract(model, &data.blocks, &mut storage[p.len() * STRIDE..]);
+            visit(Block { storage, offsets, len: data.rows });
+            return Ok(());
+        }
         program.prologue.run(p, &mut self.scalars);
         let (mut start, kind) = (rows.start, std::ptr::from_ref(program).addr());
         while start < rows.end {

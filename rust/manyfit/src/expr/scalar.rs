@@ -39,11 +39,13 @@ impl ScalarTape {
         for &(id, node) in &self.steps {
             let at = |id: NodeId| slots[id.index()];
             slots[id.index()] = match node {
-                // The commonest operations skip the jump through a table.
-                Node::Binary(op @ (BinaryOp::Mul | BinaryOp::Chain), a, b) => {
-                    op.apply(at(a), at(b))
-                }
-                Node::Unary(op @ (UnaryOp::Recip | UnaryOp::Neg), a) => op.apply(at(a)),
+                // The commonest operations skip a call and a jump through its table.
+                Node::Binary(BinaryOp::Add, a, b) => at(a) + at(b),
+                Node::Binary(BinaryOp::Sub, a, b) => at(a) - at(b),
+                Node::Binary(BinaryOp::Mul, a, b) => at(a) * at(b),
+                Node::Binary(BinaryOp::Chain, a, b) if (at(a) * at(b)).abs() > 0.0 => at(a) * at(b),
+                Node::Unary(UnaryOp::Recip, a) => 1.0 / at(a),
+                Node::Unary(UnaryOp::Neg, a) => -at(a),
                 Node::Binary(op, a, b) => op.apply(at(a), at(b)),
                 Node::Unary(op, a) => op.apply(at(a)),
                 Node::Select(condition, a, b) => at(if at(condition) != 0.0 { a } else { b }),

@@ -135,6 +135,11 @@ impl Problem<'_> {
             watch.advance(cost.len());
         };
 
+        if let Source::Curve(curve) = &mut self.source
+            && options.starts == Starts::Count(1)
+        {
+            curve.memorize(curves.guess.and_then(|guess| guess.get(..n)).unwrap_or(&setting.guess));
+        }
         let fork = |_| Some((self.source.duplicate()?, self.constraints.duplicate()?));
         if let Some(mut forks) =
             (0..team.threads().min(count)).map(fork).collect::<Option<Vec<_>>>()

@@ -161,7 +161,7 @@ impl WorkingSet {
             *multiplier = row[n];
         }
         // x += B₁ᵀT⁻ᵀ(shortfall). The second pass is iterative refinement.
-        for _ in 0..2 {
+        for _ in 0..if count > 0 { 2 } else { 0 } {
             let moves = &mut self.scratch[..multipliers.len()];
             for (amount, member) in moves.iter_mut().zip(&self.members) {
                 *amount = member.shortfall(constraints, x);

@@ -46,8 +46,10 @@ impl Curvature {
 
     pub fn clear(&mut self) {
         self.forget_residuals();
-        self.of_constraints.fill(0.0);
-        self.multipliers.fill(0.0);
+        if !self.multipliers.is_empty() {
+            self.of_constraints.fill(0.0);
+            self.multipliers.fill(0.0);
+        }
     }
 
     /// Returns to JᵀJ for the residuals.

@@ -291,7 +291,9 @@ impl Solver {
         projected.map_err(|row| Ending::blaming(Status::Infeasible, row))?;
         task.begin(&self.point.p)?;
         self.sampler.visit(task, &mut self.point)?;
-        self.ranges.assume(region, &self.point.p);
+        if !self.point.linearized {
+            self.ranges.assume(region, &self.point.p);
+        }
         if !self.sampler.complete(task, &mut self.point, &self.ranges)? {
             return Err(Status::NotFinite.into());
         }
