@@ -136,8 +136,8 @@ def test_too_few_minima_are_counted():
     assert_allclose(result.x, [[*WELLS_MINIMA, np.nan, np.nan]], atol=1e-6)
 
 
-def test_a_point_that_is_no_minimum_is_not_called_one():
-    cliff = callback(lambda x: x if x[0] <= 1 else x + 10, lambda x: [[1]])
+def test_a_point_where_the_gradient_does_not_vanish_is_not_called_optimal():
+    cliff = callback(lambda x: x if x[0] <= 1 else x - 10, lambda x: [[1]])
     result = solve(nearest([3], [-INF], [INF], objfun=cliff), starts=[[1]])
     assert (result.x[0, 0], result.info[0]) == (1, 6)
 

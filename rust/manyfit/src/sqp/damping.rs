@@ -40,7 +40,7 @@ impl Damping {
         let cannot_grow = self.value == 0.0
             || self.blocked
             || self.too_small.is_some_and(|small| self.value <= 1.5 * small.max(self.floor));
-        length <= 1.2 * self.radius && (length >= 0.5 * self.radius || cannot_grow)
+        length <= 1.2 * self.radius && (length >= 0.3 * self.radius || cannot_grow)
     }
 
     /// Moves on from a step that did not fit; `form` is (Wd)ᵀ(H + μW)⁻¹(Wd) on the free subspace.
@@ -50,8 +50,9 @@ impl Damping {
         } else {
             (self.too_small, self.blocked) = (Some(self.value), false);
         }
-        let newton = self.value + (length / self.radius - 1.0) * length * length / form;
-        // At a vertex the length does not respond to μ, and Newton's step is infinite.
+        let newton = self.value + (length / self.radius - 1.0) * length * length / form.abs();
+        // At a vertex the length does not respond to μ, and Newton's step is infinite. `form`
+// is then an empty sum, which is −0.
         let cautious = newton.min((1e3 * self.value).max(10.0 * length / self.radius));
         self.value = match self.too_small {
             None if newton.is_nan() || newton < self.floor => 0.0,

@@ -1,7 +1,7 @@
 //! Ways to get more from a step: a second-order correction, and a search along its line.
 
 use super::subproblem::Step;
-use super::{Flow, POOR, Solver, Task};
+use super::{Flow, GOOD, POOR, Solver, Task};
 use crate::linalg::{dot, norm};
 
 /// The length of a correction, as a share of its step.
@@ -20,7 +20,10 @@ impl Solver {
         ratio: f64,
     ) -> Flow<f64> {
         let is_struggling = self.state.iterations + self.state.rejections >= 12;
-        let is_worthwhile = is_struggling || !self.point.c.is_empty() || !task.linear.is_empty();
+        let is_worthwhile = if is_struggling {
+// In a valley, a fair ratio would hold the radius where it is for ever.
+ratio < if step.damping > 0.0 { GOOD } else { POOR }
+} else { ratio < POOR && !(self.point.c.is_empty() && task.linear.is_empty()) };
         if !is_worthwhile || !self.sampler.complete(task, &mut self.trial, &self.ranges)? {
             return Ok(ratio);
         }

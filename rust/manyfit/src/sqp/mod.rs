@@ -153,7 +153,7 @@ const GOOD: f64 = 0.75;
 /// The share of its range that a parameter may cover while changing sign.
 const LONGEST_CROSSING: f64 = 0.6;
 /// A far step that lands on a bound often ends a term for good: a peak of no height has no centre to
-/// move. So the first steps go only this share of the way, until they gain less than `NEAR` of the cost.
+/// move. So exploration's first steps go only this share of the way, until they gain less than `NEAR` of the cost.
 const CAUTIOUS_APPROACH: f64 = 0.5;
 const CAUTIOUS_ITERATIONS: usize = 12;
 const NEAR: f64 = 0.03;
@@ -274,7 +274,7 @@ impl Solver {
             optimality: options.optimality_tolerance.unwrap_or(1e-14).max(optimality),
             feasibility,
             is_exploring: goal == Goal::Explore,
-            approach: if start.ranges.is_empty() { CAUTIOUS_APPROACH } else { 1.0 },
+            approach: if goal == Goal::Explore { CAUTIOUS_APPROACH } else { 1.0 },
             ..State::default()
         };
         self.sampler.evaluator.restart(options.evaluation_limit);
@@ -357,7 +357,7 @@ impl Solver {
             subtract(&self.trial.p, &self.point.p, &mut self.step);
             let excess = self.overreach(task, &step);
             if excess > 1.0 {
-                self.state.radius = 0.8 * step.length / excess;
+                self.state.radius = 0.8 * step.length.min(self.state.radius) / excess;
                 continue;
             }
             if !step.relaxed {
@@ -466,7 +466,7 @@ impl Solver {
             Some(_) => -1.0,
             None => gain / predicted,
         };
-        if ratio < POOR && self.state.unverified_gain.is_none() {
+        if self.state.unverified_gain.is_none() {
             ratio = self.correct(task, step, before, predicted, ratio)?;
         }
         let is_usable =

@@ -133,12 +133,14 @@ impl Scaling {
         let is_constrained =
             |j: usize| point.normals.chunks_exact(n).any(|normal| normal[j] != 0.0);
         let (misfit, mut terms, mut reach) = (point.misfit(), 0.0, 0.0f64);
-        self.unit = misfit;
+        let mut least_reach = f64::INFINITY;
+self.unit = misfit;
         for (j, &range) in ranges.iter().enumerate() {
             let column = if lower[j] == upper[j] { 0.0 } else { gram[j * (n + 2)].sqrt() };
             inverse[j] = column;
             terms += column * p[j].abs();
             reach = reach.max(column * range);
+least_reach = if column > 0.0 { smaller(column * range, least_reach) } else { least_reach };
             // The constraints' curvature matters however small the residuals become.
             if is_constrained(j) {
                 self.unit = self.unit.max(column * range);
@@ -146,8 +148,10 @@ impl Scaling {
         }
         // Terms that cancel by more than half the digits do not excuse a poor fit.
         let data = task.residuals.data_norm();
-        let terms = if data > 0.0 { terms.min(1e8 * data) } else { terms };
-        self.noise = precision * (data + misfit) + f64::EPSILON * terms + 1e-24 * reach;
+let terms = if data > 0.0 { terms.min(1e8 * data) } else { terms };
+// Where all terms go to zero only the ranges give a scale. One alone may be long out of date.
+let floor = if least_reach.is_finite() { 1e-24 * least_reach } else { 0.0 };
+        self.noise = precision * (data + misfit) + f64::EPSILON * terms + floor;
         if self.unit <= self.noise {
             self.unit = if reach > 0.0 { reach } else { 1.0 };
         }

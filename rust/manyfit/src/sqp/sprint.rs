@@ -96,7 +96,7 @@ impl Solver {
             }
             let excess = if is_full { 0.0 } else { self.overreach(task, &step) };
             if excess > 1.0 {
-                self.state.radius = 0.8 * step.length / excess;
+                self.state.radius = 0.8 * step.length.min(self.state.radius) / excess;
                 continue;
             }
 
