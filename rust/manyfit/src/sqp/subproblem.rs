@@ -169,6 +169,13 @@ impl Subproblem {
         self.curvature = 1.0;
     }
 
+/// Holds every parameter but these where it is.
+pub fn hold_all_but(&mut self, free: &[usize]) {
+for j in (0..self.n).filter(|j| !free.contains(j)) {
+(self.linear.lower[j], self.linear.upper[j]) = (0.0, 0.0);
+}
+}
+
     /// Replaces the gradient by one given in the parameters' own units.
     pub fn set_gradient(&mut self, gradient: &[f64]) {
         let entries = self.model.iter_mut().skip(self.n).step_by(self.n + 1);

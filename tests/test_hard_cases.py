@@ -1,0 +1,65 @@
+"""Creases, long valleys, saddles and plateaus: where a local solve is apt to stall or to lie."""
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+import manyfit as mf
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_knot_may_fall_on_a_data_point(seed):
+    x = np.arange(30.0)
+    y = 1 + 0.1 * x + 0.3 * np.maximum(x - 14.2, 0) + np.random.default_rng(seed).normal(0, 0.25, 30)
+
+    def profile(k):
+        design = np.column_stack([x**0, x, np.maximum(x - k, 0)])
+        return 0.5 * np.linalg.lstsq(design, y, rcond=None)[1][0]
+
+    between = (optimize.minimize_scalar(profile, bounds=(k, k + 1)).fun for k in x[5:25])
+    best = min(*between, *map(profile, x[5:25]))
+    fit = mf.fit("a + b*x + c*maximum(x - k, 0)", x, y)
+    assert fit.success, fit.message
+    assert fit.cost == pytest.approx(best, rel=1e-7)
+
+
+@pytest.mark.parametrize("start", [(2, 4e5, 2.5e4), (1, 5e5, 3e4), (3, 3e5, 2e4)])
+@pytest.mark.parametrize("as_residuals", [False, True])
+def test_a_valley_through_forty_decades_is_followed_to_its_end(start, as_residuals):
+    x, truth = np.linspace(50, 125, 16), (0.0056, 6181, 345)
+    y = truth[0] * np.exp(truth[1] / (x + truth[2]))
+    if as_residuals:
+        rows = [f"a*exp(b/({t} + c)) - {value}" for t, value in zip(x, y, strict=True)]
+        fit = mf.least_squares(rows, p0=start, starts=1)
+    else:
+        fit = mf.fit("a*exp(b/(x + c))", x, y, p0=start, starts=1)
+    assert fit.success, fit.message
+    assert fit.values == pytest.approx(truth, rel=1e-7)
+
+
+@pytest.mark.parametrize("gap", [1.6, 2.0, 2.5])
+def test_symmetry_does_not_hold_a_solve_on_a_saddle(gap):
+    # One narrow peak, started midway between two, is drawn to neither.
+    x = np.linspace(-6, 6, 61)
+    y = np.exp(-((x - gap) ** 2)) + np.exp(-((x + gap) ** 2))
+    formula = "exp(-((x - m)**2))*exp(h) + c"
+    fit = mf.fit(formula, x, y, p0={"m": 0, "h": -1, "c": 0}, fixed={"c": 0}, starts=1)
+    assert fit.success
+    assert abs(fit.params["m"]) == pytest.approx(gap, abs=0.05)
+
+
+def test_an_exact_fit_does_not_vouch_for_a_parameter_on_a_plateau():
+    x = np.linspace(0, 10, 50)
+    fit = mf.fit("a*exp(-k*x) + c", x, np.where(x == 0, 3, 1))
+    assert fit.undetermined == ("k",)
+    assert (fit.params["a"], fit.params["c"]) == pytest.approx((2, 1))
+
+    fit = mf.least_squares(["near - 1", "1/far"], bounds={"far": (1, None)})
+    assert fit.undetermined == ("far",)
+
+
+def test_a_zero_residual_solution_on_its_bounds_is_reached_exactly():
+    starts = np.random.default_rng(0).uniform(1, 5, (8, 2))
+    fit = mf.least_squares(["u + v**2", "v*(1 + u)"], bounds=([0, 0], [5, 5]), starts=starts)
+    assert (fit.success, fit.minima[0].hits) == (True, 8)
+    assert fit.values == pytest.approx([0, 0], abs=1e-12)
