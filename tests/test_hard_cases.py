@@ -10,7 +10,12 @@ import manyfit as mf
 @pytest.mark.parametrize("seed", range(30))
 def test_a_knot_may_fall_on_a_data_point(seed):
     x = np.arange(30.0)
-    y = 1 + 0.1 * x + 0.3 * np.maximum(x - 14.2, 0) + np.random.default_rng(seed).normal(0, 0.25, 30)
+    y = (
+        1
+        + 0.1 * x
+        + 0.3 * np.maximum(x - 14.2, 0)
+        + np.random.default_rng(seed).normal(0, 0.25, 30)
+    )
 
     def profile(k):
         design = np.column_stack([x**0, x, np.maximum(x - k, 0)])

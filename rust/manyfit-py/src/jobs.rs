@@ -43,7 +43,7 @@ impl From<PlainJob> for Job {
 #[pyo3(from_item_all)]
 pub struct PlainOutcome {
     vectors: [Vec<f64>; 4],
-    numbers: [f64; 3],
+    numbers: [f64; 4],
     status: usize,
     culprit: Option<usize>,
     settled: bool,
@@ -57,7 +57,7 @@ impl From<Outcome> for PlainOutcome {
     fn from(Outcome { solution: s, uncertainty }: Outcome) -> Self {
         Self {
             vectors: [s.p, s.multipliers, s.lengths, s.ranges],
-            numbers: [s.cost, s.violation, s.noise],
+            numbers: [s.cost, s.violation, s.noise, s.blur],
             status: s.status as usize,
             culprit: s.culprit,
             settled: s.settled,
@@ -75,7 +75,7 @@ impl From<PlainOutcome> for Outcome {
             [Activity::Free, Activity::Lower, Activity::Upper, Activity::Equal];
         let PlainOutcome {
             vectors: [p, multipliers, lengths, ranges],
-            numbers: [cost, violation, noise],
+            numbers: [cost, violation, noise, blur],
             culprit,
             settled,
             iterations,
@@ -101,6 +101,7 @@ impl From<PlainOutcome> for Outcome {
                 lengths,
                 ranges,
                 noise,
+                blur,
             },
             uncertainty: plain.uncertainty.map(|(covariance, undetermined, dof)| Uncertainty {
                 covariance,

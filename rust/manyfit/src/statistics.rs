@@ -102,7 +102,8 @@ impl Statistics {
         };
         with_size!(n, size => square_roots(size, &mut self.roots, &self.inverse, &mut out.covariance));
         // An exact fit has no errors, but rounding still limits what it determines.
-        let tested = variance.max((1e6 * solution.noise).powi(2));
+        let tested = if variance.is_finite() { variance } else { 2.0 * solution.cost };
+        let tested = tested.max((1e6 * solution.noise).powi(2));
         self.flag_plateaus(solver, task, solution, tested, out)?;
         // A parameter that is held has no error, even if the variance is infinite.
         for entry in &mut out.covariance {

@@ -87,8 +87,17 @@ pub fn is_exact(solution: &Solution) -> bool {
 /// Feasible points by cost, then infeasible ones by violation, then those never evaluated.
 pub fn rank(a: &Solution, b: &Solution) -> Ordering {
     // Among the last, a diagnosis is worth more than the news that the run was stopped.
-    let key = |s: &Solution| (s.violation, s.cost, s.status as u8);
+    let key = |s: &Solution| (s.violation, sure_cost(s), s.status as u8);
     key(a).partial_cmp(&key(b)).unwrap_or(Ordering::Equal)
+}
+
+/// The cost with its blur counted against it, so that no point wins by its rounding errors.
+fn sure_cost(solution: &Solution) -> f64 {
+    if solution.blur > 0.0 {
+        0.5 * ((2.0 * solution.cost).sqrt() + solution.blur).powi(2)
+    } else {
+        solution.cost
+    }
 }
 
 /// Whether two feasible points have the same cost, to the accuracy of exploration.
@@ -97,7 +106,7 @@ pub fn same_level(a: &Solution, b: &Solution) -> bool {
 }
 
 fn within(a: &Solution, b: &Solution, tolerance: f64) -> bool {
-    let (first, second) = ((2.0 * a.cost).sqrt(), (2.0 * b.cost).sqrt());
+    let (first, second) = ((2.0 * sure_cost(a)).sqrt(), (2.0 * sure_cost(b)).sqrt());
     let noise =
         if is_exact(a) && is_exact(b) { f64::INFINITY } else { 20.0 * a.noise.min(b.noise) };
     a.violation == 0.0 && b.violation == 0.0 && (first - second).abs() <= tolerance * first + noise
@@ -163,10 +172,10 @@ impl Ledger {
     }
 
     /// The finished entries. Where costs tie, certified minima come first, then the one reached from
-    /// the guess, if there `is_guess`, then those with fewer negative values, then the more often hit.
+    /// the guess, if there `is_guess`, then those with smaller terms, fewer negative values, then the more often hit.
     pub fn into_ranking(self, is_guess: bool, is_signed: impl Fn(usize) -> bool) -> Vec<Entry> {
         let mut entries: Vec<_> = self.entries.into_iter().filter(Entry::is_finished).collect();
-        let preference = |entry: &Entry| {
+        let preference = |entry: &Entry, least_noise: f64| {
             let negatives = entry
                 .solution
                 .p
@@ -178,6 +187,8 @@ impl Ledger {
                 !entry.is_minimum(),
                 !(is_guess && entry.first == 0),
                 entry.is_flat(),
+                // Larger terms for the same fit mark an alias of a frequency, or a needless cancellation.
+                entry.solution.noise > 2.0 * least_noise,
                 negatives,
                 std::cmp::Reverse(entry.hits),
                 entry.first,
@@ -189,7 +200,13 @@ impl Ledger {
                 .iter()
                 .take_while(|entry| within(&entries[first].solution, &entry.solution, 1e-9))
                 .count();
-            entries[first..=first + ties].sort_by_key(preference);
+            let tied = &mut entries[first..=first + ties];
+            let least_noise = tied
+                .iter()
+                .filter(|entry| !entry.is_flat())
+                .map(|entry| entry.solution.noise)
+                .fold(f64::INFINITY, f64::min);
+            tied.sort_by_key(|entry| preference(entry, least_noise));
             first += ties + 1;
         }
         entries

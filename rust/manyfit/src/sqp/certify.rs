@@ -98,6 +98,7 @@ impl Solver {
             .is_none_or(|cost| (cost - self.point.cost).abs() > self.significant_gain());
         if !settled && has_progressed {
             self.state.failed_at = Some(self.point.cost);
+            self.ranges.outgrow(&self.point.p);
             self.restart_trust_region(task);
             return Ok(());
         }

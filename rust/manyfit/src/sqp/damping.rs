@@ -52,7 +52,7 @@ impl Damping {
         }
         let newton = self.value + (length / self.radius - 1.0) * length * length / form.abs();
         // At a vertex the length does not respond to μ, and Newton's step is infinite. `form`
-// is then an empty sum, which is −0.
+        // is then an empty sum, which is −0.
         let cautious = newton.min((1e3 * self.value).max(10.0 * length / self.radius));
         self.value = match self.too_small {
             None if newton.is_nan() || newton < self.floor => 0.0,

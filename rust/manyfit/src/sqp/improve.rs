@@ -19,10 +19,12 @@ impl Solver {
         predicted: f64,
         ratio: f64,
     ) -> Flow<f64> {
-                let is_worthwhile = if self.is_struggling() {
-// In a valley, a fair ratio would hold the radius where it is for ever.
-ratio < if step.damping > 0.0 { GOOD } else { POOR }
-} else { ratio < POOR && !(self.point.c.is_empty() && task.linear.is_empty()) };
+        let is_worthwhile = if self.is_struggling() {
+            // In a valley, a fair ratio would hold the radius where it is for ever.
+            ratio < if step.damping > 0.0 { GOOD } else { POOR }
+        } else {
+            ratio < POOR && !(self.point.c.is_empty() && task.linear.is_empty())
+        };
         if !is_worthwhile || !self.sampler.complete(task, &mut self.trial, &self.ranges)? {
             return Ok(ratio);
         }
@@ -48,19 +50,23 @@ ratio < if step.damping > 0.0 { GOOD } else { POOR }
         Ok(corrected.max(ratio))
     }
 
-/// Whether the solve has taken more steps than a plain one would.
-fn is_struggling(&self) -> bool { self.state.iterations + self.state.rejections >= 12 }
+    /// Whether the solve has taken more steps than a plain one would.
+    fn is_struggling(&self) -> bool {
+        self.state.iterations + self.state.rejections >= 12
+    }
 
     /// Leaves in `spare` the end of a step from `trial` that is short beside `self.step`.
     fn propose_correction(&mut self, task: &Task<'_>, damping: f64) -> Option<Step> {
-let (is_struggling, model) = (self.is_struggling(), &mut self.auxiliary);
+        let (is_struggling, model) = (self.is_struggling(), &mut self.auxiliary);
         model.build(task, &self.trial, &self.ranges, self.options.function_precision);
         model.qp.working_set_mut().copy_from_slice(self.model.qp.working_set());
         model.scaling.release_linear();
-// Where the linear parameters are far out, the others' derivatives are too. Solving for the
-// linear ones alone is exact.
-let is_far_out = self.trial.cost > 1.2 * self.point.cost && self.point.c.is_empty();
-if is_far_out && is_struggling && !task.linear.is_empty() { model.hold_all_but(task.linear); }
+        // Where the linear parameters are far out, the others' derivatives are too. Solving for the
+        // linear ones alone is exact.
+        let is_far_out = self.trial.cost > 1.2 * self.point.cost && self.point.c.is_empty();
+        if is_far_out && is_struggling && !task.linear.is_empty() {
+            model.hold_all_but(task.linear);
+        }
         model.damping = damping / CORRECTION_SHARE;
         let correction = model.solve(CORRECTION_SHARE * model.scaling.length(&self.step))?;
         model.advance(task.region, &self.trial.p, &mut self.spare.p);

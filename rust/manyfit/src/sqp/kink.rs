@@ -29,10 +29,12 @@ impl Solver {
             return Ok(Crease::Unknown);
         }
         self.combined.copy_from_slice(self.point.gradient());
+        let mut has_jumped = false;
         for _ in 0..MOST_SAMPLES {
             let Some(gain) = self.step_against_combined(task) else { break };
             if gain <= 0.1 * self.significant_gain() {
-                return Ok(Crease::Minimum);
+                // In a narrow valley, smooth gradients can balance too, and prove nothing.
+                return Ok(if has_jumped { Crease::Minimum } else { Crease::Unknown });
             }
             self.direction.copy_from_slice(self.auxiliary.step());
             self.displace((distance / norm(&self.direction)).min(1.0));
@@ -40,6 +42,7 @@ impl Solver {
             if !self.trial.linearized {
                 break;
             }
+            has_jumped |= self.gradient_change() > 1e3 * distance;
             let jump = self.jump_along(&self.direction);
             if jump < 0.5 * gain {
                 return self.descend_crease(task);
@@ -66,6 +69,15 @@ impl Solver {
         model.set_gradient(&self.combined);
         model.damping = 0.0;
         model.solve(NO_LIMIT).map(|step| step.gain).filter(|gain| gain.is_finite())
+    }
+
+    /// The scaled distance between the gradients at `trial` and at the point.
+    fn gradient_change(&self) -> f64 {
+        let pairs = self.trial.gradient().iter().zip(self.point.gradient());
+        pairs
+            .zip(&self.model.scaling.inverse)
+            .map(|((new, old), inverse)| (new - old) * inverse)
+            .fold(0.0, f64::hypot)
     }
 
     /// How much steeper than `combined` the gradient at `trial` is along a scaled step.

@@ -21,7 +21,7 @@ impl Solver {
             solution.multipliers.fill(0.0);
             solution.activity.fill(Activity::Free);
             solution.lengths.fill(0.0);
-            (solution.violation, solution.noise) = (f64::INFINITY, 0.0);
+            (solution.violation, solution.noise, solution.blur) = (f64::INFINITY, 0.0, 0.0);
             return;
         }
         let is_feasible =
@@ -38,7 +38,7 @@ impl Solver {
         for (length, inverse) in solution.lengths.iter_mut().zip(&scaling.inverse) {
             *length = scaling.unit * inverse;
         }
-        solution.noise = scaling.noise;
+        (solution.noise, solution.blur) = (scaling.noise, scaling.blur);
     }
 
     fn violations(&self, region: &Region) -> impl Iterator<Item = f64> {

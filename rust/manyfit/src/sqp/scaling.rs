@@ -84,6 +84,15 @@ impl Ranges {
         }
     }
 
+    /// Follows a solve that has ground to a halt, perhaps for a range that is long out of date.
+    pub fn outgrow(&mut self, p: &[f64]) {
+        for (range, p) in
+            self.0.iter_mut().zip(p).filter(|(range, p)| **range > 1e3 * p.abs() && **p != 0.0)
+        {
+            *range = (1e-3 * *range).max(p.abs()).max(LEAST_RANGE);
+        }
+    }
+
     /// Follows a rejected step: a range that was used and failed is too large.
     pub fn distrust(&mut self, p: &[f64], step: &[f64]) {
         for ((range, p), step) in self.0.iter_mut().zip(p).zip(step) {
@@ -110,11 +119,13 @@ pub struct Scaling {
     pub unit: f64,
     /// The rounding error in ‖r‖.
     pub noise: f64,
+    /// The further error from terms so large that they excuse nothing.
+    pub blur: f64,
 }
 
 impl Scaling {
     pub fn new(n: usize) -> Self {
-        Self { inverse: vec![0.0; n], weights: vec![1.0; n], unit: 1.0, noise: 0.0 }
+        Self { inverse: vec![0.0; n], weights: vec![1.0; n], unit: 1.0, noise: 0.0, blur: 0.0 }
     }
 
     pub fn update(
@@ -134,13 +145,14 @@ impl Scaling {
             |j: usize| point.normals.chunks_exact(n).any(|normal| normal[j] != 0.0);
         let (misfit, mut terms, mut reach) = (point.misfit(), 0.0, 0.0f64);
         let mut least_reach = f64::INFINITY;
-self.unit = misfit;
+        self.unit = misfit;
         for (j, &range) in ranges.iter().enumerate() {
             let column = if lower[j] == upper[j] { 0.0 } else { gram[j * (n + 2)].sqrt() };
             inverse[j] = column;
             terms += column * p[j].abs();
             reach = reach.max(column * range);
-least_reach = if column > 0.0 { smaller(column * range, least_reach) } else { least_reach };
+            least_reach =
+                if column > 0.0 { smaller(column * range, least_reach) } else { least_reach };
             // The constraints' curvature matters however small the residuals become.
             if is_constrained(j) {
                 self.unit = self.unit.max(column * range);
@@ -148,10 +160,11 @@ least_reach = if column > 0.0 { smaller(column * range, least_reach) } else { le
         }
         // Terms that cancel by more than half the digits do not excuse a poor fit.
         let data = task.residuals.data_norm();
-let terms = if data > 0.0 { terms.min(1e8 * data) } else { terms };
-// Where all terms go to zero only the ranges give a scale. One alone may be long out of date.
-let floor = if least_reach.is_finite() { 1e-24 * least_reach } else { 0.0 };
-        self.noise = precision * (data + misfit) + f64::EPSILON * terms + floor;
+        let excused = if data > 0.0 { terms.min(1e8 * data) } else { terms };
+        self.blur = f64::EPSILON * (terms - excused);
+        // Where all terms go to zero only the ranges give a scale. One alone may be long out of date.
+        let floor = if least_reach.is_finite() { 1e-24 * least_reach } else { 0.0 };
+        self.noise = precision * (data + misfit) + f64::EPSILON * excused + floor;
         if self.unit <= self.noise {
             self.unit = if reach > 0.0 { reach } else { 1.0 };
         }

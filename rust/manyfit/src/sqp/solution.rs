@@ -33,6 +33,8 @@ pub struct Solution {
     pub ranges: Vec<f64>,
     /// The rounding error in the norm of the residuals.
     pub noise: f64,
+    /// The further error from terms that dwarf the data, such as a phase of 10¹² radians.
+    pub blur: f64,
 }
 
 impl Solution {
@@ -52,6 +54,7 @@ impl Solution {
             lengths: vec![0.0; region.n],
             ranges: vec![0.0; region.n],
             noise: 0.0,
+            blur: 0.0,
         }
     }
 }

@@ -169,12 +169,12 @@ impl Subproblem {
         self.curvature = 1.0;
     }
 
-/// Holds every parameter but these where it is.
-pub fn hold_all_but(&mut self, free: &[usize]) {
-for j in (0..self.n).filter(|j| !free.contains(j)) {
-(self.linear.lower[j], self.linear.upper[j]) = (0.0, 0.0);
-}
-}
+    /// Holds every parameter but these where it is.
+    pub fn hold_all_but(&mut self, free: &[usize]) {
+        for j in (0..self.n).filter(|j| !free.contains(j)) {
+            (self.linear.lower[j], self.linear.upper[j]) = (0.0, 0.0);
+        }
+    }
 
     /// Replaces the gradient by one given in the parameters' own units.
     pub fn set_gradient(&mut self, gradient: &[f64]) {
