@@ -68,3 +68,21 @@ def test_a_zero_residual_solution_on_its_bounds_is_reached_exactly():
     fit = mf.least_squares(["u + v**2", "v*(1 + u)"], bounds=([0, 0], [5, 5]), starts=starts)
     assert (fit.success, fit.minima[0].hits) == (True, 8)
     assert fit.values == pytest.approx([0, 0], abs=1e-12)
+
+
+@pytest.mark.parametrize("size", [1e6, 1e9, 1e12])
+def test_a_far_start_excuses_no_violation(size):
+    fit = mf.least_squares(
+        ["u - 2", "v - 1"], constraints="u**2 + v**2 == 1", p0=[size, 0.3 * size], starts=1
+    )
+    assert fit.success
+    assert fit.values == pytest.approx(np.array([2, 1]) / np.sqrt(5), abs=1e-7)
+    assert fit.values @ fit.values == pytest.approx(1, abs=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_frequency_is_preferred_to_its_aliases(seed):
+    x = np.linspace(0, 1e7, 120)
+    y = -2 * np.cos(3.3e-6 * x + 1) + np.random.default_rng(seed).normal(0, 0.05, 120)
+    fit = mf.fit("a*cos(w*x + p)", x, y, seed=seed)
+    assert abs(fit.params["w"]) == pytest.approx(3.3e-6, rel=1e-2)

@@ -132,7 +132,8 @@ def test_every_success_meets_the_optimality_conditions(callback, count):
 
 
 def test_every_listed_minimum_meets_them_too():
-    for seed in range(150):
+    # In the later ones, some starts lie many decades from the minima that they reach.
+    for seed in [*range(150), 444, 1087, 2295, 3542, 5015, 5571, 5835, 7897]:
         problem = Generated(seed)
         fit = problem.solve(p0=None, starts=None)
         assert fit.success, (seed, fit.message)

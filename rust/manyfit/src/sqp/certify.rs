@@ -47,12 +47,18 @@ impl Solver {
     pub(super) fn conclude(&mut self, task: &mut Task<'_>, goal: Goal, step: Option<Step>) -> Flow {
         if goal == Goal::Certify && !self.state.refined {
             self.state.refined = true;
-            if task.refine() {
+            let has_vanished =
+                self.point.c.is_empty() && self.point.misfit() <= 2.0 * self.model.scaling.noise;
+            let is_rescaled = !has_vanished && self.ranges.review(task.region, &self.point);
+            let is_refined = task.refine();
+            if is_refined {
                 self.trial.p.copy_from_slice(&self.point.p);
                 self.sampler.derivatives(task, &mut self.trial)?;
                 if self.trial.linearized {
                     std::mem::swap(&mut self.point, &mut self.trial);
                 }
+            }
+            if is_refined || is_rescaled {
                 self.restart_trust_region(task);
                 return Ok(());
             }
@@ -98,7 +104,7 @@ impl Solver {
             .is_none_or(|cost| (cost - self.point.cost).abs() > self.significant_gain());
         if !settled && has_progressed {
             self.state.failed_at = Some(self.point.cost);
-            self.ranges.outgrow(&self.point.p);
+
             self.restart_trust_region(task);
             return Ok(());
         }

@@ -54,15 +54,52 @@ impl Ranges {
 
     /// A parameter at zero takes the size at which it would matter to the residuals or to a constraint.
     fn infer(region: &Region, point: &Point, j: usize) -> f64 {
+        let in_residuals = point.misfit() / point.sensitivity(j).sqrt();
+        let mut sizes = [in_residuals]
+            .into_iter()
+            .chain(Self::in_constraints(region, point, j))
+            .chain([region.width(j)]);
+        sizes.find(|size| size.is_normal()).unwrap_or(1.0)
+    }
+
+    /// The sizes at which parameter `j` would match the terms of each constraint that it is in.
+    fn in_constraints<'a>(
+        region: &'a Region,
+        point: &'a Point,
+        j: usize,
+    ) -> impl Iterator<Item = f64> + 'a {
         let rows =
             region.rows.chunks_exact(region.n).map(|row| (row, crate::linalg::dot(row, &point.p)));
         let normals = point.normals.chunks_exact(region.n).zip(point.c.iter().copied());
-        let in_constraints = rows.chain(normals).zip(region.n..).map(|((normal, value), index)| {
+        let sizes = rows.chain(normals).zip(region.n..).map(move |((normal, value), index)| {
             (abs_dot(normal, &point.p) + region.violation(index, value)) / normal[j].abs()
         });
-        let in_residuals = point.misfit() / point.sensitivity(j).sqrt();
-        let mut sizes = [in_residuals].into_iter().chain(in_constraints).chain([region.width(j)]);
-        sizes.find(|size| size.is_normal()).unwrap_or(1.0)
+        sizes.filter(|size| size.is_normal())
+    }
+
+    /// Corrects ranges that are far out of keeping with the terms at `point`, and says whether any was.
+    ///
+    /// Ranges remember the start. One that is much too large would excuse a violation, and one much too
+    /// small would hide a way along a constraint.
+    pub fn review(&mut self, region: &Region, point: &Point) -> bool {
+        const LEEWAY: f64 = 1e3;
+        let column = |j: usize| point.sensitivity(j).sqrt();
+        let terms =
+            point.misfit() + (0..region.n).map(|j| column(j) * point.p[j].abs()).sum::<f64>();
+        let mut is_changed = false;
+        for (j, range) in self.0.iter_mut().enumerate().filter(|(j, _)| !region.is_pinned(*j)) {
+            let sizes = || Self::in_constraints(region, point, j);
+            let in_residuals = Some(terms / column(j)).filter(|size| size.is_normal());
+            let most =
+                sizes().chain(in_residuals).reduce(f64::max).filter(|most| *range > LEEWAY * most);
+            let least = sizes().reduce(f64::min).map(|size| size.min(point.misfit() / column(j)));
+            if let Some(size) =
+                most.or(least.filter(|least| LEEWAY * *range < least.min(region.width(j))))
+            {
+                (*range, is_changed) = (Self::capped(size, region, j), true);
+            }
+        }
+        is_changed
     }
 
     fn capped(range: f64, region: &Region, j: usize) -> f64 {
@@ -81,15 +118,6 @@ impl Ranges {
                 LEAST_RANGE,
             );
             *range = if to[j] == from[j] { *range } else { followed };
-        }
-    }
-
-    /// Follows a solve that has ground to a halt, perhaps for a range that is long out of date.
-    pub fn outgrow(&mut self, p: &[f64]) {
-        for (range, p) in
-            self.0.iter_mut().zip(p).filter(|(range, p)| **range > 1e3 * p.abs() && **p != 0.0)
-        {
-            *range = (1e-3 * *range).max(p.abs()).max(LEAST_RANGE);
         }
     }
 
