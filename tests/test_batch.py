@@ -391,7 +391,7 @@ def test_to_pandas_gives_a_row_for_each_curve():
         ({"y": 1.0}, "last axis"),
         ({"y": [[1, 2, 3], [1, 2]]}, "pad them with NaN"),
         ({"y": np.ones((4, 25), complex)}, "complex"),
-        ({"y": np.ones((25, 4))}, "x has length 25, but y has length 4"),
+        ({"y": np.ones((25, 4))}, r"x has length 25, but y has shape \(25, 4\).*y\.T"),
         ({"x": np.ones((3, 25))}, r"x has shape \(3, 25\).*\(4, 25\)"),
         ({"x": np.where(T == 0, np.nan, T)}, r"x\[0\] is nan.*nan_policy"),
         ({"sigma": np.ones(4)}, r"sigma\[\.\.\., None\]"),

@@ -63,6 +63,14 @@ def test_the_reference_lists_every_attribute_and_status():
     assert codes == [(status.name, str(status.value)) for status in mf.Status]
 
 
+@pytest.mark.parametrize(("module", "page"), [(mf, "reference.md"), (mf.nag, "nag.md")])
+def test_nothing_is_public_that_the_manual_does_not_name(module, page):
+    public = {name for name in dir(module) if not name.startswith("_")}
+    assert public == set(module.__all__)
+    text = (pages.ROOT / "docs" / page).read_text(encoding="utf-8")
+    assert public <= set(re.findall(r"`(?:nag\.)?(\w+)", text))
+
+
 def test_the_functions_of_formulas_are_those_of_numpy_and_scipy():
     rows = section("Formulas").split("| Powers |")[1].split("| Constants |")[0]
     names, x = re.findall(r"`(\w+)`", rows), np.array([-1.7, -0.3, 0.6, 2.5])

@@ -1,6 +1,7 @@
 """Data as users hold it gives the answer of clean float64, and bad input says what to mend."""
 
 import copy
+import sys
 
 import numpy as np
 import pandas as pd
@@ -176,7 +177,7 @@ def spoilt(values, fault):
         ({"p0": {"a_": 1}}, "p0 names 'a_'.*did you mean 'a'"),
         ({"constraints": "aa > 1"}, "aa.*did you mean 'a'"),
         ({"p0": [1, 2, 3]}, "p0 has 3 values, but there are 2 parameters"),
-        ({"p0": [1]}, "p0 has 1 values, but there are 2 parameters"),
+        ({"p0": [1]}, "p0 has 1 value, but there are 2 parameters"),
         ({"p0": [1, np.inf]}, "p0 for b is inf"),
         ({"fixed": {"a": 3}, "bounds": {"a": (0, 1)}}, "outside its bounds"),
         ({"starts": 0}, "starts is 0"),
@@ -200,12 +201,14 @@ def test_bad_input_is_named(way, keywords, message):
     ("model", "x", "message"),
     [
         ("a * exp(-b * t)", X, r"uses no data variable.*x=\{'t': t\}"),
-        ("a * exp(-b * x)", {"t": X}, "uses no data variable: it has none of t"),
+        ("a * exp(-b * x)", {"t": X}, "uses no data variable: write it in 't'"),
         ("a * exp(-b * x)", pd.date_range("2020", periods=12), "x holds dates"),
         ("2 * x", X, "no parameters"),
         (lambda x: x, X, "no parameters"),
         (lambda x, *p: x, X, r"takes \*p.*give p0"),
         (3, X, "model is 3"),
+        (np.arange(500.0), X, r"^model is .{,40}, but .*as in fit\(f, x, y\)"),
+        ("a * x", "time", "x holds text.*give the column"),
         (lambda x, a: a * x[1:], X, r"returns shape \(11,\), but shape \(12,\) is needed"),
         (lambda x, a: a * np.outer(x, x), X, r"returns shape \(12, 12\)"),
         (lambda x, a: None, X, "what the model returns is None"),
@@ -217,6 +220,35 @@ def test_bad_input_is_named(way, keywords, message):
 def test_a_bad_model_is_named(model, x, message, compile):
     with pytest.raises((ValueError, TypeError), match=message):
         mf.fit(model, x, Y, compile=compile)
+
+
+def test_a_model_of_a_parameter_vector_is_told_the_form():
+    def packed(x, p):
+        return decay(x, p[0], p[1])
+
+    with pytest.raises(ValueError, match=r"only parameter is p.*f\(x, a, b\)"):
+        mf.fit(packed, X, Y, p0=[1, 1])
+    with pytest.raises(IndexError) as caught:
+        mf.fit(packed, X, Y)
+    if sys.version_info >= (3, 11):
+        assert "a number for each parameter" in caught.value.__notes__[0]
+
+
+@pytest.mark.parametrize("entry", [mf.fit, mf.fit_many])
+def test_curves_in_columns_are_told_to_transpose(entry):
+    with pytest.raises(ValueError, match=r"y has shape \(12, 2\).* y\.T"):
+        entry("a * exp(-b * x)", X, np.column_stack([Y, Y]))
+
+
+@pytest.mark.parametrize("residual", ["u + v == 3", "exp(u) >= (v if v > 0 else 1)", "0 < u < v"])
+def test_an_equation_is_no_residual(residual):
+    with pytest.raises(ValueError, match=r"true or false.*write a - b"):
+        mf.least_squares(["u - 1", residual])
+
+
+@pytest.mark.parametrize("residual", ["u - 2 if u > 0 else -2", "(u > 0) * u - 2"])
+def test_a_residual_may_hold_a_comparison(residual):
+    assert_allclose(mf.least_squares(residual, p0=[1]).values, [2])
 
 
 def test_a_jacobian_of_the_wrong_shape_is_named():

@@ -108,6 +108,35 @@ def test_an_infeasible_point_is_neither_listed_nor_drawn():
     assert curve.get_title() == "No solution: infeasible" and len(curve.lines) == 1
 
 
+def test_a_point_outside_a_nonlinear_constraint_is_not_listed():
+    with pytest.warns(mf.FitWarning):
+        fit = mf.fit("a*x + b", T, Y, constraints="a*b <= -1", bounds=(0, 9))
+    assert str(fit).split() == fit.message.split()
+
+
+def test_tables_tell_apart_values_with_a_large_offset():
+    wells = mf.least_squares(
+        ["(t - 1700000010) * (t - 1700000050)", "0.1 * (t - 1700000010)", "0.1"],
+        bounds={"t": (1700000000, 1700000060)},
+    )
+    assert [round(float(line.split()[-1])) for line in lines(wells)[-2:]] == [
+        1700000010,
+        1700000050,
+    ]
+    levels = 1700000000 + np.arange(101.0)[:, None]
+    batch = mf.fit_many("level + 0*x", T, levels + 0 * T)
+    assert lines(batch)[-1].startswith("level 1700000005 1700000050 1700000095")
+
+
+def test_the_report_says_why_an_exact_fit_has_no_errors():
+    assert "a 2 too few points for an error" in lines(mf.fit("a*x + b", [0, 1], [1, 3]))
+
+
+def test_the_report_says_that_e_is_a_parameter():
+    assert "Euler" in str(mf.fit("a * e**(-k*x)", T, Y))
+    assert "Euler" not in str(mf.fit("a * exp(-e*x)", T, Y))
+
+
 class Page(HTMLParser):
     def __init__(self, html):
         super().__init__()

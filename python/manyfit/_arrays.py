@@ -50,6 +50,11 @@ def check_real(name: str, dtype: np.dtype[Any]) -> None:
             f"{name} holds dates or durations, but must hold numbers: convert it, as in "
             "(t - t[0]) / np.timedelta64(1, 's')"
         )
+    if dtype.kind in "US":
+        raise _NotReal(
+            f"{name} holds text, but must hold real numbers: convert it, or in place of a column's "
+            "name give the column"
+        )
     if dtype.kind not in "fiubO":
         raise _NotReal(f"{name} holds {dtype} values, but must hold real numbers")
 

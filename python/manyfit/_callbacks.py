@@ -67,10 +67,7 @@ class Values:
         try:
             values = self.function(p)
         except Exception as error:
-            if not is_math_error(error):
-                _note_point(error, self.name, p)
-                raise
-            values = np.full(self.shape, np.nan)
+            values = _undefined(error, self.name, p, self.shape)
         kind = type(values)
         if (kind is np.float64 or kind is float) and self.shape == (1,) and self.kept is None:
             return np.array(values, ndmin=1)
@@ -107,10 +104,7 @@ class Jacobian:
         try:
             matrix = self.function(p)
         except Exception as error:
-            if not is_math_error(error):
-                _note_point(error, self.name, p)
-                raise
-            matrix = np.full(shape, np.nan)
+            matrix = _undefined(error, self.name, p, shape)
         is_clean = type(matrix) is np.ndarray and matrix.dtype is FLOAT
         if is_clean and self.rows == 1 and matrix.shape == p.shape:  # one constraint's gradient
             return matrix.ravel()  # type: ignore[no-any-return]
@@ -139,10 +133,14 @@ def is_math_error(error: Exception) -> bool:
     return type(error) is ValueError and (text in _MATH_ERRORS or text.startswith(_MATH_HINTS))
 
 
-def _note_point(error: Exception, name: str, p: Array) -> None:
-    """A global search tries points that the function's author may not have foreseen."""
+def _undefined(error: Exception, name: str, p: Array, shape: tuple[int, ...]) -> Array:
+    """NaNs, if that is all the error means. Otherwise raises it, with a note of the call."""
+    if is_math_error(error):
+        return np.full(shape, np.nan)
     if hasattr(error, "add_note") and not hasattr(error, "__notes__"):
-        error.add_note(
-            f"manyfit called {name} at {p.tolist()}. If it is undefined there, give bounds, "
-            "or have it return NaN"
-        )
+        # A global search tries points that the function's author may not have foreseen.
+        advice = "If it is undefined there, give bounds, or have it return NaN"
+        if name == "the model" and isinstance(error, TypeError | IndexError):
+            advice = "It gets the whole of x, and then a number for each parameter: f(x, a, b, ...)"
+        error.add_note(f"manyfit called {name} at {p.tolist()}. {advice}")
+    raise error

@@ -259,6 +259,8 @@ def _mismatch(name: str, shape: tuple[int, ...], y_shape: tuple[int, ...]) -> Va
     remedy = "give one value for each point"
     if name == "x" and len(y_shape) > len(shape) and y_shape[-1:] == shape:
         remedy += ", or use fit_many for many curves"
+    elif name == "x" and len(y_shape) == 2 and y_shape[:1] == shape:
+        remedy += ", or use fit_many on y.T for a curve in each column"
     elif name == "x" and len(shape) > len(y_shape):
         remedy = "give a formula's variables by name, as in {'t': t, 'u': u}"
     return ValueError(f"{name} has {describe(shape)}, but y has {describe(y_shape)}: {remedy}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -229,7 +230,23 @@ def _system(
     program = _core.Program("system", texts, names, strings)
     if texts and not program.names:
         raise ValueError("residuals has no parameters to fit")
+    if comparison := next(filter(_is_comparison, texts), None):
+        raise ValueError(
+            f"the residual {comparison!r} is true or false, but must be a number: for a == b "
+            "write a - b, or give it in constraints"
+        )
     return FunctionSpec(len(texts), [], program), tuple(program.names)
+
+
+def _is_comparison(formula: str) -> bool:
+    """Whether it compares outside all parentheses. Any point that fails it would cost nothing."""
+    depth, compares = 0, False
+    for token in re.findall(r"[()<>=]|\bif\b", formula):
+        depth += (token == "(") - (token == ")")
+        if depth == 0 and token == "if":
+            return False
+        compares |= depth == 0 and token in "<>="
+    return compares
 
 
 def _vector_names(p0: Any, bounds: Any, fixed: Any, starts: Any) -> tuple[str, ...]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import pickle
+import reprlib
 from collections.abc import Sequence
 from itertools import compress
 from types import FunctionType
@@ -62,7 +63,10 @@ class Model:
             self._function = model
             self._names = parameter_names(model, None) if names is None else check_names(names)
         else:
-            raise TypeError(f"model is {model!r}, but must be a formula, a function or a Model")
+            raise TypeError(
+                f"model is {reprlib.repr(model)}, but must be a formula, a function or a Model: "
+                "it comes first, uncalled, as in fit(f, x, y)"
+            )
 
     def _adopt(self, program: _core.Program) -> None:
         self._program, self._names = program, tuple(program.names)
@@ -204,9 +208,8 @@ def resolve(model: Any, x: Any, count: int | None) -> Model:
         model = Model(model, names=parameter_names(model, count) if callable(model) else None)
     if model._formula is not None and not model._used:
         raise ValueError(
-            f"the model {model._formula!r} uses no data variable: it has none of "
-            f"{', '.join(model._variables)}. Write it in one of those, or name yours, as in "
-            "x={'t': t}"
+            f"the model {model._formula!r} uses no data variable: write it in "
+            f"{' or '.join(map(repr, model._variables))}, or name yours, as in x={{'t': t}}"
         )
     if not model._names:
         raise ValueError(f"the model {model!r} has no parameters to fit")

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._arrays import real_array, real_number
+from ._status import counted
 
 _PLAIN_NUMBERS = {float, int, np.float64}
 
@@ -131,7 +132,12 @@ class _Reader(NamedTuple):
             return list(values.tolist())
         if self.batch and values.shape[-1:] == (n,):
             return [values[..., j] for j in range(n)]
-        found = f"{values.size} values" if values.ndim < 2 else f"shape {values.shape}"
+        found = counted(values.size, "value") if values.ndim < 2 else f"shape {values.shape}"
+        if n == 1:
+            raise ValueError(
+                f"{what} has {found}, but the only parameter is {self.names[0]}: a model takes its "
+                "data and then each parameter apart, as in f(x, a, b) or f(x, *p)"
+            )
         raise ValueError(
             f"{what} has {found}, but there are {n} parameters ({', '.join(self.names)}): "
             "give one value for each, or a mapping by name"

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ._status import Status, counted
+
 if TYPE_CHECKING:
     from ._fits import Fits
     from ._result import Fit
@@ -30,8 +32,10 @@ Report = list[str | Table]
 
 def describe_fit(fit: Fit) -> Report:
     report: Report = [fit.message]
-    if not math.isfinite(fit.cost):  # the point is no estimate of anything
-        return report
+    if fit.status is Status.INFEASIBLE or not math.isfinite(fit.cost):
+        return report  # the point is no estimate of anything
+    if "e" in fit.undetermined:
+        report.append("Here e is a parameter. If you meant Euler's number, write exp(...).")
     rows = [[name, *_estimate(fit, name, value)] for name, value in fit.params.items()]
     report += [Table(["parameter", "value", "std. error", ""], rows, "<>><"), _goodness(fit)]
     if fit.active:
@@ -47,18 +51,25 @@ def describe_fit(fit: Fit) -> Report:
 def _minima(fit: Fit) -> Table:
     free = [name for name in fit.names if fit._held.get(name) != "fixed"]
     shown, more = free[:_MOST], ["..."] * (len(free) > _MOST)
-    rows = [
-        [str(k), f"{m.cost:.8g}", str(m.hits), *(f"{m.params[name]:.5g}" for name in shown), *more]
-        for k, m in enumerate(fit.minima, 1)
-    ]
+    digits = {name: _digits(fit.params[name], fit.stderr[name]) for name in shown}
+    rows = []
+    for k, minimum in enumerate(fit.minima, 1):
+        values = [f"{minimum.params[name]:.{digits[name]}g}" for name in shown]
+        rows.append([str(k), f"{minimum.cost:.8g}", str(minimum.hits), *values, *more])
     headings = ["minimum", "cost", "hits", *shown, *more]
     return Table(headings, rows, ">" * len(headings))
+
+
+def _digits(value: float, error: float) -> int:
+    """Enough to tell apart values that differ by the error, such as times since an epoch."""
+    ratio = abs(value) / error if error > 0 else 0
+    return math.ceil(math.log10(min(ratio, 1e11))) + 2 if ratio > 1e4 else 5
 
 
 def describe_fits(fits: Fits) -> Report:
     shape = f" of shape {fits.shape}" if len(fits.shape) > 1 else ""
     counts = [[str(status), str(count)] for status, count in fits.counts.items()]
-    report: Report = [f"Fits of {_counted(len(fits), 'curve')}{shape}"]
+    report: Report = [f"Fits of {counted(len(fits), 'curve')}{shape}"]
     if counts:
         report.append(Table(["status", "curves"], counts, "<>"))
     if (success := fits.success).any():
@@ -66,7 +77,8 @@ def describe_fits(fits: Fits) -> Report:
         for name, values in fits.params.items():
             spread = np.percentile(values[success], [5, 50, 95])
             error = np.percentile(fits.stderr[name][success], 50, method="lower")
-            rows.append([name, *(f"{value:.5g}" for value in spread), f"{error:.2g}"])
+            digits = _digits(float(spread[1]), float(spread[2] - spread[0]))
+            rows.append([name, *(f"{value:.{digits}g}" for value in spread), f"{error:.2g}"])
         report.append(Table(["parameter", "5%", "median", "95%", "median error"], rows, "<>>>>"))
     return report
 
@@ -78,6 +90,8 @@ def _estimate(fit: Fit, name: str, value: float) -> list[str]:
         return [f"{value:.10g}", "", "fixed" if fit._held[name] == "fixed" else "on a bound"]
     if name in fit.undetermined:
         return [f"{value:.4g}", "", "not determined"]
+    if error == math.inf and not fit.dof:
+        return [f"{value:.8g}", "", "too few points for an error"]
     if not (0 < error < math.inf and math.isfinite(value)):
         return [
             f"{value:.8g}",
@@ -97,18 +111,14 @@ def rounded(value: float, error: float) -> tuple[str, str]:
     return f"{value:.{digits}e}", f"{error:.1e}"
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
-
-
 def _goodness(fit: Fit) -> str:
     """A line of sizes, and one of the measures that hold for this kind of fit."""
     cost = f"cost {fit.cost:.8g}" + (f" ({fit._loss} loss)" if fit._loss != "linear" else "")
     if not fit.n_starts:  # a curve of a batch whose data are gone
         return cost
     points = fit._points
-    rows = _counted(len(fit.residuals), "residual" if points is None else "point")
-    sizes = f"{cost}, {rows}, {_counted(fit.dof, 'degree')} of freedom"
+    rows = counted(len(fit.residuals), "residual" if points is None else "point")
+    sizes = f"{cost}, {rows}, {counted(fit.dof, 'degree')} of freedom"
     if not fit.dof or fit._loss != "linear":
         return sizes
     variance = 2 * fit.cost / fit.dof

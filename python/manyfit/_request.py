@@ -233,6 +233,12 @@ class Reader:
 
         arrays = [as_held(name, value) for name, value in given]
         m = self.shape[-1]
+        for (name, _), array in zip(given, arrays, strict=True):
+            if model._program and array.ndim == 1 and len(array) in set(self.shape) - {m, 1}:
+                raise ValueError(
+                    f"{name} has length {len(array)}, but y has shape {self.shape}: put the points "
+                    "along the last axis of y, as with y.T"
+                )
         # A column is a shared variable, unless it can be one of several with a value a curve.
         if len(arrays) == 1 or not _data.broadcasts((m, 1), self.shape):
             arrays = [array[:, 0] if array.shape == (m, 1) else array for array in arrays]

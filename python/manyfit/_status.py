@@ -48,6 +48,10 @@ class FitWarning(RuntimeWarning, UserWarning):
     """A fit, or some curves of a batch, found no solution."""
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
 def warn(message: str, category: type[Warning] = FitWarning) -> None:
     """Warns at the first caller outside manyfit."""
     frame, level = inspect.currentframe(), 1
