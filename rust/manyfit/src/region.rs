@@ -1,6 +1,7 @@
 //! The limits on the parameters, the linear rows and the nonlinear constraints.
 
 use crate::function::Domain;
+use crate::linalg::{larger, smaller};
 use crate::qp::Constraints;
 
 /// `lower ≤ (p, rows · p, c(p)) ≤ upper`. Multipliers and working sets share this order.
@@ -58,9 +59,10 @@ impl Region {
     }
 
     /// How far `value` lies outside limit `index`.
+    #[inline]
     pub fn violation(&self, index: usize, value: f64) -> f64 {
         if value.is_finite() {
-            (self.lower[index] - value).max(value - self.upper[index]).max(0.0)
+            larger(larger(self.lower[index] - value, value - self.upper[index]), 0.0)
         } else {
             f64::INFINITY
         }
@@ -69,7 +71,7 @@ impl Region {
     /// Moves `p` into the bounds.
     pub fn clamp(&self, p: &mut [f64]) {
         for ((p, &lower), &upper) in p.iter_mut().zip(&self.lower).zip(&self.upper) {
-            *p = p.max(lower).min(upper);
+            *p = smaller(larger(*p, lower), upper);
         }
     }
 

@@ -1,6 +1,7 @@
 //! Dense kernels for small matrices, stored by rows in plain slices. None allocates.
 
 pub mod eigen;
+pub mod fixed;
 pub mod gram;
 pub mod qr;
 mod size;

@@ -246,9 +246,13 @@ impl Qp {
     /// Enters the equalities and the guessed working set, then drops members until every
     /// multiplier has its right sign, which is all that the dual method needs of a start.
     fn warm_start(&mut self, size: impl Size, constraints: &Constraints<'_>) {
+        let total = self.activity.len();
+        let (lower, upper) = (&constraints.lower[..total], &constraints.upper[..total]);
         for equalities in [true, false] {
-            for index in 0..self.activity.len() {
-                if (constraints.lower[index] == constraints.upper[index]) != equalities {
+            for index in 0..total {
+                if (lower[index] == upper[index]) != equalities
+                    || !equalities && self.activity[index] == Activity::Free
+                {
                     continue;
                 }
                 let guess = std::mem::take(&mut self.activity[index]);
@@ -265,11 +269,15 @@ impl Qp {
         }
         loop {
             self.set.minimize(size, constraints, &mut self.x);
-            let pulls = self.set.multipliers.iter().zip(&self.set.members).enumerate();
-            let worst = pulls
-                .filter(|(_, (multiplier, member))| **multiplier < 0.0 && member.may_leave())
-                .min_by(|(_, a), (_, b)| a.0.total_cmp(b.0));
-            let Some((position, _)) = worst else { return };
+            let (mut worst, mut least) = (None, 0.0);
+            for (k, (&multiplier, member)) in
+                self.set.multipliers.iter().zip(&self.set.members).enumerate()
+            {
+                if multiplier < least && member.may_leave() {
+                    (worst, least) = (Some(k), multiplier);
+                }
+            }
+            let Some(position) = worst else { return };
             self.remove(size, position);
         }
     }

@@ -161,11 +161,12 @@ impl WorkingSet {
             *multiplier = row[n];
         }
         // x += B₁ᵀT⁻ᵀ(shortfall). The second pass is iterative refinement.
-        for _ in 0..if count > 0 { 2 } else { 0 } {
+        for _ in 0..2 {
             let moves = &mut self.scratch[..multipliers.len()];
             for (amount, member) in moves.iter_mut().zip(&self.members) {
                 *amount = member.shortfall(constraints, x);
             }
+
             triangular::solve_transposed(&self.triangle, n, moves);
             combine(moves.iter().copied(), basis, n + 1, x);
             axpy(1.0, moves, multipliers);

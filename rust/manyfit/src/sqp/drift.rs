@@ -62,7 +62,7 @@ impl Drift {
         let is_open =
             |j: usize| if p[j] > 0.0 { region.upper[j] } else { region.lower[j] }.is_infinite();
         (0..p.len())
-            .filter(|&j| growth(j) > factor && is_open(j) && among(j))
+            .filter(|&j| p[j].abs() > factor * before[j] && is_open(j) && among(j))
             .max_by(|&a, &b| growth(a).total_cmp(&growth(b)))
     }
 }

@@ -16,6 +16,7 @@ mod linearization;
 mod merit;
 mod point;
 mod projection;
+mod radius;
 mod relaxation;
 mod report;
 mod sampler;
@@ -24,6 +25,7 @@ mod solution;
 mod sprint;
 mod subproblem;
 mod task;
+mod tolerance;
 
 pub use evaluator::{Evaluator, Sweep};
 pub use point::Point;
@@ -33,15 +35,15 @@ pub use subproblem::rank_threshold;
 pub use task::Task;
 
 use crate::function::Need;
-use crate::linalg::{NullSpace, Size, abs_dot, norm, subtract};
+use crate::linalg::{NullSpace, Size, subtract, with_size};
 use crate::options::Options;
-use crate::qp::Activity;
 use crate::region::Region;
 use crate::status::Status;
 use curvature::Curvature;
 use drift::Drift;
 use kink::Crease;
 use merit::Merit;
+use radius::{ACCEPTABLE, GOOD, POOR, next_radius};
 use sampler::Sampler;
 use scaling::Ranges;
 use subproblem::{Step, Subproblem};
@@ -145,13 +147,6 @@ pub struct Solver {
     state: State,
 }
 
-/// A step is accepted if it gains this share of the predicted gain; below `POOR` the radius
-/// shrinks, and above `GOOD` it grows.
-const ACCEPTABLE: f64 = 1e-4;
-const POOR: f64 = 0.25;
-const GOOD: f64 = 0.75;
-/// The share of its range that a parameter may cover while changing sign.
-const LONGEST_CROSSING: f64 = 0.6;
 /// A far step that lands on a bound often ends a term for good: a peak of no height has no centre to
 /// move. So exploration's first steps go only this share of the way, until they gain less than `NEAR` of the cost.
 const CAUTIOUS_APPROACH: f64 = 0.5;
@@ -220,10 +215,7 @@ impl Solver {
             };
             let predicted = self.state.merit.adapt(&self.model, &step);
             let is_negligible = self.is_negligible(task.region, &step, predicted);
-            let is_near = is_negligible
-                || predicted < NEAR * self.point.cost
-                || self.state.iterations >= CAUTIOUS_ITERATIONS;
-            if is_near && self.end_caution() {
+            if (is_negligible || self.is_near(predicted)) && self.end_caution() {
                 continue;
             }
             if let Some(observer) = observer.take() {
@@ -331,6 +323,11 @@ impl Solver {
         (self.model.damping, self.state.unverified_gain) = (0.0, None);
     }
 
+    /// Whether the solve is past the far steps that call for caution.
+    fn is_near(&self, predicted: f64) -> bool {
+        predicted < NEAR * self.point.cost || self.state.iterations >= CAUTIOUS_ITERATIONS
+    }
+
     /// Lets steps reach the limits from now on. Returns whether that changes the last one.
     fn end_caution(&mut self) -> bool {
         self.model.set_approach(1.0);
@@ -355,9 +352,7 @@ impl Solver {
             }
             self.model.advance(task.region, &self.point.p, &mut self.trial.p);
             subtract(&self.trial.p, &self.point.p, &mut self.step);
-            let excess = self.overreach(task, &step);
-            if excess > 1.0 {
-                self.state.radius = 0.8 * step.length.min(self.state.radius) / excess;
+            if self.rein_in(task, &step) {
                 continue;
             }
             if !step.relaxed {
@@ -369,86 +364,6 @@ impl Solver {
             }
             return Ok(Some(step));
         }
-    }
-
-    /// The factor by which the step is longer than is allowed, whatever the radius.
-    #[inline]
-    fn overreach(&self, task: &Task<'_>, step: &Step) -> f64 {
-        let (from, to) = (&self.point.p, &self.trial.p);
-        let by_option =
-            self.options.step_limit.map_or(0.0, |r| norm(&self.step) / (r * (1.0 + norm(from))));
-        if step.damping == 0.0 {
-            return by_option;
-        }
-        // A model often has a pole or a mirror image across zero, so a damped step may not leap it.
-        let leaps = |&j: &usize| from[j] * to[j] < 0.0 && !task.linear.contains(&j);
-        let excess = |j: usize| (to[j] - from[j]).abs() / (LONGEST_CROSSING * self.ranges[j]);
-        (0..from.len()).filter(leaps).map(excess).fold(by_option, f64::max)
-    }
-
-    /// Whether the step is not worth taking.
-    fn is_negligible(&mut self, region: &Region, step: &Step, predicted: f64) -> bool {
-        // Steps whose gain is lost in the noise are taken on trust, for as long as they shrink.
-        let has_stalled = self
-            .state
-            .unverified_gain
-            .is_some_and(|last| predicted > 0.5 * last && predicted <= self.merit_noise());
-        if has_stalled || predicted.is_nan() || self.step.iter().all(|&step| step == 0.0) {
-            return true;
-        }
-        if self.unmet_constraint(region, self.state.feasibility).is_some() {
-            let violation = self.model.linear.violation_after(None);
-            let is_stuck = violation - step.violation <= 1e-8 * violation;
-            self.state.stuck = if is_stuck { self.state.stuck + 1 } else { 0 };
-            return is_stuck && (step.gain <= 1e-8 * self.point.cost || self.state.stuck > 3);
-        }
-        let meets_new_bound =
-            |(activity, &step): (&Activity, &f64)| *activity != Activity::Free && step != 0.0;
-        predicted <= self.negligible_gain()
-            && !self.model.qp.working_set().iter().zip(&self.step).any(meets_new_bound)
-    }
-
-    fn negligible_gain(&self) -> f64 {
-        self.state.optimality * self.point.cost + 0.5 * self.model.scaling.noise.powi(2)
-    }
-
-    /// The rounding error in a difference of two costs.
-    fn cost_noise(&self) -> f64 {
-        2.0 * self.model.scaling.noise * self.point.misfit()
-    }
-
-    /// That in a difference of two merits.
-    fn merit_noise(&self) -> f64 {
-        let (linear, n) = (&self.model.linear, self.step.len());
-        let errors =
-            linear.nonlinear().map(|index| linear.weights[index - n] * linear.errors[index - n]);
-        self.state.merit.of(self.cost_noise(), 4.0 * errors.sum::<f64>())
-    }
-
-    /// The nonlinear constraint that is violated most, if any is by more than `tolerance` of its terms.
-    fn unmet_constraint(&self, region: &Region, tolerance: f64) -> Option<usize> {
-        let (point, linear) = (&self.point, &self.model.linear);
-        let unmet =
-            linear.nonlinear().zip(&point.c).enumerate().filter_map(|(i, (index, &value))| {
-                let violation = region.violation(index, value);
-                let size = value.abs() + abs_dot(point.normal(i), &point.p);
-                let terms = size + 1e-3 * abs_dot(point.normal(i), &self.ranges);
-                // Large terms excuse no more than a millionth of a limit, unless rounding does.
-                let limit = value.clamp(region.lower[index], region.upper[index]).abs();
-                let most = if limit > 0.0 {
-                    1e-6 * limit + 16.0 * f64::EPSILON * size
-                } else {
-                    f64::INFINITY
-                };
-                let allowed = self
-                    .options
-                    .nonlinear_feasibility_tolerance
-                    .map_or((tolerance * terms).min(most), |slack| {
-                        slack.max(16.0 * f64::EPSILON * size)
-                    });
-                (violation > allowed).then(|| (index, violation * linear.weights[index - region.n]))
-            });
-        unmet.max_by(|a, b| a.1.total_cmp(&b.1)).map(|(index, _)| index)
     }
 
     fn merit_of(&self, region: &Region, point: &Point) -> f64 {
@@ -478,7 +393,7 @@ impl Solver {
     fn accept(&mut self, task: &mut Task<'_>, goal: Goal) -> Flow {
         self.curvature.learn(&self.point, &self.trial, &self.model.scaling.inverse);
         std::mem::swap(&mut self.step, &mut self.last_step);
-        self.move_to_trial(task.region.n, task.region);
+        with_size!(task.region.n, size => self.move_to_trial(size, task.region));
         let is_due = |period: usize| self.state.iterations.is_multiple_of(period);
         if self.options.reset_frequency.is_some_and(is_due)
             && self.curvature.multipliers.iter().all(|&m| m == 0.0)
@@ -512,23 +427,6 @@ impl Solver {
         std::mem::swap(&mut self.point, &mut self.trial);
         self.drift.follow(&self.point, &self.ranges);
         self.state.iterations += 1;
-    }
-}
-
-/// The trust radius after a step that gained `ratio` times what was `predicted`.
-#[inline]
-fn next_radius(radius: f64, step: &Step, predicted: f64, ratio: f64) -> f64 {
-    if ratio < POOR {
-        // The minimum of the parabola through the merit's value, slope and trial value.
-        let slope = (-step.slope).max(predicted);
-        let minimum = 0.5 * slope / (slope - ratio * predicted);
-        let share = if minimum > 0.2 { minimum.min(0.5) } else { 0.2 };
-        share * step.length.min(radius)
-    } else if ratio > GOOD {
-        let growth = if (ratio - 1.0).abs() < 0.05 { 4.0 } else { 2.0 };
-        (growth * step.length).max(radius.min(10.0 * step.length))
-    } else {
-        radius.min(2.0 * step.length)
     }
 }
 

@@ -80,7 +80,8 @@ impl Projection {
     fn first_violated(region: &Region, p: &[f64], relative: f64, absolute: f64) -> Option<usize> {
         let mut rows = region.rows.chunks_exact(region.n).zip(region.n..);
         let is_violated = |row, index| {
-            region.violation(index, dot(row, p)) > absolute + relative * abs_dot(row, p)
+            let violation = region.violation(index, dot(row, p));
+            violation > 0.0 && violation > absolute + relative * abs_dot(row, p)
         };
         rows.find(|&(row, index)| is_violated(row, index)).map(|(_, index)| index)
     }

@@ -13,6 +13,7 @@ use super::escape::irregular;
 use super::scaling::least_scale;
 use super::subproblem::{CHOLESKY_DAMPING, Step};
 use super::{Flow, Goal, POOR, Point, Solver, Task, next_radius};
+use crate::linalg::fixed::{Ldl, array, dot};
 use crate::linalg::{Fixed, axpy, larger, with_size};
 use crate::region::Region;
 use crate::status::Status;
@@ -94,9 +95,7 @@ impl Solver {
             if !self.place_trial(&frame, d) {
                 break;
             }
-            let excess = if is_full { 0.0 } else { self.overreach(task, &step) };
-            if excess > 1.0 {
-                self.state.radius = 0.8 * step.length.min(self.state.radius) / excess;
+            if !is_full && self.rein_in(task, &step) {
                 continue;
             }
 
@@ -218,7 +217,7 @@ impl<const N: usize> Frame<N> {
     #[inline(always)]
     fn mixed_step(&self, factor: &Ldl<N>, rise: f64) -> [f64; N] {
         let each = |k: usize| if self.is_pinned[k] { 0.0 } else { 2.0 / N as f64 * rise };
-        factor.backward(from_fn(|k| irregular(k, 0) * (each(k) * factor.0[k][k]).sqrt()))
+        factor.backward(from_fn(|k| irregular(k, 0) * (each(k) * factor.inverse_pivot(k)).sqrt()))
     }
 }
 
@@ -277,75 +276,4 @@ impl<'a, const N: usize> Model<'a, N> {
         }
         None
     }
-}
-
-/// A = L Δ Lᵀ: Lᵀ above the diagonal, and 1 / Δ on it.
-struct Ldl<const N: usize>([[f64; N]; N]);
-
-impl<const N: usize> Ldl<N> {
-    /// `None` unless every pivot is above its floor.
-    #[inline(always)]
-    fn new(mut a: [[f64; N]; N], floors: [f64; N]) -> Option<Self> {
-        let mut is_definite = true;
-        for i in 0..N {
-            let (row, inverse) = (a[i], 1.0 / a[i][i]);
-            is_definite &= row[i] > floors[i];
-            for k in i + 1..N {
-                a[i][k] = row[k] * inverse;
-                for j in k..N {
-                    a[k][j] -= a[i][k] * row[j];
-                }
-            }
-            a[i][i] = inverse;
-        }
-        is_definite.then_some(Self(a))
-    }
-
-    /// L⁻¹v.
-    #[inline(always)]
-    fn forward(&self, mut v: [f64; N]) -> [f64; N] {
-        for i in 0..N {
-            for k in i + 1..N {
-                v[k] -= self.0[i][k] * v[i];
-            }
-        }
-        v
-    }
-
-    /// L⁻ᵀv.
-    #[inline(always)]
-    fn backward(&self, mut v: [f64; N]) -> [f64; N] {
-        for k in (0..N).rev() {
-            for i in 0..k {
-                v[i] -= self.0[i][k] * v[k];
-            }
-        }
-        v
-    }
-
-    /// A⁻¹v.
-    #[inline(always)]
-    fn solve(&self, v: [f64; N]) -> [f64; N] {
-        let u = self.forward(v);
-        self.backward(from_fn(|i| u[i] * self.0[i][i]))
-    }
-
-    /// vᵀA⁻¹v.
-    #[inline(always)]
-    fn inverse_form(&self, v: [f64; N]) -> f64 {
-        let u = self.forward(v);
-        dot(from_fn(|i| u[i] * self.0[i][i]), u)
-    }
-}
-
-/// The first `N` values.
-#[inline(always)]
-fn array<const N: usize>(values: &[f64]) -> [f64; N] {
-    let values = &values[..N];
-    from_fn(|j| values[j])
-}
-
-#[inline(always)]
-fn dot<const N: usize>(a: [f64; N], b: [f64; N]) -> f64 {
-    (1..N).fold(a[0] * b[0], |sum, j| sum + a[j] * b[j])
 }
