@@ -86,7 +86,7 @@ fn ending(setting: &Setting<'_>, solution: &Solution) -> String {
             if index < region.first_nonlinear() {
                 format!("Infeasible: the constraint \"{name}\" cannot be met together with the bounds and the other linear constraints.")
             } else {
-                format!("Infeasible: no point was found that meets the constraint \"{name}\" together with the others.")
+                format!("Infeasible: no point was found that meets the constraint \"{name}\" together with the bounds and any others.")
             }
         }
         (Status::Unbounded, Some(j)) => format!(

@@ -20,6 +20,7 @@ use crate::function::Loss;
 use crate::options::Starts;
 use crate::sqp::{Solution, Task};
 use crate::starts::{Prior, Profile, Recipe};
+use crate::statistics::Uncertainty;
 use crate::status::{Status, Stop};
 use schedule::{ROUND, Schedule};
 
@@ -277,16 +278,7 @@ impl Search<'_, '_> {
         {
             self.evaluations += solution.evaluations;
             if !was_stopped(&solution) {
-                // Starting afresh hides the growth that showed a parameter to be running away.
-                let is_flat = uncertainty
-                    .as_ref()
-                    .zip(entry.solution.culprit)
-                    .is_some_and(|(u, j)| u.undetermined.get(j) == Some(&true));
-                if entry.solution.status == Status::Unbounded
-                    && (is_flat || !solution.status.is_success())
-                    && solution.violation == 0.0
-                    && solution.cost > 0.99 * entry.solution.cost
-                {
+if is_still_running(&entry.solution, &solution, uncertainty.as_ref()) {
                     (solution.status, solution.culprit) =
                         (Status::Unbounded, entry.solution.culprit);
                 }
@@ -353,7 +345,7 @@ impl Search<'_, '_> {
             } else {
                 best.solution.status
             });
-            best.uncertainty = Some(crate::statistics::Uncertainty::unknown(task.region.n));
+            best.uncertainty = Some(Uncertainty::unknown(task.region.n));
         }
 
         let mut entries = ledger.into_ranking(prefers_first, |j| periods[j].is_none());
@@ -367,6 +359,16 @@ impl Search<'_, '_> {
         };
         Findings { entries, best_hits, costs, evaluations, stop }
     }
+}
+
+/// Whether a parameter that ran away in the `first` solve has not come to rest in the `second`, whose
+/// fresh start hides the growth.
+fn is_still_running(first: &Solution, second: &Solution, uncertainty: Option<&Uncertainty>) -> bool {
+let (Status::Unbounded, Some(j)) = (first.status, first.culprit) else { return false };
+let is_flat = uncertainty.is_some_and(|uncertainty| uncertainty.undetermined.contains(&true));
+let is_as_far = second.p[j].abs() >= 0.5 * first.p[j].abs();
+let is_as_high = second.cost > 0.99 * first.cost;
+second.violation == 0.0 && if second.status.is_success() { is_flat && is_as_high } else { is_as_far || is_as_high }
 }
 
 fn was_stopped(solution: &Solution) -> bool {
