@@ -125,8 +125,9 @@ def model(plan: Plan) -> Iterator[Row]:
 
 
 def _evaluations(batch: Batch) -> float:
-    """`Fits` keeps no count, so this one comes from `fit`."""
-    return float(np.mean([calls.fit_peak(batch.x, y).n_evaluations for y in batch.y]))
+    """`Fits` keeps no count, so this one comes from `fit` at a batch's tolerance."""
+    settings = {"p0": PEAK_START, "starts": 1, "options": "Optimality Tolerance = 1e-11"}
+    return float(np.mean([mf.fit(PEAK, batch.x, y, **settings).n_evaluations for y in batch.y]))
 
 
 def _failures(success: list[bool]) -> list[str]:

@@ -108,7 +108,8 @@ fn ending(setting: &Setting<'_>, solution: &Solution) -> String {
         (Status::Abandoned, _) => "A callback abandoned the solve.".into(),
         (Status::TimeLimit | Status::Interrupted, _) => "Not converged: the search was stopped before any minimum was confirmed.".into(),
         _ => "Not converged: no better point was found, but this one fails the tests for a minimum. \
-              The model may be noisy, have a kink or be undefined nearby, or a supplied Jacobian may be wrong."
+              Parameters may be running away together; the model may be noisy, have a kink or be undefined \
+              nearby; or a supplied Jacobian may be wrong."
             .into(),
     }
 }

@@ -278,7 +278,7 @@ impl Search<'_, '_> {
         {
             self.evaluations += solution.evaluations;
             if !was_stopped(&solution) {
-if is_still_running(&entry.solution, &solution, uncertainty.as_ref()) {
+                if is_still_running(&entry.solution, &solution, uncertainty.as_ref()) {
                     (solution.status, solution.culprit) =
                         (Status::Unbounded, entry.solution.culprit);
                 }
@@ -363,12 +363,17 @@ if is_still_running(&entry.solution, &solution, uncertainty.as_ref()) {
 
 /// Whether a parameter that ran away in the `first` solve has not come to rest in the `second`, whose
 /// fresh start hides the growth.
-fn is_still_running(first: &Solution, second: &Solution, uncertainty: Option<&Uncertainty>) -> bool {
-let (Status::Unbounded, Some(j)) = (first.status, first.culprit) else { return false };
-let is_flat = uncertainty.is_some_and(|uncertainty| uncertainty.undetermined.contains(&true));
-let is_as_far = second.p[j].abs() >= 0.5 * first.p[j].abs();
-let is_as_high = second.cost > 0.99 * first.cost;
-second.violation == 0.0 && if second.status.is_success() { is_flat && is_as_high } else { is_as_far || is_as_high }
+fn is_still_running(
+    first: &Solution,
+    second: &Solution,
+    uncertainty: Option<&Uncertainty>,
+) -> bool {
+    let (Status::Unbounded, Some(j)) = (first.status, first.culprit) else { return false };
+    let is_flat = uncertainty.is_some_and(|uncertainty| uncertainty.undetermined.contains(&true));
+    let is_as_far = second.p[j].abs() >= 0.5 * first.p[j].abs();
+    let is_as_high = second.cost > 0.99 * first.cost;
+    second.violation == 0.0
+        && if second.status.is_success() { is_flat && is_as_high } else { is_as_far || is_as_high }
 }
 
 fn was_stopped(solution: &Solution) -> bool {

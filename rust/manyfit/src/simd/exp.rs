@@ -99,7 +99,7 @@ impl<S: Isa, const N: usize> Pack<S, N> {
         if !S::FUSED {
             return self.lt(floor).select(0.0, self.map(f64::exp));
         }
-        if !self.is_within(SAFE) {
+        if !self.is_within(SAFE.min(-floor)) {
             return self.exp_of_sum(None, floor);
         }
         // The same bits, without the care that the ends of the range need.

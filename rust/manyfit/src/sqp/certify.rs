@@ -70,7 +70,9 @@ impl Solver {
             return if self.escape_infeasibility(task)? { self.resume(task) } else { Err(ending) };
         }
         match goal {
-            Goal::Explore => Err(self.cancelling_runaway(task).map_or(Status::Converged.into(), |j| Ending::blaming(Status::Unbounded, j))),
+            Goal::Explore => Err(self
+                .cancelling_runaway(task)
+                .map_or(Status::Converged.into(), |j| Ending::blaming(Status::Unbounded, j))),
             Goal::Certify => self.certify(task, step),
         }
     }
@@ -117,24 +119,34 @@ impl Solver {
                 Crease::Unknown => Err(self.diagnose(region, Status::Stalled)),
             };
         }
-        let is_deficient = self.model.rank.or(self.auxiliary.rank).is_some_and(|rank| rank < region.n);
-Err(if let Some(j) = survey.runaway.or_else(|| self.cancelling_runaway(task).filter(|_| is_deficient)) {
-            Ending::blaming(Status::Unbounded, j)
-        } else if survey.is_plateau {
-            let runaway = self.drift.fleeing(region, &self.point.p, &self.ranges, 3.0);
-            runaway.map_or(Status::Flat.into(), |j| Ending::blaming(Status::Unbounded, j))
-        } else {
-            Ending { settled, ..converged }
-        })
+        let is_deficient =
+            self.model.rank.or(self.auxiliary.rank).is_some_and(|rank| rank < region.n);
+        Err(
+            if let Some(j) =
+                survey.runaway.or_else(|| self.cancelling_runaway(task).filter(|_| is_deficient))
+            {
+                Ending::blaming(Status::Unbounded, j)
+            } else if survey.is_plateau {
+                let runaway = self.drift.fleeing(region, &self.point.p, &self.ranges, 3.0);
+                runaway.map_or(Status::Flat.into(), |j| Ending::blaming(Status::Unbounded, j))
+            } else {
+                Ending { settled, ..converged }
+            },
+        )
     }
 
-/// A parameter that has crept outward until rounding in terms that cancel hid the way on, as when a
-/// slow decay from a great height stands in for a straight line.
-fn cancelling_runaway(&self, task: &Task<'_>) -> Option<usize> {
-let is_cancelling = self.model.scaling.cancellation > 1e4 && task.linear.len() < task.region.n;
-let (p, drift) = (&self.point.p, &self.drift);
-is_cancelling.then(|| drift.creeping(task.region, p, 10.0, |_| true).or_else(|| drift.fleeing(task.region, p, &self.ranges, 1e3)))?
-}
+    /// A parameter that has crept outward until rounding in terms that cancel hid the way on, as when a
+    /// slow decay from a great height stands in for a straight line.
+    fn cancelling_runaway(&self, task: &Task<'_>) -> Option<usize> {
+        let is_cancelling =
+            self.model.scaling.cancellation > 1e4 && task.linear.len() < task.region.n;
+        let (p, drift) = (&self.point.p, &self.drift);
+        is_cancelling.then(|| {
+            drift
+                .creeping(task.region, p, 10.0, |_| true)
+                .or_else(|| drift.fleeing(task.region, p, &self.ranges, 1e3))
+        })?
+    }
 
     /// The least fall in the cost that is surely real.
     pub(super) fn significant_gain(&self) -> f64 {
@@ -157,7 +169,7 @@ is_cancelling.then(|| drift.creeping(task.region, p, 10.0, |_| true).or_else(|| 
     pub(super) fn diagnose(&self, region: &Region, status: Status) -> Ending {
         let p = &self.point.p;
         let growth = if self.model.scaling.cancellation > 100.0 { 30.0 } else { 1e6 };
-let runaway = self
+        let runaway = self
             .drift
             .creeping(region, p, 3.0, |_| true)
             .or_else(|| self.drift.fleeing(region, p, &self.ranges, growth));

@@ -149,13 +149,20 @@ pub struct Scaling {
     pub noise: f64,
     /// The further error from terms so large that they excuse nothing.
     pub blur: f64,
-/// How many times larger than the data the parameters' terms are; zero without data.
-pub cancellation: f64,
+    /// How many times larger than the data the parameters' terms are; zero without data.
+    pub cancellation: f64,
 }
 
 impl Scaling {
     pub fn new(n: usize) -> Self {
-        Self { inverse: vec![0.0; n], weights: vec![1.0; n], unit: 1.0, noise: 0.0, blur: 0.0, cancellation: 0.0 }
+        Self {
+            inverse: vec![0.0; n],
+            weights: vec![1.0; n],
+            unit: 1.0,
+            noise: 0.0,
+            blur: 0.0,
+            cancellation: 0.0,
+        }
     }
 
     pub fn update(
@@ -192,7 +199,7 @@ impl Scaling {
         let data = task.residuals.data_norm();
         let excused = if data > 0.0 { terms.min(1e8 * data) } else { terms };
         self.cancellation = if data > 0.0 { terms / data } else { 0.0 };
-self.blur = f64::EPSILON * (terms - excused);
+        self.blur = f64::EPSILON * (terms - excused);
         // Where all terms go to zero only the ranges give a scale. One alone may be long out of date.
         let floor = if least_reach.is_finite() { 1e-24 * least_reach } else { 0.0 };
         self.noise = precision * (data + misfit) + f64::EPSILON * excused + floor;
