@@ -171,6 +171,28 @@ impl Ledger {
         levels
     }
 
+    /// Takes back the verdict on a flat minimum that is only the far end of another solve's runaway.
+    pub fn spread_runaways(&mut self) {
+        let runaways: Vec<_> = self
+            .entries
+            .iter()
+            .map(|entry| &entry.solution)
+            .filter(|solution| solution.status == Status::Unbounded)
+            .filter_map(|solution| solution.culprit.map(|j| (j, solution.p[j], solution.cost)))
+            .collect();
+        for entry in self.entries.iter_mut().filter(|entry| entry.is_minimum()) {
+            let Entry { solution, uncertainty: Some(uncertainty), .. } = entry else { continue };
+            let leads_here = |&&(j, p, cost): &&(usize, f64, f64)| {
+                uncertainty.stderr(j) > 100.0 * solution.p[j].abs()
+                    && solution.p[j] / p >= 0.1
+                    && (cost - solution.cost).abs() <= 1e-3 * cost
+            };
+            if let Some(&(j, ..)) = runaways.iter().find(leads_here) {
+                (solution.status, solution.culprit) = (Status::Unbounded, Some(j));
+            }
+        }
+    }
+
     /// The finished entries. Where costs tie, certified minima come first, then the one reached from
     /// the guess, if there `is_guess`, then those with smaller terms, fewer negative values, then the more often hit.
     pub fn into_ranking(self, is_guess: bool, is_signed: impl Fn(usize) -> bool) -> Vec<Entry> {

@@ -327,6 +327,7 @@ impl Search<'_, '_> {
 
     fn conclude(self, task: &Task<'_>, stop: Stop, prefers_first: bool) -> Findings {
         let Self { crew, mut ledger, costs, evaluations, periods } = self;
+        ledger.spread_runaways();
         let stopped = task.watch.verdict().err();
         let best_hits = ledger.best_level().map(|entry| entry.hits).sum();
         if ledger.entries.is_empty() {

@@ -92,9 +92,20 @@ impl Solver {
         let is_gauss_newton = step.damping == 0.0 && self.model.curvature == 0.0;
         let gauss_newton_gain =
             if is_gauss_newton { step.gain } else { self.gauss_newton_gain(task)? };
-        let is_regular = is_gauss_newton && self.model.rank.is_none_or(|rank| rank == region.n);
-        if is_regular && step.gain <= self.negligible_gain() && self.is_gauss_newton_enough(task)? {
-            return Err(converged);
+        if gauss_newton_gain <= 2.0 * self.negligible_gain() {
+            // The test needs the Gauss-Newton model in the place of the main one.
+            let exchange = |this: &mut Self| {
+                if !is_gauss_newton {
+                    std::mem::swap(&mut this.model, &mut this.auxiliary)
+                }
+            };
+            exchange(self);
+            if self.model.rank.is_none_or(|rank| rank == region.n)
+                && self.is_gauss_newton_enough(task)?
+            {
+                return Err(converged);
+            }
+            exchange(self);
         }
 
         let Some(survey) = self.survey(task)? else { return self.resume(task) };
@@ -229,20 +240,16 @@ impl Solver {
     }
 
     /// The usual case, settled by one evaluation: along a direction that mixes all those free, what
-    /// JᵀJ leaves out of the Hessian is much smaller than JᵀJ, and so cannot make it indefinite.
+    /// JᵀJ leaves out of the Lagrangian's Hessian is much smaller than JᵀJ, and so cannot make it indefinite.
     fn is_gauss_newton_enough(&mut self, task: &mut Task<'_>) -> Flow<bool> {
-        let is_free = |&activity: &Activity| activity == Activity::Free;
-        let working_set = self.model.qp.working_set();
-        if !working_set[self.model.linear.nonlinear()].iter().all(is_free)
-            || (0..working_set.len()).any(|index| self.is_weakly_active(index))
-        {
+        if (0..task.region.total()).any(|index| self.is_weakly_active(index)) {
             return Ok(false);
         }
         self.model.qp.null_direction(&self.model.factor, |k| irregular(k, 0), &mut self.direction);
         for (entry, &inverse) in self.direction.iter_mut().zip(&self.model.scaling.inverse) {
             *entry *= f64::from(inverse > 0.0);
         }
-        if task.is_affine() || norm(&self.direction) == 0.0 {
+        if task.is_affine() && self.point.c.is_empty() || norm(&self.direction) == 0.0 {
             return Ok(true);
         }
         let Probe::Taken(amount) = self.probe(task)? else { return Ok(false) };
@@ -254,6 +261,13 @@ impl Solver {
             &self.step,
             &mut self.direction,
         );
+        for (i, index) in self.model.linear.nonlinear().enumerate() {
+            let (multiplier, to, from) =
+                (self.model.multiplier(index), self.trial.normal(i), self.point.normal(i));
+            for ((entry, to), from) in self.direction.iter_mut().zip(to).zip(from) {
+                *entry -= multiplier * (to - from);
+            }
+        }
         for (entry, inverse) in self.direction.iter_mut().zip(&self.model.scaling.inverse) {
             *entry *= inverse / amount;
         }
