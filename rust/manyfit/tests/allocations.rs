@@ -43,14 +43,17 @@ fn allocations(problem: &mut Problem<'_>, iterations: usize) -> Result<usize, Er
 
 #[test]
 fn allocations_do_not_grow_with_iterations() -> Result<(), Error> {
-    // A narrow valley that winds many times, so that no step along it can be long.
+    // A narrow valley that winds many times and is linear in nothing, so that no step can be long.
     let valley = |p: &[f64], out: &mut [f64]| {
-        out.copy_from_slice(&[1e3 * (p[1] - (20.0 * p[0]).sin()), p[0] - 100.0]);
+        out.copy_from_slice(&[1e3 * (p[1].sinh() - (20.0 * p[0]).sin()), p[0] - 100.0]);
     };
     let models = || {
         Ok::<_, Error>([
-            Problem::residuals(&["u", "v"], &["1e3*(v - sin(20*u))", "u - 100"])?,
-            Problem::formula("where(i, u - 100, 1e3*(v - sin(20*u)))", &[("i", &[0.0, 1.0])])?,
+            Problem::residuals(&["u", "v"], &["1e3*(sinh(v) - sin(20*u))", "u - 100"])?,
+            Problem::formula(
+                "where(i, u - 100, 1e3*(sinh(v) - sin(20*u)))",
+                &[("i", &[0.0, 1.0])],
+            )?,
             Problem::from_fn(&["u", "v"], 2, valley)?,
         ])
     };
