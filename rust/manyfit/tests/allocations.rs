@@ -62,7 +62,7 @@ fn allocations_do_not_grow_with_iterations() -> Result<(), Error> {
         problems.push(model.constraint("u + v >= -5")?.constraint("u*u + v*v <= 1e5")?);
     }
     let on_the_valley = Problem::residuals(&["u", "v"], &["u - 100", "0"])?;
-    problems.push(on_the_valley.constraint("v == sin(u^3)")?);
+    problems.push(on_the_valley.constraint("sinh(v) == sin(20*u)")?);
 
     for mut problem in problems {
         // The first solve also sets up what the process keeps.
