@@ -42,8 +42,11 @@ impl Size for usize {
 }
 
 /// Evaluates `$body` with `$size` bound to `$n`: as a [`Fixed`] if it is small. Otherwise
-/// evaluates `$other`, or `$body` with the plain number.
+/// evaluates `$other`, or `$body` with the plain number. `among` says which sizes are small.
 macro_rules! with_size {
+    (among $sizes:tt $n:expr, $size:ident => $body:expr) => {
+        with_size!(@each $sizes $n, $size => $body, $size => $body)
+    };
     ($n:expr, $size:ident => $body:expr) => {
         with_size!($n, $size => $body, $size => $body)
     };

@@ -231,7 +231,6 @@ impl Search<'_, '_> {
         let mut failures = 0;
         while task.watch.verdict().is_ok() && failures < keep.saturating_add(8) {
             let (mut chosen, mut count) = (Vec::new(), 0);
-
             for (k, entry) in self.ledger.entries.iter().enumerate() {
                 // Mirror images of the best compete for first place.
                 let is_tied = |known: &Entry| same_level(&known.solution, &entry.solution);

@@ -117,7 +117,6 @@ impl Solver {
             .is_none_or(|cost| (cost - self.point.cost).abs() > self.significant_gain());
         if !settled && has_progressed {
             self.state.failed_at = Some(self.point.cost);
-
             self.restart_trust_region(task);
             return Ok(());
         }
@@ -132,18 +131,16 @@ impl Solver {
         }
         let is_deficient =
             self.model.rank.or(self.auxiliary.rank).is_some_and(|rank| rank < region.n);
-        Err(
-            if let Some(j) =
-                survey.runaway.or_else(|| self.cancelling_runaway(task).filter(|_| is_deficient))
-            {
-                Ending::blaming(Status::Unbounded, j)
-            } else if survey.is_plateau {
-                let runaway = self.drift.fleeing(region, &self.point.p, &self.ranges, 3.0);
-                runaway.map_or(Status::Flat.into(), |j| Ending::blaming(Status::Unbounded, j))
-            } else {
-                Ending { settled, ..converged }
-            },
-        )
+        let runaway =
+            survey.runaway.or_else(|| self.cancelling_runaway(task).filter(|_| is_deficient));
+        Err(if let Some(j) = runaway {
+            Ending::blaming(Status::Unbounded, j)
+        } else if survey.is_plateau {
+            let runaway = self.drift.fleeing(region, &self.point.p, &self.ranges, 3.0);
+            runaway.map_or(Status::Flat.into(), |j| Ending::blaming(Status::Unbounded, j))
+        } else {
+            Ending { settled, ..converged }
+        })
     }
 
     /// A parameter that has crept outward until rounding in terms that cancel hid the way on, as when a

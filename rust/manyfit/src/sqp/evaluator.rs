@@ -109,7 +109,10 @@ impl Evaluator {
         self.sum(task, Sweep::new(&point.p, Need::Jacobian, task.loss), &mut point.gram)?;
         point.cost = Self::cost(point.gram[n * (n + 2)], &point.c);
         point.linearized = point.cost.is_finite();
-        for j in 0..if point.is_singular() { n } else { 0 } {
+        if !point.may_be_singular() {
+            return Ok(());
+        }
+        for j in 0..n {
             if point.is_singular_in(j) {
                 if task.region.is_pinned(j) { point.erase(j) } else { point.linearized = false }
             }

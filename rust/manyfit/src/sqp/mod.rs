@@ -309,7 +309,6 @@ impl Solver {
 
     fn build_model(&mut self, task: &Task<'_>) {
         self.model.build(task, &self.point, &self.ranges, self.options.function_precision);
-
         if self.state.is_exploring {
             self.model.steady_idle_parameters();
         }
@@ -403,7 +402,6 @@ impl Solver {
 
         // The scaling changes with the point; the radius keeps its ratio to the last step.
         let length = self.model.scaling.length(&self.last_step);
-
         self.build_model(task);
         self.state.radius *= self.model.scaling.length(&self.last_step) / length;
         if !self.state.radius.is_normal() {

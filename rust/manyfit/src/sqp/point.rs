@@ -73,12 +73,11 @@ impl Point {
         }
     }
 
-    /// Whether any derivative is NaN or infinite.
+    /// A quick test that passes whenever some derivative is NaN or infinite.
     #[inline]
-    pub fn is_singular(&self) -> bool {
+    pub fn may_be_singular(&self) -> bool {
         let trace: f64 = (0..self.p.len()).map(|j| self.sensitivity(j)).sum();
         !(trace + self.normals.iter().sum::<f64>()).is_finite()
-            && (0..self.p.len()).any(|j| self.is_singular_in(j))
     }
 
     /// Whether any derivative by parameter `j` is NaN or infinite.

@@ -64,7 +64,9 @@ impl Gram {
         }
         // Only a narrow matrix has so few products that finding its way among them would show.
         let (path, block) = (self.path, &block);
-        with_size!(@each [0 1 2 3 4 5] self.columns - 1, width => path.run(Add { width, gram: self, block }), width => path.run(Add { width, gram: self, block }));
+        with_size!(among [0 1 2 3 4 5] self.columns - 1, width => {
+            path.run(Add { width, gram: self, block })
+        });
     }
 
     /// Writes the full symmetric matrix, of order width + 1, to the start of `out`.
