@@ -92,7 +92,9 @@ impl Solver {
         let is_gauss_newton = step.damping == 0.0 && self.model.curvature == 0.0;
         let gauss_newton_gain =
             if is_gauss_newton { step.gain } else { self.gauss_newton_gain(task)? };
-        if gauss_newton_gain <= 2.0 * self.negligible_gain() {
+        let rank = if is_gauss_newton { self.model.rank } else { self.auxiliary.rank };
+        let is_deficient = rank.is_some_and(|rank| rank < region.n);
+        if !is_deficient && gauss_newton_gain <= 2.0 * self.negligible_gain() {
             // The test needs the Gauss-Newton model in the place of the main one.
             let exchange = |this: &mut Self| {
                 if !is_gauss_newton {
@@ -100,9 +102,7 @@ impl Solver {
                 }
             };
             exchange(self);
-            if self.model.rank.is_none_or(|rank| rank == region.n)
-                && self.is_gauss_newton_enough(task)?
-            {
+            if self.is_gauss_newton_enough(task)? {
                 return Err(converged);
             }
             exchange(self);
@@ -129,8 +129,6 @@ impl Solver {
                 Crease::Unknown => Err(self.diagnose(region, Status::Stalled)),
             };
         }
-        let is_deficient =
-            self.model.rank.or(self.auxiliary.rank).is_some_and(|rank| rank < region.n);
         let runaway =
             survey.runaway.or_else(|| self.cancelling_runaway(task).filter(|_| is_deficient));
         Err(if let Some(j) = runaway {
