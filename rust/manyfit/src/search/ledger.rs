@@ -105,6 +105,12 @@ pub fn same_level(a: &Solution, b: &Solution) -> bool {
     within(a, b, 2e-7)
 }
 
+/// Whether `leader` is ahead of `other` by next to nothing, or by no more than its own rounding.
+fn ties_with(leader: &Solution, other: &Solution) -> bool {
+    let misfit = (2.0 * leader.cost).sqrt();
+    within(leader, other, 1e-9 + if misfit > 0.0 { (leader.noise / misfit).min(1e-6) } else { 0.0 })
+}
+
 fn within(a: &Solution, b: &Solution, tolerance: f64) -> bool {
     let (first, second) = ((2.0 * sure_cost(a)).sqrt(), (2.0 * sure_cost(b)).sqrt());
     let noise =
@@ -218,9 +224,10 @@ impl Ledger {
         };
         let mut first = 0;
         while first < entries.len() {
+            let leader = &entries[first].solution;
             let ties = entries[first + 1..]
                 .iter()
-                .take_while(|entry| within(&entries[first].solution, &entry.solution, 1e-9))
+                .take_while(|entry| ties_with(leader, &entry.solution))
                 .count();
             let tied = &mut entries[first..=first + ties];
             let least_noise = tied
