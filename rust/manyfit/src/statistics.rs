@@ -43,7 +43,12 @@ pub struct Statistics {
 }
 
 /// With pivots above this, inverting JᵀJ keeps about eight digits.
-const SAFE_PIVOT: f64 = 1e-6;
+pub const SAFE_PIVOT: f64 = 1e-6;
+/// An error this many times its parameter's value may mean a plateau.
+pub const SUSPECT_ERROR: f64 = 1e3;
+/// An exact fit has no errors, but rounding still limits what it determines. It is tested for
+/// plateaus as if its data were this many times as noisy as rounding makes them.
+pub const EXACT_FIT_NOISE: f64 = 1e6;
 
 impl Statistics {
     pub fn new(n: usize) -> Self {
@@ -101,9 +106,8 @@ impl Statistics {
             f64::INFINITY
         };
         with_size!(n, size => square_roots(size, &mut self.roots, &self.inverse, &mut out.covariance));
-        // An exact fit has no errors, but rounding still limits what it determines.
         let tested = if variance.is_finite() { variance } else { 2.0 * solution.cost };
-        let tested = tested.max((1e6 * solution.noise).powi(2));
+        let tested = tested.max((EXACT_FIT_NOISE * solution.noise).powi(2));
         self.flag_plateaus(solver, task, solution, tested, out)?;
         // A parameter that is held has no error, even if the variance is infinite.
         for entry in &mut out.covariance {
@@ -223,7 +227,7 @@ impl Statistics {
         }
         for j in 0..n {
             let square = variance * out.covariance[j * (n + 1)];
-            if out.undetermined[j] || square <= (1e3 * solution.p[j]).powi(2) {
+            if out.undetermined[j] || square <= (SUSPECT_ERROR * solution.p[j]).powi(2) {
                 continue;
             }
             for side in [-SHARE, SHARE] {

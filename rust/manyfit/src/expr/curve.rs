@@ -3,11 +3,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::machine::Run;
+use super::machine::{Run, Scalars};
 use super::program::{BLOCK, STRIDE};
 use super::tape::CurveTape;
 use crate::function::{Block, Function, Halt, Need};
-use crate::linalg::subtract;
 use crate::simd::{AlignedVec, Isa, Kernel, Path, UNDERFLOW};
 
 /// In a fit, `exp` gives zero below this, where its value is under 10⁻³⁰⁴. Tails that faint add
@@ -27,17 +26,6 @@ pub struct Curve {
     registers: AlignedVec,
     /// The program whose constant outputs are in the registers, by its address in the tape.
     prepared: Option<usize>,
-    memo: Option<Memo>,
-}
-
-/// The Jacobian and the model's values at one point. They do not depend on the targets.
-#[derive(Clone, Debug)]
-struct Memo {
-    p: Vec<f64>,
-    /// The Jacobian's columns, then room for the residuals.
-    storage: AlignedVec,
-    offsets: Vec<usize>,
-    model: Vec<f64>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -60,7 +48,6 @@ impl Curve {
             scalars: tape.slots.clone(),
             registers: AlignedVec::zeros(tape.registers * STRIDE),
             prepared: None,
-            memo: None,
             tape,
         }
     }
@@ -79,7 +66,7 @@ impl Curve {
     pub fn set_columns(&mut self, columns: &[&[f64]], rows: usize) {
         let tape = &*self.tape;
         let data = Arc::make_mut(&mut self.data);
-        (self.prepared, self.memo) = (None, None);
+        self.prepared = None;
         let is_resized = std::mem::replace(&mut data.rows, rows) != rows;
         data.blocks.resize(rows.div_ceil(BLOCK) * tape.block_len);
         for (block, rows) in data.blocks.chunks_exact_mut(tape.block_len).zip(block_ranges(rows)) {
@@ -94,11 +81,12 @@ impl Curve {
             }
             self.path.run(&mut Run {
                 instructions: &tape.data_stage.instructions,
-                scalars: &self.scalars,
+                scalars: Scalars::Shared(&self.scalars),
                 data: block,
                 registers: &mut self.registers,
                 rows: 0..rows.len(),
                 exp_floor: UNDERFLOW,
+                is_hasty: false,
             });
             for (&offset, &register) in tape.derived.iter().zip(&tape.data_stage.outputs) {
                 let (used, spare) = block[offset..][..BLOCK].split_at_mut(rows.len());
@@ -116,6 +104,13 @@ impl Curve {
     /// # Panics
     /// If either has fewer values than the columns have rows.
     pub fn set_targets(&mut self, y: Option<&[f64]>, weights: Option<&[f64]>) {
+        self.copy_targets(y, weights);
+        let data = Arc::make_mut(&mut self.data);
+        data.norm = y.map_or(0.0, |y| weighted_norm(&y[..data.rows], weights));
+    }
+
+    /// The same, but leaves the norm of the data as it was.
+    pub(super) fn copy_targets(&mut self, y: Option<&[f64]>, weights: Option<&[f64]>) {
         let data = Arc::make_mut(&mut self.data);
         let (y, weights) =
             (y.map(|y| &y[..data.rows]), weights.map(|weights| &weights[..data.rows]));
@@ -131,65 +126,55 @@ impl Curve {
         if let Some(weights) = weights {
             data.weights[..weights.len()].copy_from_slice(weights);
         }
-        data.norm = y.map_or(0.0, |y| weighted_norm(y, weights));
-        data.has_ordinary_targets = y.is_some_and(|y| y.iter().any(|y| y.abs() >= ORDINARY_TARGET));
+        data.has_ordinary_targets = y.is_some_and(has_ordinary_targets);
     }
 
-    /// Keeps the model's values and Jacobian at `p`, from which the fits of many data sets will start.
-    pub fn memorize(&mut self, p: &[f64]) {
-        let (rows, mut blank) = (self.data.rows, self.clone());
-        if rows > BLOCK {
-            return;
-        }
-        blank.set_targets(None, None);
-        Arc::make_mut(&mut blank.data).has_ordinary_targets = true;
-        let _ = blank.sweep(p, Need::Jacobian, 0..rows, &mut |block| {
-            let (offsets, model) =
-                ((0..=p.len()).map(|k| k * STRIDE).collect(), block.values().to_vec());
-            let mut storage = AlignedVec::zeros((p.len() + 1) * STRIDE);
-            (0..p.len())
-                .for_each(|k| storage[k * STRIDE..][..rows].copy_from_slice(block.column(k)));
-            self.memo = Some(Memo { p: p.to_vec(), storage, offsets, model });
-        });
-    }
-}
-
-impl Function for Curve {
-    fn rows(&self) -> usize {
-        self.data.rows
+    /// Sweeps all rows for the Jacobian, given the scalars of each lane.
+    #[inline]
+    pub(super) fn sweep_lanes(
+        &mut self,
+        scalars: &[f64],
+        is_hasty: bool,
+        visit: impl FnMut(Block<'_>),
+    ) {
+        self.sweep_blocks(Some(scalars), Need::Jacobian, 0..self.data.rows, is_hasty, visit);
     }
 
-    fn sweep(
+    fn sweep_shared(
         &mut self,
         p: &[f64],
         need: Need<'_>,
         rows: Range<usize>,
+        is_hasty: bool,
         visit: &mut dyn FnMut(Block<'_>),
     ) -> Result<(), Halt> {
+        self.tape.program(need).prologue.run(p, &mut self.scalars);
+        self.sweep_blocks(None, need, rows, is_hasty, visit);
+        Ok(())
+    }
+
+    #[inline]
+    fn sweep_blocks(
+        &mut self,
+        by_lane: Option<&[f64]>,
+        need: Need<'_>,
+        rows: Range<usize>,
+        is_hasty: bool,
+        mut visit: impl FnMut(Block<'_>),
+    ) {
         let (data, program) = (&*self.data, self.tape.program(need));
-        if let Some(Memo { p: known, storage, offsets, model }) = &mut self.memo
-            && p == known
-            && need == Need::Jacobian
-            && rows == (0..data.rows)
-            && data.weights.is_empty()
-            && data.has_ordinary_targets
-        {
-            subtract(model, &data.blocks, &mut storage[p.len() * STRIDE..]);
-            visit(Block { storage, offsets, len: data.rows });
-            return Ok(());
-        }
-        program.prologue.run(p, &mut self.scalars);
         let (mut start, kind) = (rows.start, std::ptr::from_ref(program).addr());
         while start < rows.end {
             let (block, skipped) = (start / BLOCK, start % BLOCK);
             let len = (rows.end - start).min(BLOCK - skipped);
             let mut run = Run {
                 instructions: &program.constants,
-                scalars: &self.scalars,
+                scalars: by_lane.map_or(Scalars::Shared(&self.scalars), Scalars::ByLane),
                 data: &data.blocks[block * self.tape.block_len..],
                 registers: &mut self.registers,
                 rows: 0..data.rows.min(BLOCK),
                 exp_floor: if data.has_ordinary_targets { EXP_FLOOR_IN_A_FIT } else { UNDERFLOW },
+                is_hasty,
             };
             if self.prepared.replace(kind) != Some(kind) && !program.constants.is_empty() {
                 self.path.run(&mut run);
@@ -210,7 +195,32 @@ impl Function for Curve {
             visit(Block { storage: &self.registers[skipped..], offsets: &program.outputs, len });
             start += len;
         }
-        Ok(())
+    }
+}
+
+impl Function for Curve {
+    fn rows(&self) -> usize {
+        self.data.rows
+    }
+
+    fn sweep(
+        &mut self,
+        p: &[f64],
+        need: Need<'_>,
+        rows: Range<usize>,
+        visit: &mut dyn FnMut(Block<'_>),
+    ) -> Result<(), Halt> {
+        self.sweep_shared(p, need, rows, false, visit)
+    }
+
+    fn sweep_in_haste(
+        &mut self,
+        p: &[f64],
+        need: Need<'_>,
+        rows: Range<usize>,
+        visit: &mut dyn FnMut(Block<'_>),
+    ) -> Result<(), Halt> {
+        self.sweep_shared(p, need, rows, true, visit)
     }
 
     fn fork(&self) -> Option<Box<dyn Function + '_>> {
@@ -252,8 +262,12 @@ impl Kernel for Weigh<'_> {
     }
 }
 
+pub(super) fn has_ordinary_targets(y: &[f64]) -> bool {
+    y.iter().any(|y| y.abs() >= ORDINARY_TARGET)
+}
+
 /// ‖y · weights‖, whatever its scale.
-fn weighted_norm(y: &[f64], weights: Option<&[f64]>) -> f64 {
+pub(super) fn weighted_norm(y: &[f64], weights: Option<&[f64]>) -> f64 {
     let weighted = |k: usize| weights.map_or(y[k], |weights| y[k] * weights[k]);
     // Independent sums, for the compiler to vectorise.
     let mut sums = [0.0; 8];

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::functions;
 use super::graph::NodeId;
 use super::program::{Instruction, Op, Source, Vector};
-use crate::simd::{Isa, Kernel, Pack};
+use crate::simd::{Isa, Kernel, Lanes, Pack};
 
 /// The number of vectors in the accumulator. Decoding an instruction costs as much as using eight.
 const WIDE: usize = 8;
@@ -15,12 +15,22 @@ const NARROW: usize = functions::STEP;
 /// One run of a program. It computes whole tiles, so some rows beside `rows` are read and written.
 pub struct Run<'a> {
     pub instructions: &'a [Instruction],
-    pub scalars: &'a [f64],
+    pub scalars: Scalars<'a>,
     pub data: &'a [f64],
     pub registers: &'a mut [f64],
     pub rows: Range<usize>,
     /// `exp` gives zero below this.
     pub exp_floor: f64,
+    /// Whether the chain rule's products may be plain ones. See [`Haste`](crate::function::Haste).
+    pub is_hasty: bool,
+}
+
+/// The values of the data-free nodes.
+#[derive(Clone, Copy)]
+pub enum Scalars<'a> {
+    Shared(&'a [f64]),
+    /// A vector for each node.
+    ByLane(&'a [f64]),
 }
 
 impl Kernel for &mut Run<'_> {
@@ -50,6 +60,7 @@ impl Run<'_> {
             registers: &mut self.registers[row..],
             rows: self.rows.end - row,
             exp_floor: self.exp_floor,
+            is_hasty: self.is_hasty,
         }
     }
 }
@@ -58,12 +69,13 @@ impl Run<'_> {
 struct Tile<'a, S> {
     isa: S,
     instructions: &'a [Instruction],
-    scalars: &'a [f64],
+    scalars: Scalars<'a>,
     data: &'a [f64],
     registers: &'a mut [f64],
     /// How many rows are left in the block.
     rows: usize,
     exp_floor: f64,
+    is_hasty: bool,
 }
 
 impl<S: Isa> Tile<'_, S> {
@@ -92,26 +104,16 @@ impl<S: Isa> Tile<'_, S> {
             Op::Sqrt => a.sqrt(),
             Op::Exp => a.exp_above(self.exp_floor),
             Op::Add(b) => a + self.vector::<N>(b),
-            Op::AddScalar(b) => a + self.scalars[b.index()],
+            Op::AddScalar(b) => a + self.scalar::<N>(b),
             Op::Sub(b) => a - self.vector::<N>(b),
-            Op::SubScalar(b) => a - self.scalars[b.index()],
+            Op::SubScalar(b) => a - self.scalar::<N>(b),
             Op::SubFrom(Source::Vector(b)) => self.vector::<N>(b) - a,
-            Op::SubFrom(Source::Scalar(b)) => a.like(self.scalars[b.index()]) - a,
+            Op::SubFrom(Source::Scalar(b)) => self.scalar::<N>(b) - a,
             Op::Mul(b) => a * self.vector::<N>(b),
-            Op::MulScalar(b) => a * self.scalars[b.index()],
-            Op::Chain(b) => {
-                let product = a * self.vector::<N>(b);
-                if product.may_have_nan() {
-                    self.call(functions::chain, a, Source::Vector(b))
-                } else {
-                    product
-                }
-            }
-            Op::ChainScalar(factor) => self.chain_scalar(a, factor),
-            Op::Emit { factor, output } => {
-                self.store(output, self.chain_scalar(a, factor));
-                a
-            }
+            Op::MulScalar(b) => a * self.scalar::<N>(b),
+            Op::Chain(b) => self.chain(a, Source::Vector(b)),
+            Op::ChainScalar(factor) => self.chain(a, Source::Scalar(factor)),
+            Op::Emit { factor, output } => self.emit(a, factor, output),
             Op::Quotient { divisor, reciprocal } => {
                 let reciprocal = self.vector::<N>(reciprocal);
                 if (reciprocal * 0.0).may_have_nan() {
@@ -120,10 +122,7 @@ impl<S: Isa> Tile<'_, S> {
                     a * reciprocal
                 }
             }
-            Op::QuotientScalar { divisor, reciprocal } => match self.scalars[reciprocal.index()] {
-                factor if factor.is_finite() => a * factor,
-                _ => self.call(functions::quotient, a, Source::Scalar(divisor)),
-            },
+            Op::QuotientScalar { divisor, reciprocal } => self.divide(a, divisor, reciprocal),
             Op::Select(chosen, other) => {
                 a.eq(0.0).select(self.source::<N>(other), self.source::<N>(chosen))
             }
@@ -136,15 +135,47 @@ impl<S: Isa> Tile<'_, S> {
                     functions::sin_cos(isa, a, &mut other[..a.len()], keeps_sine)
                 })
             }
+            Op::Standardize { centre, divisor, reciprocal } => {
+                self.divide(a - self.scalar::<N>(centre), divisor, reciprocal)
+            }
+            Op::ScaledSquare(factor) => a * a * self.scalar::<N>(factor),
+            Op::Affine(factor, term) => a * self.scalar::<N>(factor) + self.scalar::<N>(term),
+            Op::ScaleAndAdd(factor, term) => a * self.scalar::<N>(factor) + self.vector::<N>(term),
+            Op::ChainAndEmit { operand, factor, output } => {
+                self.emit(self.chain(a, Source::Vector(operand)), factor, output)
+            }
         }
     }
 
     #[inline(always)]
-    fn chain_scalar<const N: usize>(&self, a: Pack<S, N>, factor: NodeId) -> Pack<S, N> {
-        match self.scalars[factor.index()] {
-            factor if factor.is_normal() => a * factor,
-            _ => self.call(functions::chain, a, Source::Scalar(factor)),
+    fn divide<const N: usize>(&self, a: Pack<S, N>, by: NodeId, reciprocal: NodeId) -> Pack<S, N> {
+        match self.scalar(reciprocal) {
+            factor if factor.is_within(f64::MAX) => a * Pack::<S, N>::repeat(factor),
+            _ => self.call(functions::quotient, a, Source::Scalar(by)),
         }
+    }
+
+    #[inline(always)]
+    fn emit<const N: usize>(&mut self, a: Pack<S, N>, factor: NodeId, output: u32) -> Pack<S, N> {
+        self.store(output, self.chain(a, Source::Scalar(factor)));
+        a
+    }
+
+    #[inline(always)]
+    fn chain<const N: usize>(&self, a: Pack<S, N>, b: Source) -> Pack<S, N> {
+        if self.is_hasty {
+            return a * self.source::<N>(b);
+        }
+        let product = a * self.source::<N>(b);
+        if product.may_have_nan() { self.call(functions::chain, a, b) } else { product }
+    }
+
+    #[inline(always)]
+    fn scalar<const N: usize>(&self, id: NodeId) -> Pack<S, N> {
+        Pack::repeat(match self.scalars {
+            Scalars::Shared(values) => Lanes::splat(self.isa, values[id.index()]),
+            Scalars::ByLane(values) => Lanes::get(self.isa, values, id.index()),
+        })
     }
 
     #[inline(always)]
@@ -162,7 +193,7 @@ impl<S: Isa> Tile<'_, S> {
     fn source<const N: usize>(&self, source: Source) -> Pack<S, N> {
         match source {
             Source::Vector(vector) => self.vector(vector),
-            Source::Scalar(scalar) => Pack::splat(self.isa, self.scalars[scalar.index()]),
+            Source::Scalar(scalar) => self.scalar(scalar),
         }
     }
 

@@ -3,6 +3,7 @@
 mod curve;
 mod derivative;
 mod error;
+mod flock;
 mod functions;
 mod graph;
 mod lexer;
@@ -24,6 +25,7 @@ pub use error::{
     FormulaError, MAX_INTERMEDIATES, MAX_LENGTH, MAX_NESTING, MAX_OPERATIONS, MAX_PARAMETERS,
     SyntaxError,
 };
+pub(crate) use flock::Flock;
 pub use graph::{Graph, Node, NodeId};
 pub use names::Symbols;
 pub use op::{BinaryOp, UnaryOp};

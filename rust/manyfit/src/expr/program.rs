@@ -9,7 +9,7 @@ use super::op::{BinaryOp, UnaryOp};
 use super::scalar::ScalarTape;
 
 /// The most rows in a block.
-pub const BLOCK: usize = 128;
+pub const BLOCK: usize = 256;
 
 /// The distance between registers, and between the columns of a block of data. The spare cache
 /// line spreads them over the cache's sets.
@@ -78,6 +78,43 @@ pub enum Op {
         keeps_sine: bool,
         other: u32,
     },
+    /// [`Op::SubScalar`], then [`Op::QuotientScalar`].
+    Standardize {
+        centre: NodeId,
+        divisor: NodeId,
+        reciprocal: NodeId,
+    },
+    /// [`Op::Square`], then [`Op::MulScalar`].
+    ScaledSquare(NodeId),
+    /// [`Op::MulScalar`], then [`Op::AddScalar`].
+    Affine(NodeId, NodeId),
+    /// [`Op::MulScalar`], then [`Op::Add`].
+    ScaleAndAdd(NodeId, Vector),
+    /// [`Op::Chain`], then [`Op::Emit`].
+    ChainAndEmit {
+        operand: Vector,
+        factor: NodeId,
+        output: u32,
+    },
+}
+
+impl Op {
+    /// One operation that does this and then `next`, to the same bits, if the pair is a common one.
+    /// Finding an operation's code takes longer than a sum or a product does.
+    pub fn fused_with(self, next: Self) -> Option<Self> {
+        Some(match (self, next) {
+            (Self::SubScalar(centre), Self::QuotientScalar { divisor, reciprocal }) => {
+                Self::Standardize { centre, divisor, reciprocal }
+            }
+            (Self::Square, Self::MulScalar(factor)) => Self::ScaledSquare(factor),
+            (Self::MulScalar(factor), Self::AddScalar(term)) => Self::Affine(factor, term),
+            (Self::MulScalar(factor), Self::Add(term)) => Self::ScaleAndAdd(factor, term),
+            (Self::Chain(operand), Self::Emit { factor, output }) => {
+                Self::ChainAndEmit { operand, factor, output }
+            }
+            _ => return None,
+        })
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

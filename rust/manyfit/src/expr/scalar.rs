@@ -2,6 +2,7 @@
 
 use super::graph::{Graph, Node, NodeId};
 use super::op::{BinaryOp, UnaryOp};
+use crate::simd::{Isa, Lanes};
 
 /// The steps from the parameters to some data-free nodes.
 ///
@@ -33,24 +34,47 @@ impl ScalarTape {
 
     /// Fills the slots of the tape's nodes, for the parameters `p`.
     pub fn run(&self, p: &[f64], slots: &mut [f64]) {
+        self.run_lanes(pulp::Scalar, p, slots);
+    }
+
+    /// The same for one problem in each lane.
+    #[inline(always)]
+    pub fn run_lanes<S: Isa>(&self, isa: S, p: &[f64], slots: &mut [f64]) {
         for &(id, k) in &self.params {
-            slots[id.index()] = p[k];
+            Lanes::get(isa, p, k).put(slots, id.index());
+        }
+        macro_rules! at {
+            ($id:expr) => {
+                Lanes::get(isa, slots, $id.index())
+            };
         }
         for &(id, node) in &self.steps {
-            let at = |id: NodeId| slots[id.index()];
-            slots[id.index()] = match node {
+            let value = match node {
                 // The commonest operations skip a call and a jump through its table.
-                Node::Binary(BinaryOp::Add, a, b) => at(a) + at(b),
-                Node::Binary(BinaryOp::Sub, a, b) => at(a) - at(b),
-                Node::Binary(BinaryOp::Mul, a, b) => at(a) * at(b),
-                Node::Binary(BinaryOp::Chain, a, b) if (at(a) * at(b)).abs() > 0.0 => at(a) * at(b),
-                Node::Unary(UnaryOp::Recip, a) => 1.0 / at(a),
-                Node::Unary(UnaryOp::Neg, a) => -at(a),
-                Node::Binary(op, a, b) => op.apply(at(a), at(b)),
-                Node::Unary(op, a) => op.apply(at(a)),
-                Node::Select(condition, a, b) => at(if at(condition) != 0.0 { a } else { b }),
-                Node::Const(_) | Node::Param(_) | Node::Data(_) => at(id),
+                Node::Binary(BinaryOp::Add, a, b) => at!(a) + at!(b),
+                Node::Binary(BinaryOp::Sub, a, b) => at!(a) - at!(b),
+                Node::Binary(BinaryOp::Mul, a, b) => at!(a) * at!(b),
+                Node::Binary(BinaryOp::Chain, a, b) => {
+                    (at!(a).eq(0.0) | at!(b).eq(0.0)).select(0.0, at!(a) * at!(b))
+                }
+                Node::Unary(UnaryOp::Recip, a) => at!(a).recip(),
+                Node::Unary(UnaryOp::Neg, a) => -at!(a),
+                Node::Binary(op, a, b) => {
+                    let (mut a, mut b) = (at!(a), at!(b));
+                    for (a, b) in a.as_mut_slice().iter_mut().zip(b.as_mut_slice()) {
+                        *a = op.apply(*a, *b);
+                    }
+                    a
+                }
+                Node::Unary(op, a) => {
+                    let mut a = at!(a);
+                    a.as_mut_slice().iter_mut().for_each(|a| *a = op.apply(*a));
+                    a
+                }
+                Node::Select(condition, a, b) => at!(condition).eq(0.0).select(at!(b), at!(a)),
+                Node::Const(_) | Node::Param(_) | Node::Data(_) => at!(id),
             };
+            value.put(slots, id.index());
         }
     }
 }

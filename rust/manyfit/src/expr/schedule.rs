@@ -147,7 +147,7 @@ impl Emitter<'_, '_> {
             return;
         }
         if let Some(op) = self.emission(id) {
-            return self.program.instructions.push(Instruction { load: None, op, store: None });
+            return self.push(None, op);
         }
         let (load, op) = match (graph.node(id), self.scheduler.reciprocal(id)) {
             (Node::Unary(op, a), _) => (self.accumulate(a), self.unary(op, a)),
@@ -165,8 +165,19 @@ impl Emitter<'_, '_> {
             }
             (Node::Const(_) | Node::Param(_) | Node::Data(_), _) => return,
         };
-        self.program.instructions.push(Instruction { load, op, store: None });
+        self.push(load, op);
         self.accumulator = Some(id);
+    }
+
+    fn push(&mut self, load: Option<Source>, op: Op) {
+        if let (None, Some(last @ Instruction { store: None, .. })) =
+            (load, self.program.instructions.last_mut())
+            && let Some(both) = last.op.fused_with(op)
+        {
+            last.op = both;
+        } else {
+            self.program.instructions.push(Instruction { load, op, store: None });
+        }
     }
 
     /// An output that is a multiple of the accumulator can be written without disturbing it.

@@ -4,6 +4,7 @@
 //! each block while it is in cache and never holds an m × n matrix.
 
 mod dense;
+mod haste;
 mod loss;
 mod stack;
 mod targeted;
@@ -11,6 +12,7 @@ mod targeted;
 use std::ops::Range;
 
 pub use dense::{Callback, Dense, Derivatives, Element, Report, Supplied, Verdict, Verification};
+pub use haste::Haste;
 pub use loss::{Loss, Robustifier, Weighting};
 pub use stack::{Stack, evaluate, evaluate_alone};
 pub use targeted::Targeted;
@@ -90,6 +92,17 @@ pub trait Function: Send {
         rows: Range<usize>,
         visit: &mut dyn FnMut(Block<'_>),
     ) -> Result<(), Halt>;
+
+    /// The same, but may leave a NaN in the Jacobian that [`Self::sweep`] would not. See [`Haste`].
+    fn sweep_in_haste(
+        &mut self,
+        p: &[f64],
+        need: Need<'_>,
+        rows: Range<usize>,
+        visit: &mut dyn FnMut(Block<'_>),
+    ) -> Result<(), Halt> {
+        self.sweep(p, need, rows, visit)
+    }
 
     /// A copy for another thread, or `None` if only the calling thread may evaluate this function.
     fn fork(&self) -> Option<Box<dyn Function + '_>>;

@@ -1,41 +1,43 @@
-//! Algebra on arrays small enough to stay in registers.
+//! Algebra on arrays of a size fixed when compiling, for one problem in each lane.
 
-use std::array::from_fn;
+use crate::simd::{Flags, Isa, Lanes, array_of};
+
+pub type Vector<S, const N: usize> = [Lanes<S>; N];
 
 /// A = L Δ Lᵀ: Lᵀ above the diagonal, and 1 / Δ on it.
-pub struct Ldl<const N: usize>([[f64; N]; N]);
+pub struct Ldl<S: Isa, const N: usize>([Vector<S, N>; N]);
 
-impl<const N: usize> Ldl<N> {
-    /// `None` unless every pivot is above its floor.
+impl<S: Isa, const N: usize> Ldl<S, N> {
+    /// Factorises the upper triangle of `a`, and says whether every pivot was above its floor.
     #[inline(always)]
-    pub fn new(mut a: [[f64; N]; N], floors: [f64; N]) -> Option<Self> {
-        let mut is_definite = true;
+    pub fn new(mut a: [Vector<S, N>; N], floors: Vector<S, N>) -> (Self, Flags<S>) {
+        let mut is_definite = floors[0].lt(a[0][0]);
         for i in 0..N {
-            let (row, inverse) = (a[i], 1.0 / a[i][i]);
-            is_definite &= row[i] > floors[i];
+            let (row, inverse) = (a[i], a[i][i].recip());
+            is_definite = is_definite & floors[i].lt(row[i]);
             for k in i + 1..N {
                 a[i][k] = row[k] * inverse;
                 for j in k..N {
-                    a[k][j] -= a[i][k] * row[j];
+                    a[k][j] = a[k][j] - a[i][k] * row[j];
                 }
             }
             a[i][i] = inverse;
         }
-        is_definite.then_some(Self(a))
+        (Self(a), is_definite)
     }
 
     /// 1 / Δₖ.
     #[inline(always)]
-    pub fn inverse_pivot(&self, k: usize) -> f64 {
+    pub fn inverse_pivot(&self, k: usize) -> Lanes<S> {
         self.0[k][k]
     }
 
     /// L⁻¹v.
     #[inline(always)]
-    fn forward(&self, mut v: [f64; N]) -> [f64; N] {
+    fn forward(&self, mut v: Vector<S, N>) -> Vector<S, N> {
         for i in 0..N {
             for k in i + 1..N {
-                v[k] -= self.0[i][k] * v[i];
+                v[k] = v[k] - self.0[i][k] * v[i];
             }
         }
         v
@@ -43,10 +45,10 @@ impl<const N: usize> Ldl<N> {
 
     /// L⁻ᵀv.
     #[inline(always)]
-    pub fn backward(&self, mut v: [f64; N]) -> [f64; N] {
+    pub fn backward(&self, mut v: Vector<S, N>) -> Vector<S, N> {
         for k in (0..N).rev() {
             for i in 0..k {
-                v[i] -= self.0[i][k] * v[k];
+                v[i] = v[i] - self.0[i][k] * v[k];
             }
         }
         v
@@ -54,27 +56,40 @@ impl<const N: usize> Ldl<N> {
 
     /// A⁻¹v.
     #[inline(always)]
-    pub fn solve(&self, v: [f64; N]) -> [f64; N] {
+    pub fn solve(&self, v: Vector<S, N>) -> Vector<S, N> {
         let u = self.forward(v);
-        self.backward(from_fn(|i| u[i] * self.0[i][i]))
+        self.backward(array_of!(N, i => u[i] * self.0[i][i]))
     }
 
     /// vᵀA⁻¹v.
     #[inline(always)]
-    pub fn inverse_form(&self, v: [f64; N]) -> f64 {
+    pub fn inverse_form(&self, v: Vector<S, N>) -> Lanes<S> {
         let u = self.forward(v);
-        dot(from_fn(|i| u[i] * self.0[i][i]), u)
+        dot(array_of!(N, i => u[i] * self.0[i][i]), u)
     }
 }
 
-/// The first `N` values.
 #[inline(always)]
-pub fn array<const N: usize>(values: &[f64]) -> [f64; N] {
-    let values = &values[..N];
-    from_fn(|j| values[j])
+pub fn dot<S: Isa, const N: usize>(a: Vector<S, N>, b: Vector<S, N>) -> Lanes<S> {
+    let mut sum = a[0] * b[0];
+    for j in 1..N {
+        sum = sum + a[j] * b[j];
+    }
+    sum
 }
 
+/// The first `N` entries of an array that has the problems' entries side by side.
 #[inline(always)]
-pub fn dot<const N: usize>(a: [f64; N], b: [f64; N]) -> f64 {
-    (1..N).fold(a[0] * b[0], |sum, j| sum + a[j] * b[j])
+pub fn load<S: Isa, const N: usize>(isa: S, values: &[f64]) -> Vector<S, N> {
+    let values = &values[..N * Lanes::<S>::LEN];
+    array_of!(N, j => Lanes::get(isa, values, j))
+}
+
+/// Overwrites them.
+#[inline(always)]
+pub fn store<S: Isa, const N: usize>(vector: Vector<S, N>, values: &mut [f64]) {
+    let values = &mut values[..N * Lanes::<S>::LEN];
+    for (j, entry) in vector.into_iter().enumerate() {
+        entry.put(values, j);
+    }
 }

@@ -17,23 +17,23 @@ const SAFE: f64 = 700.0;
 /// ln 2 − `LN_2`.
 pub const LN_2_TAIL: f64 = 2.3190468138462996e-17;
 
-/// The even and the odd terms of (eʳ − 1 − r) / r², for |r| ≤ ½ ln 2.
-const EXP_EVEN: [f64; 5] = [
+/// eʳ for |r| ≤ ½ ln 2.
+const EXP: [f64; 12] = [
+    1.0,
+    1.0,
     0.5000000000000001,
-    0.04166666666662413,
-    0.0013888888917213717,
-    2.4801521295954376e-05,
-    2.7620088445409746e-07,
-];
-const EXP_ODD: [f64; 5] = [
     0.16666666666666669,
+    0.04166666666662413,
     0.008333333333330062,
+    0.0013888888917213717,
     0.00019841269863053618,
+    2.4801521295954376e-05,
     2.7557268459997064e-06,
+    2.7620088445409746e-07,
     2.510038549551032e-08,
 ];
 
-/// All those terms and one more, since eʳ − 1 is smaller than eʳ.
+/// (eʳ − 1 − r) / r². It needs a term more, since eʳ − 1 is smaller than eʳ.
 const EXPM1: [f64; 11] = [
     0.5,
     0.1666666666666667,
@@ -99,20 +99,40 @@ impl<S: Isa, const N: usize> Pack<S, N> {
         if !S::FUSED {
             return self.lt(floor).select(0.0, self.map(f64::exp));
         }
-        if !self.is_within(SAFE.min(-floor)) {
+        if self.is_within(SAFE.min(-floor)) {
+            return self.exp_moderate();
+        }
+        if floor < -SAFE || !self.le(SAFE).is_everywhere() {
             return self.exp_of_sum(None, floor);
         }
-        // The same bits, without the care that the ends of the range need.
+        // The tails of a peak.
+        let vanishes = self.lt(floor);
+        if vanishes.is_everywhere() {
+            return self.like(0.0);
+        }
+        vanishes.select(0.0, self.exp_moderate())
+    }
+
+    /// The bits of [`Self::exp_of_sum`], without the care that lanes beyond [`SAFE`] need.
+    #[inline(always)]
+    fn exp_moderate(self) -> Self {
         let rounded = self.mul_add(LOG2_E, ROUNDER);
         self.less_multiple_of_ln_2(rounded - ROUNDER).exp_reduced().add_to_exponent(rounded)
     }
 
-    /// eʳ for |r| ≤ ½ ln 2. The even and odd terms are summed apart, which halves the latency.
+    /// eʳ for |r| ≤ ½ ln 2.
     #[inline(always)]
     fn exp_reduced(self) -> Self {
-        let square = self * self;
-        let (even, odd) = (square.polynomial(&EXP_EVEN), square.polynomial(&EXP_ODD));
-        odd.mul_add(self, even).mul_add(square, self) + 1.0
+        if N < 8 {
+            return self.polynomial(&EXP);
+        }
+        // If it could unroll this loop, the compiler would finish one vector before it began the
+        // next, and each product would wait for the last.
+        let mut sum = self.like(EXP[11]).mul_add(self, EXP[10]);
+        for &coefficient in EXP[..std::hint::black_box(10).min(10)].iter().rev() {
+            sum = sum.mul_add(self, coefficient);
+        }
+        sum
     }
 
     #[inline(always)]

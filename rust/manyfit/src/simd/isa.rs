@@ -185,6 +185,21 @@ impl Path {
         Self::available().next().unwrap_or(Self::Scalar)
     }
 
+    /// The number of floats in a vector.
+    pub fn lanes(self) -> usize {
+        match self {
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx512(_) => 8,
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx2(_) => 4,
+            #[cfg(target_arch = "aarch64")]
+            Self::Neon(_) => 2,
+            #[cfg(test)]
+            Self::Emulated => 2,
+            Self::Scalar => 1,
+        }
+    }
+
     /// Runs `kernel` on this path.
     #[inline]
     pub fn run(self, kernel: impl Kernel) {

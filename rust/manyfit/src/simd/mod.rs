@@ -6,6 +6,7 @@
 mod aligned;
 mod exp;
 mod isa;
+mod lanes;
 mod log;
 mod pack;
 #[cfg(test)]
@@ -15,4 +16,6 @@ mod trig;
 pub use aligned::AlignedVec;
 pub use exp::UNDERFLOW;
 pub use isa::{Isa, Kernel, MAX_LANES, Path};
+pub(crate) use lanes::array_of;
+pub use lanes::{Flags, Lanes};
 pub use pack::Pack;

@@ -90,8 +90,20 @@ impl<S: Isa, const N: usize> Pack<S, N> {
 
     /// `value` in a pack like this one.
     #[inline(always)]
-    pub fn like(self, value: f64) -> Self {
-        Self::splat(self.isa, value)
+    pub fn like(self, value: impl Operand<S, N>) -> Self {
+        self.with(each!(k => value.part(self.isa, k)))
+    }
+
+    /// A pack with `one` as each of its vectors.
+    #[inline(always)]
+    pub fn repeat(one: Pack<S, 1>) -> Self {
+        Self { isa: one.isa, parts: [one.vector(); N] }
+    }
+
+    /// The first vector.
+    #[inline(always)]
+    pub(super) fn vector(self) -> S::f64s {
+        self.parts[0]
     }
 
     #[inline(always)]
@@ -225,13 +237,8 @@ impl<S: Isa, const N: usize> Pack<S, N> {
 
     /// Whether every lane is a number of at most this size.
     #[inline(always)]
-    pub(super) fn is_within(self, limit: f64) -> bool {
-        let Mask { isa, parts } = self.abs().le(limit);
-        let mut all = parts[0];
-        for &part in &parts[1..] {
-            all = isa.and_m64s(all, part);
-        }
-        !isa.any(isa.not_m64s(all))
+    pub fn is_within(self, limit: f64) -> bool {
+        self.abs().le(limit).is_everywhere()
     }
 
     /// 2 to the power `self`, an integer in the range of normal exponents.
@@ -300,6 +307,15 @@ impl<S: Isa, const N: usize> Mask<S, N> {
             isa,
             parts: each!(k => isa.select_f64s(self.parts[k], a.part(isa, k), b.part(isa, k))),
         }
+    }
+
+    #[inline(always)]
+    pub fn is_everywhere(self) -> bool {
+        let mut all = self.parts[0];
+        for k in 1..N {
+            all = self.isa.and_m64s(all, self.parts[k]);
+        }
+        !self.isa.any(self.isa.not_m64s(all))
     }
 
     #[inline(always)]

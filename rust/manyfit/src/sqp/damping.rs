@@ -16,6 +16,8 @@ pub struct Damping {
 
 impl Damping {
     pub const ATTEMPTS: usize = 40;
+    /// A step may be this many times the radius.
+    pub const SLACK: f64 = 1.2;
 
     #[inline]
     pub fn new(guess: f64, floor: f64, radius: f64) -> Self {
@@ -40,7 +42,7 @@ impl Damping {
         let cannot_grow = self.value == 0.0
             || self.blocked
             || self.too_small.is_some_and(|small| self.value <= 1.5 * small.max(self.floor));
-        length <= 1.2 * self.radius && (length >= 0.3 * self.radius || cannot_grow)
+        length <= Self::SLACK * self.radius && (length >= 0.3 * self.radius || cannot_grow)
     }
 
     /// Moves on from a step that did not fit; `form` is (Wd)ᵀ(H + μW)⁻¹(Wd) on the free subspace.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{Point, Task};
-use crate::function::{self, Function, Halt, Loss, Need, Robustifier, Weighting};
+use crate::function::{self, Block, Function, Halt, Haste, Loss, Need, Robustifier, Weighting};
 use crate::linalg::{axpy, gram::Gram, qr::StreamingQr};
 use crate::status::Status;
 
@@ -11,11 +11,12 @@ use crate::status::Status;
 struct Accumulator {
     gram: Gram,
     robustifier: Robustifier,
+    haste: Haste,
 }
 
 impl Accumulator {
     fn new(n: usize) -> Self {
-        Self { gram: Gram::new(n), robustifier: Robustifier::new(n) }
+        Self { gram: Gram::new(n), robustifier: Robustifier::new(n), haste: Haste::default() }
     }
 
     #[inline]
@@ -26,13 +27,21 @@ impl Accumulator {
         rows: Range<usize>,
         out: &mut [f64],
     ) -> Result<(), Halt> {
-        self.gram.clear(sweep.width());
-        function.sweep(sweep.p, sweep.need, rows, &mut |block| {
-            self.robustifier
-                .apply(sweep.loss, sweep.weighting, block, |block| self.gram.add(block));
-        })?;
-        self.gram.finish(out);
-        Ok(())
+        let Self { gram, robustifier, haste } = self;
+        let (Sweep { p, need, loss, weighting }, width) = (sweep, sweep.width());
+        haste.attempt(|is_hasty| {
+            gram.clear(width);
+            let add = &mut |block: Block<'_>| {
+                robustifier.apply(loss, weighting, block, |block| gram.add(block));
+            };
+            if is_hasty {
+                function.sweep_in_haste(p, need, rows.clone(), add)?;
+            } else {
+                function.sweep(p, need, rows.clone(), add)?;
+            }
+            gram.finish(out);
+            Ok(Haste::is_spoilt(width, |j| out[j * (width + 2)]) && function.is_compiled())
+        })
     }
 }
 

@@ -31,6 +31,7 @@ pub use evaluator::{Evaluator, Sweep};
 pub use point::Point;
 pub use projection::Projection;
 pub use solution::{Iteration, Observer, Solution};
+pub use sprint::{Lockstep, Verdict};
 pub use subproblem::rank_threshold;
 pub use task::Task;
 
@@ -118,6 +119,23 @@ struct State {
     /// The cost when the tests for a minimum last failed.
     failed_at: Option<f64>,
     refined: bool,
+}
+
+impl State {
+    fn new(goal: Goal, n: usize, options: &Options) -> Self {
+        let (optimality, feasibility, iteration_limit) = match goal {
+            Goal::Explore => (1e-8, 1e-8, 60 + 4 * n),
+            Goal::Certify => (0.0, 1e-11, 300 + 20 * n),
+        };
+        Self {
+            iteration_limit: options.major_iteration_limit.unwrap_or(iteration_limit),
+            optimality: options.optimality_tolerance.unwrap_or(1e-14).max(optimality),
+            feasibility,
+            is_exploring: goal == Goal::Explore,
+            approach: if goal == Goal::Explore { CAUTIOUS_APPROACH } else { 1.0 },
+            ..Self::default()
+        }
+    }
 }
 
 /// A local solver for one shape of problem. A solve allocates nothing.
@@ -257,18 +275,7 @@ impl Solver {
         is_observed: bool,
     ) -> Flow {
         let (region, options) = (task.region, &self.options);
-        let (optimality, feasibility, iteration_limit) = match goal {
-            Goal::Explore => (1e-8, 1e-8, 60 + 4 * region.n),
-            Goal::Certify => (0.0, 1e-11, 300 + 20 * region.n),
-        };
-        self.state = State {
-            iteration_limit: options.major_iteration_limit.unwrap_or(iteration_limit),
-            optimality: options.optimality_tolerance.unwrap_or(1e-14).max(optimality),
-            feasibility,
-            is_exploring: goal == Goal::Explore,
-            approach: if goal == Goal::Explore { CAUTIOUS_APPROACH } else { 1.0 },
-            ..State::default()
-        };
+        self.state = State::new(goal, region.n, options);
         self.sampler.evaluator.restart(options.evaluation_limit);
         self.curvature.clear();
         self.point.p.copy_from_slice(start.p);

@@ -3,6 +3,7 @@
 use super::subproblem::Step;
 use super::{Solver, Task};
 use crate::linalg::norm;
+use crate::simd::{Isa, Lanes};
 
 /// A step is accepted if it gains this share of the predicted gain; below `POOR` the radius
 /// shrinks, and above `GOOD` it grows.
@@ -10,7 +11,7 @@ pub const ACCEPTABLE: f64 = 1e-4;
 pub const POOR: f64 = 0.25;
 pub const GOOD: f64 = 0.75;
 /// The share of its range that a parameter may cover while changing sign.
-const LONGEST_CROSSING: f64 = 0.6;
+pub const LONGEST_CROSSING: f64 = 0.6;
 
 /// The trust radius after a step that gained `ratio` times what was `predicted`.
 #[inline]
@@ -21,12 +22,23 @@ pub(super) fn next_radius(radius: f64, step: &Step, predicted: f64, ratio: f64) 
         let minimum = 0.5 * slope / (slope - ratio * predicted);
         let share = if minimum > 0.2 { minimum.min(0.5) } else { 0.2 };
         share * step.length.min(radius)
-    } else if ratio > GOOD {
-        let growth = if (ratio - 1.0).abs() < 0.05 { 4.0 } else { 2.0 };
-        (growth * step.length).max(radius.min(10.0 * step.length))
     } else {
-        radius.min(2.0 * step.length)
+        let [radius, length, ratio] =
+            [radius, step.length, ratio].map(|value| Lanes::splat(pulp::Scalar, value));
+        grown_radius(radius, length, ratio).lane(0)
     }
+}
+
+/// The same after a step of this `length` whose ratio was not poor.
+#[inline(always)]
+pub(super) fn grown_radius<S: Isa>(
+    radius: Lanes<S>,
+    length: Lanes<S>,
+    ratio: Lanes<S>,
+) -> Lanes<S> {
+    let growth = (ratio - 1.0).abs().lt(0.05).select(4.0, 2.0);
+    let grown = (growth * length).larger(radius.smaller(length * 10.0));
+    ratio.gt(GOOD).select(grown, radius.smaller(length * 2.0))
 }
 
 impl Solver {

@@ -10,10 +10,10 @@ use crate::linalg::{Size, abs_dot, larger, smaller};
 use crate::region::Region;
 
 /// The share of its range that a parameter keeps through a step towards zero.
-const MEMORY: f64 = 0.85;
-const LEAST_RANGE: f64 = 1e-150;
+pub const MEMORY: f64 = 0.85;
+pub const LEAST_RANGE: f64 = 1e-150;
 /// A move across a parameter's range counts for at least this share of the misfit.
-const RANGE_SHARE: f64 = 0.3;
+pub const RANGE_SHARE: f64 = 0.3;
 /// The model is exact in its linear parameters, so they need little restraint.
 const LINEAR_WEIGHT: f64 = 1e-2;
 
@@ -133,7 +133,7 @@ impl Ranges {
 
 /// The least Dⱼ: that at which a move across `range` is felt beside a change of `size` in the residuals.
 #[inline(always)]
-pub fn least_scale(size: f64, range: f64, weight: f64) -> f64 {
+fn least_scale(size: f64, range: f64, weight: f64) -> f64 {
     RANGE_SHARE * weight * size / range
 }
 

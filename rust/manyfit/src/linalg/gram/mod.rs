@@ -38,11 +38,16 @@ pub struct Gram {
 impl Gram {
     /// Room for Jacobians of up to `max_width` columns.
     pub fn new(max_width: usize) -> Self {
+        Self::on(Path::best(), max_width)
+    }
+
+    /// The same, with this instruction set.
+    pub fn on(path: Path, max_width: usize) -> Self {
         // `finish` reads entries in fours.
         let by_lane =
             triangle((max_width + 1).min(MOST_COLUMNS_BY_LANE)).next_multiple_of(4) * MAX_LANES;
         let sums = AlignedVec::zeros(by_lane.max(triangle(max_width + 1)));
-        Self { path: Path::best(), sums, max_width, columns: max_width + 1, is_empty: true }
+        Self { path, sums, max_width, columns: max_width + 1, is_empty: true }
     }
 
     /// Starts afresh, for a Jacobian of `width` columns.
@@ -78,13 +83,19 @@ impl Gram {
         with_size!(self.columns - 1, width => self.path.run(Finish { width, gram: self, out }));
     }
 
+    /// Writes the lower triangle of a narrow matrix by rows, with each entry's lanes kept apart.
+    pub fn finish_by_lane(&self, out: &mut [f64]) {
+        let len = triangle(self.columns) * self.path.lanes();
+        out[..len].iter_mut().zip(&self.sums[..len]).for_each(|(out, sum)| *out = sum - BIAS);
+    }
+
     fn is_by_lane(&self) -> bool {
         self.columns <= MOST_COLUMNS_BY_LANE
     }
 }
 
 /// The number of entries in the first `rows` rows of a lower triangle.
-fn triangle(rows: usize) -> usize {
+pub fn triangle(rows: usize) -> usize {
     rows * (rows + 1) / 2
 }
 
@@ -103,12 +114,7 @@ impl<W: Size> Kernel for Add<'_, W> {
             let rows = start..block.len.min(start + STRETCH);
             start = rows.end;
             let mut stretch = Stretch { isa, block, rows, columns: width.get() + 1, gram };
-            // The largest square of sums that fits in the registers beside its operands.
-            if S::REGISTER_COUNT >= 32 {
-                stretch.add::<5>()
-            } else {
-                stretch.add::<3>()
-            }
+            stretch.add();
             gram.is_empty = false;
         }
     }
@@ -123,31 +129,38 @@ struct Stretch<'a, S> {
 }
 
 impl<'a, S: Isa> Stretch<'a, S> {
-    /// Covers the triangle with panels of `SIDE` rows.
+    /// Covers the triangle with tiles of about ten sums. Fewer would leave the multipliers waiting
+    /// for their own results, and many more would not fit in sixteen registers.
     #[inline(always)]
-    fn add<const SIDE: usize>(&mut self) {
-        for k in 0..self.columns / SIDE {
-            self.panel::<SIDE, SIDE>(k * SIDE);
+    fn add(&mut self) {
+        // The tip leaves an even number of rows, which are taken in pairs.
+        let tip = if self.columns < 4 { self.columns } else { 4 - self.columns % 2 };
+        match tip {
+            1 => self.tile::<1, 1, true>(0, 0),
+            2 => self.tile::<2, 2, true>(0, 0),
+            3 => self.tile::<3, 3, true>(0, 0),
+            _ => self.tile::<4, 4, true>(0, 0),
         }
-        let i = self.columns / SIDE * SIDE;
-        match self.columns % SIDE {
-            1 => self.panel::<1, SIDE>(i),
-            2 => self.panel::<2, SIDE>(i),
-            3 => self.panel::<3, SIDE>(i),
-            4 => self.panel::<4, SIDE>(i),
-            _ => {}
+        let pairs = (self.columns - tip) / 2;
+        for j in (0..self.columns / 5).map(|k| 5 * k) {
+            for i in (0..pairs).map(|k| tip + 2 * k).filter(|&i| j + 5 <= i) {
+                self.tile::<2, 5, false>(i, j);
+            }
+        }
+        for i in (0..pairs).map(|k| tip + 2 * k) {
+            let j = i / 5 * 5;
+            match i % 5 {
+                0 => self.tile::<2, 2, true>(i, j),
+                1 => self.tile::<2, 3, true>(i, j),
+                2 => self.tile::<2, 4, true>(i, j),
+                3 => self.tile::<2, 5, true>(i, j),
+                _ => self.tile::<2, 6, true>(i, j),
+            }
         }
     }
 
-    #[inline(always)]
-    fn panel<const HEIGHT: usize, const SIDE: usize>(&mut self, i: usize) {
-        for j in 0..i / SIDE {
-            self.tile::<HEIGHT, SIDE, false>(i, j * SIDE);
-        }
-        self.tile::<HEIGHT, HEIGHT, true>(i, i);
-    }
-
-    /// Adds to the entries from `(i, j)` on, holding their sums in registers.
+    /// Adds to the entries from `(i, j)` on, holding their sums in registers. A `DIAGONAL` tile
+    /// has its last corner on the diagonal, and leaves out what lies above that.
     #[inline(always)]
     #[expect(
         clippy::needless_range_loop,
@@ -161,7 +174,7 @@ impl<'a, S: Isa> Stretch<'a, S> {
         let isa = self.isa;
         let (left, right) = (self.columns::<HEIGHT>(i), self.columns::<WIDTH>(j));
         let is_by_lane = self.columns <= MOST_COLUMNS_BY_LANE;
-        let width = |a: usize| if DIAGONAL { a + 1 } else { WIDTH };
+        let width = |a: usize| if DIAGONAL { WIDTH - HEIGHT + a + 1 } else { WIDTH };
 
         let mut sums = [[isa.splat_f64s(BIAS); WIDTH]; HEIGHT];
         if is_by_lane && !self.gram.is_empty {
@@ -229,9 +242,10 @@ fn add_products<S: Isa, const HEIGHT: usize, const WIDTH: usize, const DIAGONAL:
     u: [S::f64s; HEIGHT],
     v: [S::f64s; WIDTH],
 ) {
-    for a in 0..HEIGHT {
-        for b in 0..WIDTH {
-            if !DIAGONAL || b <= a {
+    // In this order only the short side is held in registers.
+    for b in 0..WIDTH {
+        for a in 0..HEIGHT {
+            if !DIAGONAL || b + HEIGHT <= a + WIDTH {
                 sums[a][b] = isa.mul_add_e_f64s(u[a], v[b], sums[a][b]);
             }
         }

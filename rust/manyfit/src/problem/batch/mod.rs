@@ -1,0 +1,253 @@
+//! Fitting one problem to many curves, each on its own.
+
+mod fitter;
+mod group;
+
+use super::{Problem, Setting, Source};
+use crate::error::{Error, check_length, is_interval};
+use crate::function::Stack;
+use crate::linalg::long_dot;
+use crate::options::{Options, Starts};
+use crate::run::{Monitor, Team, Watch};
+use crate::sqp::Start;
+use crate::status::Status;
+use fitter::Fitter;
+use group::Group;
+
+/// The data of a batch. Each optional array holds one curve's worth, which all share, or one for
+/// each curve in turn.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Curves<'a> {
+    /// The curves, one after another.
+    pub y: &'a [f64],
+    /// The standard deviations of the points.
+    pub sigma: Option<&'a [f64]>,
+    /// A formula's data variables, in place of the problem's own.
+    pub x: Option<Vec<&'a [f64]>>,
+    /// The parameters' guesses, in place of the problem's own; NaN for none.
+    pub guess: Option<&'a [f64]>,
+    /// Their lower bounds, likewise.
+    pub lower: Option<&'a [f64]>,
+    /// Their upper bounds, likewise.
+    pub upper: Option<&'a [f64]>,
+    /// Whether a NaN in `y`, `x` or `sigma` drops its point. Otherwise it fails its curve.
+    pub omit_nan: bool,
+}
+
+impl<'a> Curves<'a> {
+    /// These curves, with the problem's own settings.
+    pub fn new(y: &'a [f64]) -> Self {
+        Self { y, ..Self::default() }
+    }
+}
+
+/// The results of a batch, curve by curve. A curve with no feasible point has NaN throughout.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Fits {
+    /// The parameters' values, n for each curve.
+    pub values: Vec<f64>,
+    /// Their standard errors, likewise.
+    pub stderr: Vec<f64>,
+    /// The costs.
+    pub cost: Vec<f64>,
+    /// How each fit ended.
+    pub status: Vec<Status>,
+}
+
+/// The results of the curves from `first` on, for one thread to write.
+struct Chunk<'a> {
+    first: usize,
+    values: &'a mut [f64],
+    stderr: &'a mut [f64],
+    cost: &'a mut [f64],
+    status: &'a mut [Status],
+}
+
+impl Chunk<'_> {
+    /// Writes the cost of the curve in place `i`, and the value and error of each `parameter`.
+    fn write(&mut self, i: usize, cost: f64, parameter: impl Fn(usize) -> (f64, f64)) {
+        let n = self.values.len() / self.cost.len();
+        for j in 0..n {
+            (self.values[i * n + j], self.stderr[i * n + j]) = parameter(j);
+        }
+        self.cost[i] = cost;
+    }
+}
+
+impl Fits {
+    fn chunks(&mut self, size: usize, n: usize) -> impl ExactSizeIterator<Item = Chunk<'_>> {
+        let vectors = self.values.chunks_mut(size * n).zip(self.stderr.chunks_mut(size * n));
+        let scalars = self.cost.chunks_mut(size).zip(self.status.chunks_mut(size));
+        vectors.zip(scalars).enumerate().map(move |(k, ((values, stderr), (cost, status)))| Chunk {
+            first: k * size,
+            values,
+            stderr,
+            cost,
+            status,
+        })
+    }
+}
+
+/// A batch's default; a single fit can afford an iteration more.
+const OPTIMALITY_TOLERANCE: f64 = 1e-11;
+
+impl Problem<'_> {
+    /// Fits every curve as [`Self::fit`] would. A curve's result does not depend on the others,
+    /// nor on the threads; a bad one gets [`Status::BadData`].
+    pub fn fit_many(&mut self, curves: &Curves<'_>, options: &Options) -> Result<Fits, Error> {
+        self.fit_many_with(curves, options, None)
+    }
+
+    #[doc(hidden)]
+    pub fn fit_many_with(
+        &mut self,
+        curves: &Curves<'_>,
+        options: &Options,
+        monitor: Option<Monitor<'_>>,
+    ) -> Result<Fits, Error> {
+        let (setting, n, m) = (&self.setting, self.setting.region.n, self.source.rows());
+        let count = self.check_shapes(curves)?;
+        let team = setting.muster(options)?;
+        let options = &Options { keep: 1, ..options.clone().for_batch() };
+        let watch = Watch::new(options.time_limit, monitor);
+        let mut fits = Fits {
+            values: vec![f64::NAN; count * n],
+            stderr: vec![f64::NAN; count * n],
+            cost: vec![f64::NAN; count],
+            status: vec![Status::Interrupted; count],
+        };
+
+        let batch = Batch { setting, curves, options, watch: &watch, m };
+        let mut forks: Vec<_> = (0..team.threads().min(count))
+            .map_while(|_| Some((self.source.duplicate()?, self.constraints.duplicate()?)))
+            .collect();
+        if !forks.is_empty() {
+            batch.run(&team, forks.iter_mut().map(|fork| (&mut fork.0, &mut fork.1)), &mut fits);
+            return Ok(fits);
+        }
+        drop(forks);
+        let mut copy = None;
+        // Omitting points changes a curve's columns, which the problem's own must keep.
+        let source = if let Source::Curve(curve) = &self.source {
+            copy.insert(Source::Curve(curve.clone()))
+        } else {
+            &mut self.source
+        };
+        batch.run(&team, [(source, &mut self.constraints)], &mut fits);
+        Ok(fits)
+    }
+
+    /// Returns the number of curves.
+    fn check_shapes(&self, curves: &Curves<'_>) -> Result<usize, Error> {
+        let (n, m) = (self.names().len(), self.source.rows());
+        let count = curves.y.len() / m;
+        check_length("y", curves.y.len(), curves.y.len().next_multiple_of(m))?;
+        let check = |what, values: Option<&[f64]>, each: usize| match values {
+            Some(values) if values.len() != each => check_length(what, values.len(), count * each),
+            _ => Ok(()),
+        };
+        check("sigma", curves.sigma, m)?;
+        check("guess", curves.guess, n)?;
+        check("lower", curves.lower, n)?;
+        check("upper", curves.upper, n)?;
+        if let Some(x) = &curves.x {
+            if !matches!(self.source, Source::Curve(_)) {
+                return Err(Error::Degenerate(
+                    "only a formula can take its x from the batch".into(),
+                ));
+            }
+            check_length("x", x.len(), self.setting.columns.len())?;
+            x.iter().try_for_each(|column| check("x", Some(column), m))?;
+        }
+        Ok(count)
+    }
+}
+
+impl Options {
+    /// These options with a batch's defaults.
+    #[doc(hidden)]
+    pub fn for_batch(mut self) -> Self {
+        self.optimality_tolerance.get_or_insert(OPTIMALITY_TOLERANCE);
+        self
+    }
+}
+
+/// What the threads of a batch share.
+struct Batch<'a> {
+    setting: &'a Setting<'a>,
+    curves: &'a Curves<'a>,
+    options: &'a Options,
+    watch: &'a Watch<'a>,
+    m: usize,
+}
+
+impl Batch<'_> {
+    /// Fits all curves, on one thread for each copy of the `functions`.
+    fn run<'a, 'b: 'a, 'c: 'a>(
+        &self,
+        team: &Team,
+        functions: impl IntoIterator<Item = (&'a mut Source<'b>, &'a mut Stack<'c>)>,
+        fits: &mut Fits,
+    ) {
+        let mut seats: Vec<_> = functions
+            .into_iter()
+            .map(|(source, constraints)| {
+                (Group::new(self, source, constraints), Fitter::new(self), source, constraints)
+            })
+            .collect();
+        let lanes = seats[0].0.as_ref().map_or(1, Group::lanes);
+        let most = if self.options.starts == Starts::Count(1) { 64 } else { 1 };
+        let size = (fits.cost.len() / (8 * team.threads())).clamp(1, most).next_multiple_of(lanes);
+        let chunks = fits.chunks(size, self.setting.region.n);
+        team.run(
+            self.watch,
+            &mut seats,
+            chunks,
+            |(group, fitter, source, constraints), mut chunk| {
+                let count = chunk.cost.len();
+                for first in (0..count).step_by(lanes) {
+                    let places = first..count.min(first + lanes);
+                    let mut alone = |chunk: &mut Chunk<'_>, i: usize, start: Option<Start<'_>>| {
+                        fitter.fit_into(self, (source, constraints), start, chunk, i)
+                    };
+                    let outcome = self.watch.verdict().and_then(|()| match group {
+                        Some(group) => group.fit_into(self, &mut chunk, places, alone),
+                        None => alone(&mut chunk, first, None),
+                    });
+                    if let Err(reason) = outcome {
+                        let rest = chunk.status[first..].iter_mut();
+                        return rest
+                            .filter(|status| **status == Status::Interrupted)
+                            .for_each(|status| *status = reason);
+                    }
+                }
+                self.watch.advance(count);
+            },
+        );
+    }
+
+    /// The guess and the bounds of curve `k`, unless they make no sense.
+    fn parameters(&self, k: usize) -> Option<(&[f64], &[f64], &[f64])> {
+        let (Setting { region, guess, .. }, curves) = (self.setting, self.curves);
+        let [guess, lower, upper] =
+            [(curves.guess, guess), (curves.lower, &region.lower), (curves.upper, &region.upper)]
+                .map(|(given, own)| {
+                    given.map_or(&own[..region.n], |given| share(given, k, region.n))
+                });
+        (0..region.n)
+            .all(|j| is_interval(lower[j], upper[j]) && !guess[j].is_infinite())
+            .then_some((guess, lower, upper))
+    }
+}
+
+/// Curve `k`'s share of an array that has `each` values for all curves, or for every curve.
+fn share(values: &[f64], k: usize, each: usize) -> &[f64] {
+    if values.len() <= each { values } else { &values[k * each..][..each] }
+}
+
+fn is_finite(values: &[f64]) -> bool {
+    // A sum is quicker than a test of each.
+    long_dot(values, values).is_finite() || values.iter().all(|value| value.is_finite())
+}

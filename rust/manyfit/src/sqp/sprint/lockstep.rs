@@ -1,0 +1,203 @@
+//! Sprints on the curves of a [`Flock`] together, from their starts to their standard errors.
+
+use super::model::{Frame, Quadratic};
+use super::race::{Course, Rules, Runner};
+use super::{MOST_NOISE, is_plain};
+use crate::expr::Flock;
+use crate::function::Loss;
+use crate::linalg::fixed::{Ldl, Vector, load, store};
+use crate::linalg::gram::triangle;
+use crate::linalg::{Fixed, with_size};
+use crate::options::Options;
+use crate::simd::{AlignedVec, Flags, Isa, Kernel, Lanes, MAX_LANES, array_of};
+use crate::sqp::scaling::Scaling;
+use crate::sqp::{Goal, State, Task};
+use crate::statistics::{EXACT_FIT_NOISE, SAFE_PIVOT, SUSPECT_ERROR};
+use crate::status::Status;
+
+/// How far one curve got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// To a minimum, with its standard errors.
+    Solved,
+    /// To a point that a solver should finish from: rounding matters, or the errors need care.
+    Near,
+    /// Nowhere, or it was not entered. A solver should begin again.
+    Unsolved,
+}
+
+/// The workspace for one shape of problem. Each array has the curves' entries side by side.
+pub struct Lockstep {
+    pub flock: Flock,
+    rules: Rules,
+    weights: Vec<f64>,
+    precision: f64,
+    absolute_sigma: bool,
+    /// The starts, and then the ends.
+    pub p: AlignedVec,
+    pub lower: AlignedVec,
+    pub upper: AlignedVec,
+    /// One for a curve that is to be solved, and zero for any other.
+    pub is_entered: AlignedVec,
+    pub ranges: AlignedVec,
+    pub stderr: AlignedVec,
+    pub cost: AlignedVec,
+    pub verdicts: [Verdict; MAX_LANES],
+}
+
+impl Lockstep {
+    /// Longer curves gain too little by it, and would crowd one another out of the cache.
+    const MOST_ROWS: usize = 512;
+
+    /// `None` unless tasks like this one can sprint together.
+    pub fn new(task: &Task<'_>, options: &Options, flock: impl FnOnce() -> Flock) -> Option<Self> {
+        let n = task.region.n;
+        let is_fit = is_plain(task.region, options)
+            && with_size!(n, _small => true, _ => false)
+            && (n + 1..=Self::MOST_ROWS).contains(&task.points)
+            && task.loss.0 == Loss::Linear
+            && options.evaluation_limit.is_none();
+        is_fit.then(|| {
+            let State { iteration_limit, optimality, approach, .. } =
+                State::new(Goal::Certify, n, options);
+            let mut scaling = Scaling::new(n);
+            scaling.weigh(task);
+            let array = |len: usize| AlignedVec::zeros(len * MAX_LANES);
+            Self {
+                flock: flock(),
+                rules: Rules {
+                    iteration_limit,
+                    optimality,
+                    approach,
+                    needs_test: !task.is_affine(),
+                },
+                weights: scaling.weights,
+                precision: options.function_precision,
+                absolute_sigma: options.absolute_sigma,
+                p: array(n),
+                lower: array(n),
+                upper: array(n),
+                is_entered: array(1),
+                ranges: array(n),
+                stderr: array(n),
+                cost: array(1),
+                verdicts: [Verdict::Unsolved; MAX_LANES],
+            }
+        })
+    }
+
+    /// Solves the curves that are entered, from starts within their bounds.
+    pub fn solve(&mut self) {
+        let path = self.flock.path();
+        with_size!(self.weights.len(), size => path.run(Solve { lockstep: self, size }), _ => ());
+    }
+
+    #[inline(always)]
+    fn solve_with<S: Isa, const N: usize>(&mut self, isa: S) {
+        let frame = Frame::<S, N>::new(isa, &self.lower, &self.upper, &self.weights);
+        let p = load(isa, &self.p);
+        let at = frame.quadratic(self.flock.begin(&self.p), triangle);
+
+        // A parameter at zero takes the size at which it would matter to the residuals.
+        let mut starts = Lanes::get(isa, &self.is_entered, 0).gt(0.0);
+        let ranges = array_of!(N, j => {
+            let inferred = (at.cost * 2.0 / at.hessian[j][j]).sqrt();
+            let size = p[j].eq(0.0).select(inferred, p[j].abs());
+            starts = starts & size.is_finite();
+            frame.capped(j, size)
+        });
+        let mut runner = Runner::new(p, at, ranges, starts);
+        let course = &mut Together { flock: &mut self.flock, p: &mut self.p };
+        let _never_stopped = runner.run(course, &frame, self.rules);
+
+        let (noise, cost) = (self.noise(&frame, &runner), runner.at.cost - runner.last_gain);
+        let is_noisy = starts & runner.at.is_finite() & (runner.at.misfit() * MOST_NOISE).lt(noise);
+        let ends = array_of!(N, j => runner.p[j] + runner.last_step[j]);
+        let is_clear = self.write_errors(&frame, &runner.at, ends, (cost, noise));
+        store(runner.has_arrived.select_each(ends, runner.p), &mut self.p);
+        store(runner.ranges, &mut self.ranges);
+        cost.put(&mut self.cost, 0);
+
+        let (is_near, is_solved) =
+            (runner.has_arrived | is_noisy, runner.has_arrived & !is_noisy & is_clear);
+        for k in 0..Lanes::<S>::LEN {
+            self.verdicts[k] = match (is_solved.lane(k), is_near.lane(k)) {
+                (true, _) => Verdict::Solved,
+                (_, true) => Verdict::Near,
+                _ => Verdict::Unsolved,
+            };
+        }
+    }
+
+    /// The rounding error in ‖r‖.
+    #[inline(always)]
+    fn noise<S: Isa, const N: usize>(
+        &self,
+        frame: &Frame<S, N>,
+        runner: &Runner<S, N>,
+    ) -> Lanes<S> {
+        let data = Lanes::get(frame.isa, self.flock.data_norms(), 0);
+        let mut noise = (data + runner.at.misfit()) * self.precision;
+        for j in 0..N {
+            let term = runner.at.hessian[j][j].sqrt() * runner.p[j].abs();
+            noise = noise + frame.is_pinned[j].select(0.0, term * f64::EPSILON);
+        }
+        noise
+    }
+
+    /// The quick way of [`Statistics`](crate::statistics::Statistics). Returns where that will do.
+    #[inline(always)]
+    fn write_errors<S: Isa, const N: usize>(
+        &mut self,
+        frame: &Frame<S, N>,
+        at: &Quadratic<S, N>,
+        p: Vector<S, N>,
+        (cost, noise): (Lanes<S>, Lanes<S>),
+    ) -> Flags<S> {
+        let floors = array_of!(N, j => at.hessian[j][j] * SAFE_PIVOT + 1e-280);
+        let (factor, mut is_clear) = Ldl::new(at.hessian, floors);
+        let mut dof = cost.like(self.flock.rows() as f64);
+        for j in 0..N {
+            dof = dof - frame.is_pinned[j].select(0.0, 1.0);
+        }
+        let variance = if self.absolute_sigma { cost.like(1.0) } else { cost * 2.0 / dof };
+        let tested = variance.sqrt().larger(noise * EXACT_FIT_NOISE);
+        for (j, &is_pinned) in frame.is_pinned.iter().enumerate() {
+            let axis = array_of!(N, k => cost.like(f64::from(k == j)));
+            let spread = is_pinned.select(0.0, factor.inverse_form(axis).sqrt());
+            is_clear = is_clear & (spread * tested).le(p[j].abs() * SUSPECT_ERROR);
+            (spread * variance.sqrt()).put(&mut self.stderr, j);
+        }
+        is_clear
+    }
+}
+
+struct Solve<'a, const N: usize> {
+    lockstep: &'a mut Lockstep,
+    size: Fixed<N>,
+}
+
+impl<const N: usize> Kernel for Solve<'_, N> {
+    #[inline(always)]
+    fn run<S: Isa>(self, isa: S) {
+        let Self { lockstep, size: Fixed } = self;
+        lockstep.solve_with::<S, N>(isa);
+    }
+}
+
+struct Together<'a> {
+    flock: &'a mut Flock,
+    p: &'a mut [f64],
+}
+
+impl<S: Isa, const N: usize> Course<S, N> for Together<'_> {
+    #[inline(always)]
+    fn evaluate(
+        &mut self,
+        frame: &Frame<S, N>,
+        p: Vector<S, N>,
+    ) -> Result<Quadratic<S, N>, Status> {
+        store(p, self.p);
+        Ok(frame.quadratic(self.flock.gram(self.p), triangle))
+    }
+}

@@ -1,0 +1,200 @@
+//! The sprint's loop, for one problem in each lane. A lane that stops keeps its last point.
+
+use super::model::{Frame, Metric, Quadratic, Step};
+use crate::linalg::fixed::Vector;
+use crate::simd::{Flags, Isa, Lanes, array_of};
+use crate::sqp::certify::SMALL_CURVATURE;
+use crate::sqp::curvature::FAST_FALL;
+use crate::sqp::radius::{POOR, grown_radius};
+use crate::status::Status;
+
+/// A solve that takes longer than this is in a valley, and needs the general loop's remedies.
+const MOST_ITERATIONS: usize = 12;
+/// Gains are never assumed to shrink faster than this from one iteration to the next.
+const FASTEST_RATE: f64 = 2e-3;
+/// The same where the test for a minimum bounds the rate afterwards.
+const FASTEST_TESTED_RATE: f64 = 3e-4;
+
+/// Symmetry can hold every iterate on the ridge through a saddle. So steps that gain less than
+/// `NUDGE_BELOW` of the cost get a nudge, in a direction that mixes all, worth `NUDGE` of their gain.
+/// Off a saddle it would grow. If it has instead fallen to `NUDGE_DECAY` of one direction's share
+/// within an iteration, the point is a minimum, and no evaluation need be spent to show that.
+const NUDGE_BELOW: f64 = 0.9;
+const NUDGE: f64 = 3e-4;
+const NUDGE_DECAY: f64 = 0.1;
+
+/// What a solve is asked for.
+#[derive(Clone, Copy)]
+pub struct Rules {
+    pub iteration_limit: usize,
+    /// The relative gain that counts as none.
+    pub optimality: f64,
+    /// The share of the way to a bound that a step may go.
+    pub approach: f64,
+    /// Whether the end must be shown to be no saddle.
+    pub needs_test: bool,
+}
+
+/// The functions that a sprint runs on. Implementations must be `#[inline(always)]`.
+pub trait Course<S: Isa, const N: usize> {
+    fn evaluate(&mut self, frame: &Frame<S, N>, p: Vector<S, N>)
+    -> Result<Quadratic<S, N>, Status>;
+
+    /// Hears that the last point evaluated has been kept, in some lane.
+    #[inline(always)]
+    fn accept(&mut self) {}
+}
+
+/// The state of a sprint.
+pub struct Runner<S: Isa, const N: usize> {
+    pub p: Vector<S, N>,
+    pub at: Quadratic<S, N>,
+    pub ranges: Vector<S, N>,
+    pub radius: Lanes<S>,
+    is_running: Flags<S>,
+    /// Whether a minimum lies `last_step` away, `last_gain` lower: too near to need evaluating.
+    pub has_arrived: Flags<S>,
+    pub last_step: Vector<S, N>,
+    pub last_gain: Lanes<S>,
+}
+
+/// What the last accepted steps leave behind.
+struct Past<S: Isa, const N: usize> {
+    step: Vector<S, N>,
+    /// Its gain if it was a full step, and otherwise zero.
+    gain: Lanes<S>,
+    /// The trust radius as a multiple of its length.
+    reach: Lanes<S>,
+    /// What its nudge, and that of the step before, added to the cost.
+    nudges: [Lanes<S>; 2],
+}
+
+impl<S: Isa, const N: usize> Runner<S, N> {
+    #[inline(always)]
+    pub fn new(
+        p: Vector<S, N>,
+        at: Quadratic<S, N>,
+        ranges: Vector<S, N>,
+        starts: Flags<S>,
+    ) -> Self {
+        let zero = at.cost.like(0.0);
+        Self {
+            p,
+            at,
+            ranges,
+            radius: at.misfit(),
+            is_running: starts & at.is_finite(),
+            has_arrived: zero.gt(0.0),
+            last_step: [zero; N],
+            last_gain: zero,
+        }
+    }
+
+    /// Iterates until every lane has arrived, or has met something out of the usual.
+    #[inline(always)]
+    pub fn run(
+        &mut self,
+        course: &mut impl Course<S, N>,
+        frame: &Frame<S, N>,
+        rules: Rules,
+    ) -> Result<(), Status> {
+        let (zero, stretch) = (Lanes::splat(frame.isa, 0.0), 1.0 / rules.approach);
+        let is_tested = Flags::all(frame.isa, rules.needs_test);
+        let mut past = Past { step: [zero; N], gain: zero, reach: zero, nudges: [zero; 2] };
+        for iteration in 0..MOST_ITERATIONS.min(rules.iteration_limit) {
+            let metric = Metric::new(frame, &self.at, self.ranges);
+            if iteration > 0 {
+                // The scaling changes with the point; the radius keeps its ratio to the last step.
+                self.radius = past.reach * metric.length(past.step);
+            }
+            let step = metric.step(&self.at, self.radius, self.is_running);
+            let is_allowed = step.is_full | !frame.leaps(self.p, step.d, self.ranges);
+            self.is_running = step.is_sound & is_allowed & frame.admits(self.p, step.d, stretch);
+
+            let is_last = self.is_running & self.is_last(&step, &past, rules);
+            let is_probing = is_last & is_tested & !self.has_nudge_died_out(&step, &past);
+            self.last_step = is_last.select_each(step.d, self.last_step);
+            self.last_gain = is_last.select(step.gain, self.last_gain);
+            self.has_arrived = self.has_arrived | is_last & !is_probing;
+            self.is_running = self.is_running & (is_probing | !is_last);
+
+            let is_nudged = is_tested & step.is_full & step.gain.lt(self.at.cost * NUDGE_BELOW);
+            let probe = step.gain.larger(self.at.cost * 1e-10) * (8.0 * N as f64);
+            let rise = is_probing.select(probe, is_nudged.select(step.gain * NUDGE, 0.0));
+            let (mut d, mut mixed) = (step.d, [zero; N]);
+            if (self.is_running & rise.gt(0.0)).any() {
+                mixed = frame.mixed_step(&step.factor, rise);
+                d = array_of!(N, j => d[j] + mixed[j]);
+                self.is_running = self.is_running & frame.admits(self.p, d, stretch);
+            }
+            if !self.is_running.any() {
+                break;
+            }
+
+            let p = array_of!(N, j => self.is_running.select(self.p[j] + d[j], self.p[j]));
+            let trial = course.evaluate(frame, p)?;
+            self.is_running = self.is_running & trial.is_finite();
+            if is_probing.any() {
+                let passes = self.is_gauss_newton_enough(&step, mixed, rise, &trial);
+                self.has_arrived = self.has_arrived | self.is_running & is_probing & passes;
+            }
+            let ratio = (self.at.cost - trial.cost) / step.gain;
+            self.is_running = self.is_running & !is_probing & ratio.like(POOR).le(ratio);
+            if !self.is_running.any() {
+                break;
+            }
+
+            let has_large_residuals =
+                (self.at.cost * FAST_FALL).le(trial.cost) & (ratio - 1.0).abs().gt(0.25);
+            self.move_to(frame, p, &trial);
+            course.accept();
+            self.radius = grown_radius(self.radius, step.length, ratio);
+            past = Past {
+                step: d,
+                gain: step.is_full.select(step.gain, 0.0),
+                reach: self.radius / step.length,
+                nudges: [rise, step.is_full.select(past.nudges[0], 0.0)],
+            };
+            self.is_running = self.is_running & !has_large_residuals;
+            if !self.is_running.any() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Near a minimum each gain is a steady share of the last, so the next can be foretold.
+    #[inline(always)]
+    fn is_last(&self, step: &Step<S, N>, past: &Past<S, N>, rules: Rules) -> Flags<S> {
+        let fastest = if rules.needs_test { FASTEST_TESTED_RATE } else { FASTEST_RATE };
+        let rate = (step.gain / past.gain).smaller(1.0).larger(fastest);
+        step.is_full & (step.gain * rate).le(self.at.cost * rules.optimality)
+    }
+
+    #[inline(always)]
+    fn has_nudge_died_out(&self, step: &Step<S, N>, past: &Past<S, N>) -> Flags<S> {
+        past.gain.lt(self.at.cost * 1e-2) & step.gain.lt(past.nudges[1] * (NUDGE_DECAY / N as f64))
+    }
+
+    /// The general loop's test of that name, at a `probe` that lies `mixed` beyond the last step.
+    /// Were JᵀJ the whole Hessian, the gradient there would be JᵀJ times `mixed`.
+    #[inline(always)]
+    fn is_gauss_newton_enough(
+        &self,
+        step: &Step<S, N>,
+        mixed: Vector<S, N>,
+        rise: Lanes<S>,
+        probe: &Quadratic<S, N>,
+    ) -> Flags<S> {
+        let explained = self.at.times(mixed);
+        let rest = step.factor.inverse_form(array_of!(N, j => probe.gradient[j] - explained[j]));
+        rest.lt(rise * (SMALL_CURVATURE.powi(2) * 2.0 / N as f64))
+    }
+
+    #[inline(always)]
+    fn move_to(&mut self, frame: &Frame<S, N>, p: Vector<S, N>, at: &Quadratic<S, N>) {
+        let p = self.is_running.select_each(p, self.p);
+        (self.ranges, self.p) = (frame.follow(self.ranges, self.p, p), p);
+        self.at.replace(self.is_running, at);
+    }
+}
