@@ -80,7 +80,7 @@ def test_a_far_start_excuses_no_violation(size):
     assert fit.values @ fit.values == pytest.approx(1, abs=1e-10)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", [*range(20), 37, 52, 55])
 def test_a_frequency_is_preferred_to_its_aliases(seed):
     x = np.linspace(0, 1e7, 120)
     y = -2 * np.cos(3.3e-6 * x + 1) + np.random.default_rng(seed).normal(0, 0.05, 120)

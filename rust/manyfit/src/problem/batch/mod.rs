@@ -2,6 +2,8 @@
 
 mod fitter;
 mod group;
+#[cfg(test)]
+mod tests;
 
 use super::{Problem, Setting, Source};
 use crate::error::{Error, check_length, is_interval};

@@ -1,0 +1,94 @@
+//! The lockstep solve on every instruction set, against the optimality conditions written out.
+
+use std::sync::Arc;
+
+use crate::expr::Flock;
+use crate::options::Options;
+use crate::problem::{Problem, Source};
+use crate::run::Watch;
+use crate::simd::Path;
+use crate::sqp::{Lockstep, Verdict};
+use crate::testing::Random;
+
+const ROWS: usize = 37;
+
+fn x() -> Vec<f64> {
+    (0..ROWS).map(|i| 0.1 * i as f64).collect()
+}
+
+fn decay(random: &mut Random) -> Vec<f64> {
+    let (a, k) = (random.between(1.5, 3.0), random.between(0.7, 1.4));
+    x().iter().map(|x| a * (-k * x).exp() + random.between(-0.02, 0.02)).collect()
+}
+
+/// The verdict on each curve, and its a, k, their errors and its cost.
+fn solve(path: Path, curves: &[Vec<f64>]) -> Vec<(Verdict, [f64; 5])> {
+    let (x, watch) = (x(), Watch::new(None, None));
+    let Problem { setting, source, constraints, .. } =
+        &mut Problem::formula("a*exp(-k*x)", &[("x", &x)]).unwrap();
+    let Source::Curve(curve) = &*source else { panic!("a formula is compiled") };
+    let flock = Flock::on(path, Arc::clone(curve.tape()), ROWS);
+    let task = setting.task(source, constraints, &setting.region, ROWS, &watch);
+    let mut lockstep = Lockstep::new(&task, &Options::default(), || flock).unwrap();
+
+    let lanes = path.lanes();
+    for (lane, y) in curves.iter().enumerate() {
+        lockstep.flock.set_columns(lane, [&x[..]].into_iter());
+        lockstep.is_entered[lane] = f64::from(lockstep.flock.set_targets(lane, y, None));
+        (lockstep.p[lane], lockstep.p[lanes + lane]) = (2.0, 1.0);
+    }
+    lockstep.lower.fill(f64::NEG_INFINITY);
+    lockstep.upper.fill(f64::INFINITY);
+    lockstep.solve();
+    let Lockstep { p, stderr, cost, verdicts, .. } = lockstep;
+    let result = |i| (verdicts[i], [p[i], p[lanes + i], stderr[i], stderr[lanes + i], cost[i]]);
+    (0..curves.len()).map(result).collect()
+}
+
+#[test]
+fn every_lane_ends_at_its_own_minimum_with_its_own_errors() {
+    let mut random = Random(1);
+    for path in Path::available().flat_map(|path| [path; 10]) {
+        let curves: Vec<_> = (0..path.lanes()).map(|_| decay(&mut random)).collect();
+        for (y, (verdict, [a, k, a_error, k_error, cost])) in
+            curves.iter().zip(solve(path, &curves))
+        {
+            assert_eq!(verdict, Verdict::Solved, "{path:?}");
+            let rows: Vec<_> = (x().iter().zip(y))
+                .map(|(x, y)| (x, (-k * x).exp(), y))
+                .map(|(x, e, y)| [e, -a * x * e, a * e - y])
+                .collect();
+            let gram = |i: usize, j: usize| rows.iter().map(|row| row[i] * row[j]).sum::<f64>();
+            for j in 0..2 {
+                let cosine = gram(j, 2) / (gram(j, j) * gram(2, 2)).sqrt();
+                assert!(cosine.abs() < 1e-6, "{path:?}: {cosine}");
+            }
+            assert!((2.0 * cost / gram(2, 2) - 1.0).abs() < 1e-8, "{path:?}");
+            let determinant = gram(0, 0) * gram(1, 1) - gram(0, 1).powi(2);
+            let scale = gram(2, 2) / (ROWS - 2) as f64 / determinant;
+            assert!((a_error / (scale * gram(1, 1)).sqrt() - 1.0).abs() < 1e-5, "{path:?}");
+            assert!((k_error / (scale * gram(0, 0)).sqrt() - 1.0).abs() < 1e-5, "{path:?}");
+        }
+    }
+}
+
+#[test]
+fn no_neighbour_changes_a_bit_of_a_lane() {
+    let mut random = Random(2);
+    let growth: Vec<_> = x().iter().map(|x| (150.0 * x).exp()).collect();
+    let hopeless = [vec![f64::NAN; ROWS], vec![0.0; ROWS], vec![1e300; ROWS], growth];
+    for path in Path::available() {
+        let y = decay(&mut random);
+        let alone = solve(path, std::slice::from_ref(&y))[0];
+        assert_eq!(alone.0, Verdict::Solved);
+        for (neighbour, lane) in
+            hopeless.iter().flat_map(|y| (0..path.lanes()).map(move |i| (y, i)))
+        {
+            let mut curves = vec![neighbour.clone(); path.lanes()];
+            curves[lane].clone_from(&y);
+            let mut results = solve(path, &curves);
+            assert_eq!(results.remove(lane), alone, "{path:?}");
+            assert!(results.iter().all(|result| result.0 != Verdict::Solved), "{path:?}");
+        }
+    }
+}
