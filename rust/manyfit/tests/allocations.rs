@@ -61,7 +61,7 @@ fn allocations_do_not_grow_with_iterations() -> Result<(), Error> {
     for model in models()? {
         problems.push(model.constraint("u + v >= -5")?.constraint("u*u + v*v <= 1e5")?);
     }
-    let on_the_valley = Problem::residuals(&["u", "v"], &["u - 100", "0"])?;
+    let on_the_valley = Problem::residuals(&["u", "v"], &["u - 1e4", "0"])?;
     problems.push(on_the_valley.constraint("sinh(v) == sin(20*u)")?);
 
     for mut problem in problems {

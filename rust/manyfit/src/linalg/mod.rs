@@ -66,12 +66,14 @@ pub fn axpy(alpha: f64, x: &[f64], y: &mut [f64]) {
     }
 }
 
-/// y += Σ αₖ · row k, for rows `stride` apart.
+/// y += Σ αₖ · row k, for rows one longer than `size`.
 #[inline(always)]
-pub fn combine(alphas: impl IntoIterator<Item = f64>, rows: &[f64], stride: usize, y: &mut [f64]) {
-    for (alpha, row) in alphas.into_iter().zip(rows.chunks_exact(stride)) {
-        axpy(alpha, row, y);
-    }
+pub fn combine(size: impl Size, alphas: &[f64], rows: &[f64], y: &mut [f64]) {
+    size.hold(y, |y| {
+        for (&alpha, row) in alphas.iter().zip(rows.chunks_exact(size.get() + 1)) {
+            axpy(alpha, row, y);
+        }
+    });
 }
 
 /// Row k += αₖ x, for rows as long as x.

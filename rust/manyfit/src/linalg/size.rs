@@ -3,19 +3,25 @@
 //! A loop of a few turns spends most of its time finding out how long it is. Kernels therefore take
 //! their size as a type, cut their slices to it, and are compiled once for each small size.
 
+const MOST_FIXED: usize = 10;
+
 /// A number of parameters.
 pub trait Size: Copy {
-    /// Whether loops over it unroll.
-    const IS_FIXED: bool;
-
     /// The number.
     fn get(self) -> usize;
 
-    /// The part of a triangle's row to work on, where `part` is needed and the rest does no harm.
-    /// A whole row of fixed length is quicker than a part of it.
+    /// Calls `body`, which must be inlined, for each index below the number. A fixed size unrolls
+    /// the loop, which gives the rows of a triangle fixed lengths too.
     #[inline(always)]
-    fn at_least(self, part: std::ops::Range<usize>) -> std::ops::Range<usize> {
-        if Self::IS_FIXED { 0..self.get() + 1 } else { part }
+    fn each(self, body: impl FnMut(usize)) {
+        (0..self.get()).for_each(body);
+    }
+
+    /// Calls `work` on `row`, which is at most one longer than the number. A fixed size keeps the
+    /// row in registers meanwhile.
+    #[inline(always)]
+    fn hold(self, row: &mut [f64], work: impl FnOnce(&mut [f64])) {
+        work(row);
     }
 }
 
@@ -24,17 +30,30 @@ pub trait Size: Copy {
 pub struct Fixed<const N: usize>;
 
 impl<const N: usize> Size for Fixed<N> {
-    const IS_FIXED: bool = true;
-
     #[inline(always)]
     fn get(self) -> usize {
         N
     }
+
+    #[inline(always)]
+    fn each(self, mut body: impl FnMut(usize)) {
+        macro_rules! unroll {
+            ($($index:literal)*) => { $(if $index < N { body($index); })* };
+        }
+        const { assert!(N <= MOST_FIXED) };
+        unroll!(0 1 2 3 4 5 6 7 8 9);
+    }
+
+    #[inline(always)]
+    fn hold(self, row: &mut [f64], work: impl FnOnce(&mut [f64])) {
+        let copy = &mut [0.0; MOST_FIXED + 1][..row.len()];
+        copy.copy_from_slice(row);
+        work(copy);
+        row.copy_from_slice(copy);
+    }
 }
 
 impl Size for usize {
-    const IS_FIXED: bool = false;
-
     #[inline(always)]
     fn get(self) -> usize {
         self

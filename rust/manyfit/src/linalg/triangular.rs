@@ -3,7 +3,7 @@
 //! A *factor* is n rows of width n + 1: an upper triangle R, and a last column z. It stands for
 //! the function ½‖R x + z‖². Entries below the diagonal mean nothing.
 
-use super::{Size, axpy, dot, scale};
+use super::{Size, axpy, dot, scale, smaller};
 
 /// Turns the upper triangle of [H g] into the factor [R z], with RᵀR = H and Rᵀz = g.
 ///
@@ -12,21 +12,29 @@ pub fn cholesky(size: impl Size, a: &mut [f64], floor: f64) -> f64 {
     let (n, width) = (size.get(), size.get() + 1);
     let a = &mut a[..n * width];
     let mut smallest = f64::INFINITY;
-    for i in 0..n {
-        let (row, below) = a[i * width..].split_at_mut(width);
-        let pivot = row[i];
-        if pivot.is_nan() || pivot <= floor {
-            return pivot.min(floor);
-        }
-        smallest = smallest.min(pivot);
-        // Eliminating with 1 / pivot keeps the square root off the critical path.
-        let inverse = 1.0 / pivot;
-        for (k, target) in (i + 1..n).zip(below.chunks_exact_mut(width)) {
-            let part = size.at_least(k..width);
-            axpy(-row[k] * inverse, &row[part.clone()], &mut target[part]);
-        }
-        scale(pivot.sqrt() * inverse, &mut row[size.at_least(i..width)]);
-    }
+    size.each(
+        #[inline(always)]
+        |i| {
+            if smallest <= floor {
+                return;
+            }
+            let (above, row) = a[..(i + 1) * width].split_at_mut(i * width);
+            size.hold(
+                &mut row[i..],
+                #[inline(always)]
+                |row| {
+                    for source in above.chunks_exact(width) {
+                        axpy(-source[i], &source[i..], row);
+                    }
+                    let pivot = row[0];
+                    smallest =
+                        if pivot > floor { smaller(pivot, smallest) } else { pivot.min(floor) };
+                    // The square root and the division then run side by side.
+                    scale(pivot.sqrt() * (1.0 / pivot), row);
+                },
+            );
+        },
+    );
     smallest
 }
 
@@ -63,21 +71,23 @@ pub fn solve_transposed(r: &[f64], stride: usize, x: &mut [f64]) {
 pub fn invert_transposed(size: impl Size, factor: &[f64], out: &mut [f64]) {
     let (n, width) = (size.get(), size.get() + 1);
     let (factor, out) = (&factor[..n * width], &mut out[..n * width]);
-    for i in 0..n {
-        let (above, row) = out[..(i + 1) * width].split_at_mut(i * width);
-        let inverse = 1.0 / factor[i * width + i];
-        solve_row(size, &factor[i..], above, inverse, row);
-        row[i] = inverse;
-    }
-}
-
-/// `row` ← −`inverse` Σ Rₖᵢ · row k of `above`, given R from its column i on.
-#[inline(always)]
-fn solve_row(size: impl Size, column: &[f64], above: &[f64], inverse: f64, row: &mut [f64]) {
-    let width = size.get() + 1;
-    row[..width].fill(0.0);
-    for (k, source) in above.chunks_exact(width).enumerate() {
-        let part = size.at_least(0..k + 1);
-        axpy(-column[k * width] * inverse, &source[part.clone()], &mut row[part]);
-    }
+    size.each(
+        #[inline(always)]
+        |i| {
+            let (above, row) = out[..(i + 1) * width].split_at_mut(i * width);
+            let inverse = 1.0 / factor[i * width + i];
+            size.hold(
+                &mut row[..n],
+                #[inline(always)]
+                |row| {
+                    row.fill(0.0);
+                    for (k, source) in above.chunks_exact(width).enumerate() {
+                        axpy(factor[k * width + i], &source[..k + 1], row);
+                    }
+                    scale(-inverse, &mut row[..i]);
+                    row[i] = inverse;
+                },
+            );
+        },
+    );
 }

@@ -368,16 +368,11 @@ impl Qp {
         let (x, total) = (&self.x[..size.get()], self.activity.len());
         let (lower, upper) = (&constraints.lower[..total], &constraints.upper[..total]);
         let (mut worst, mut distance) = (None, 0.0);
-        for index in 0..total {
-            let value = constraints.value(index, x);
-            let is_low = value < lower[index];
-            if !(is_low || value > upper[index])
-                || self.activity[index] != Activity::Free
-                || self.implied[index]
-            {
-                continue;
+        let mut consider = |index: usize, value: f64| {
+            if self.activity[index] != Activity::Free || self.implied[index] {
+                return;
             }
-            let (activity, violation) = if is_low {
+            let (activity, violation) = if value < lower[index] {
                 (Activity::Lower, lower[index] - value)
             } else {
                 (Activity::Upper, value - upper[index])
@@ -385,6 +380,17 @@ impl Qp {
             let length = constraints.row(index, x.len()).map_or(1.0, norm);
             if violation > tolerance * constraints.size(index, x) && violation / length > distance {
                 (worst, distance) = (Some(Member { index, activity }), violation / length);
+            }
+        };
+        let is_outside = |index: usize, value: f64| (value < lower[index]) | (value > upper[index]);
+        for (index, &value) in x.iter().enumerate() {
+            if is_outside(index, value) {
+                consider(index, value);
+            }
+        }
+        for (row, index) in constraints.rows.chunks_exact(x.len()).zip(x.len()..total) {
+            if self.activity[index] == Activity::Free && is_outside(index, dot(row, x)) {
+                consider(index, dot(row, x));
             }
         }
         worst

@@ -4,7 +4,7 @@
 //! QᵀR⁻ᵀN = [T; 0]. The rows of B = QᵀR⁻ᵀ then split into B₁, which moves the active constraints,
 //! and B₂, which spans their null space (Goldfarb and Idnani 1983, section 4, where B is Jᵀ).
 
-use super::{Activity, Constraints};
+use super::{Activity, Constraints, ROUNDING};
 use crate::linalg::{Givens, Size, add_outer, axpy, combine, dot, triangular, two_rows};
 
 /// An active constraint, written as `sign · normalᵀx ≥ sign · limit`.
@@ -73,7 +73,14 @@ impl WorkingSet {
         triangular::invert_transposed(size, factor, &mut self.basis);
         let (basis, factor) = (&mut self.basis[..n * (n + 1)], &factor[..n * (n + 1)]);
         (0..n).for_each(|i| basis[i * (n + 1) + n] = factor[i * (n + 1) + n]);
-        measure_columns(basis, n + 1, &mut self.column_norms[..n]);
+        size.hold(&mut self.column_norms[..n], |norms| {
+            norms.fill(0.0);
+            size.each(|i| {
+                let row = &basis[i * (n + 1)..][..i + 1];
+                norms.iter_mut().zip(row).for_each(|(sum, entry)| *sum += entry * entry);
+            });
+            norms.iter_mut().for_each(|sum| *sum = sum.sqrt());
+        });
     }
 
     /// The rows of B₂, each followed by one more number.
@@ -117,10 +124,11 @@ impl WorkingSet {
         self.entering[count] -= diagonal;
         let (v, rows) = (&self.entering[count..n], &mut self.basis[count * (n + 1)..n * (n + 1)]);
         let factor = 1.0 / (diagonal * v[0]);
-        let image = &mut self.scratch[..n + 1];
-        image.fill(0.0);
-        combine(v.iter().copied(), rows, n + 1, image);
-        add_outer(v.iter().map(|v| factor * v), image, rows);
+        size.hold(&mut self.scratch[..n + 1], |image| {
+            image.fill(0.0);
+            combine(size, v, rows, image);
+            add_outer(v.iter().map(|v| factor * v), image, rows);
+        });
         self.entering[count] = diagonal;
         for i in 0..count + 1 {
             self.triangle[i * n + count] = self.entering[i];
@@ -152,23 +160,26 @@ impl WorkingSet {
     pub fn minimize(&mut self, size: impl Size, constraints: &Constraints<'_>, x: &mut [f64]) {
         let (n, count) = (size.get(), self.members.len());
         let (x, basis) = (&mut x[..n], &self.basis[..n * (n + 1)]);
-        x.fill(0.0);
-        for row in self.null_space(size) {
-            axpy(-row[n], row, x);
-        }
+        size.hold(x, |x| {
+            x.fill(0.0);
+            self.null_space(size).for_each(|row| axpy(-row[n], row, x));
+        });
         let multipliers = &mut self.multipliers[..count.min(n)];
         for (multiplier, row) in multipliers.iter_mut().zip(basis.chunks_exact(n + 1)) {
             *multiplier = row[n];
         }
         // x += B₁ᵀT⁻ᵀ(shortfall). The second pass is iterative refinement.
-        for _ in 0..2 {
-            let moves = &mut self.scratch[..multipliers.len()];
+        for is_refining in [false, true] {
+            let (moves, mut is_met) = (&mut self.scratch[..multipliers.len()], is_refining);
             for (amount, member) in moves.iter_mut().zip(&self.members) {
                 *amount = member.shortfall(constraints, x);
+                is_met = is_met && amount.abs() <= ROUNDING * constraints.size(member.index, x);
             }
-
+            if is_met {
+                break;
+            }
             triangular::solve_transposed(&self.triangle, n, moves);
-            combine(moves.iter().copied(), basis, n + 1, x);
+            combine(size, moves, basis, x);
             axpy(1.0, moves, multipliers);
         }
         triangular::solve(&self.triangle, n, multipliers);
@@ -176,14 +187,4 @@ impl WorkingSet {
             x[member.index] = member.limit(constraints);
         }
     }
-}
-
-/// Writes the norms of the first columns of a matrix whose rows are `stride` apart.
-#[inline(always)]
-fn measure_columns(matrix: &[f64], stride: usize, norms: &mut [f64]) {
-    norms.fill(0.0);
-    for row in matrix.chunks_exact(stride) {
-        norms.iter_mut().zip(row).for_each(|(sum, entry)| *sum += entry * entry);
-    }
-    norms.iter_mut().for_each(|sum| *sum = sum.sqrt());
 }

@@ -4,8 +4,13 @@ use super::subproblem::Step;
 use super::{Flow, GOOD, POOR, Solver, Task};
 use crate::linalg::{dot, norm};
 
-/// The length of a correction, as a share of its step.
-const CORRECTION_SHARE: f64 = 0.1;
+/// The length of a correction, as a share of its step: in a valley, and back to a curved constraint.
+const VALLEY_SHARE: f64 = 0.1;
+const CONSTRAINT_SHARE: f64 = 0.4;
+/// A Gauss-Newton step down an exponential leaves about e⁻² of the cost.
+const WALL_FALL: std::ops::Range<f64> = 0.11..0.16;
+/// The most times that a step is stretched to descend one.
+const LONGEST_DESCENT: f64 = 256.0;
 
 impl Solver {
     /// A straight step leaves a curved valley, or a curved constraint (the Maratos effect). A short
@@ -67,8 +72,10 @@ impl Solver {
         if is_far_out && is_struggling && !task.linear.is_empty() {
             model.hold_all_but(task.linear);
         }
-        model.damping = damping / CORRECTION_SHARE;
-        let correction = model.solve(CORRECTION_SHARE * model.scaling.length(&self.step))?;
+        let is_valley = is_struggling || self.point.c.is_empty();
+        let share = if is_valley { VALLEY_SHARE } else { CONSTRAINT_SHARE };
+        model.damping = damping / share;
+        let correction = model.solve(share * model.scaling.length(&self.step))?;
         model.advance(task.region, &self.trial.p, &mut self.spare.p);
         Some(correction)
     }
@@ -82,10 +89,12 @@ impl Solver {
         self.state.aligned = if kept > 0.4 { self.state.aligned + 1 } else { 0 };
         let allowed = |r: f64| r * (1.0 + norm(&self.point.p)) / norm(&self.step);
         let longest = self.options.step_limit.map_or(f64::INFINITY, allowed);
-        if self.state.aligned >= 2 {
-            let is_wall = kept > 0.9 && self.trial.cost < 0.2 * self.point.cost;
-            let (growth, most) = if is_wall { (4.0, 256.0) } else { (2.0, 64.0) };
-            let mut factor = growth;
+        let descent = if is_full { self.descent_of_wall(task, step) } else { None };
+        if self.state.aligned >= 2 || descent.is_some() {
+            let is_wall =
+                descent.is_some() || kept > 0.9 && self.trial.cost < 0.2 * self.point.cost;
+            let (growth, most) = if is_wall { (4.0, LONGEST_DESCENT) } else { (2.0, 64.0) };
+            let mut factor = descent.unwrap_or(growth);
             while factor <= longest.min(most) && self.try_multiple(task, factor, is_wall)? {
                 factor *= growth;
             }
@@ -108,6 +117,15 @@ impl Solver {
             (last, factor) = ((factor, slope), next);
         }
         Ok(())
+    }
+
+    /// If the step was high on an exponential, far above the data, the multiple of it that ends as
+    /// far beyond the foot. Each step divides the misfit by e, so the height tells where the foot is.
+    fn descent_of_wall(&self, task: &Task<'_>, step: &Step) -> Option<f64> {
+        let cost = self.point.cost;
+        (step.gain > 0.99 * cost && WALL_FALL.contains(&(self.trial.cost / cost))).then_some(())?;
+        let height = self.trial.misfit() / task.residuals.data_norm();
+        (height > 100.0 && height.is_finite()).then(|| (2.0 * height.ln()).min(LONGEST_DESCENT))
     }
 
     /// The length of the step beside that of the last one, or zero if it turns aside.

@@ -169,7 +169,7 @@ pub struct Solver {
 /// move. So exploration's first steps go only this share of the way, until they gain less than `NEAR` of the cost.
 const CAUTIOUS_APPROACH: f64 = 0.5;
 const CAUTIOUS_ITERATIONS: usize = 12;
-const NEAR: f64 = 0.03;
+const NEAR: f64 = 0.01;
 
 impl Solver {
     pub fn new(region: &Region, options: &Options) -> Self {
@@ -319,7 +319,10 @@ impl Solver {
         if self.state.is_exploring {
             self.model.steady_idle_parameters();
         }
-        self.model.add_curvature(&mut self.curvature);
+        // Multipliers from far steps are wild, and so would be the curvature that they weigh.
+        if self.state.approach == 1.0 {
+            self.model.add_curvature(&mut self.curvature);
+        }
         self.model.set_approach(self.state.approach);
     }
 
