@@ -10,6 +10,8 @@ use crate::status::Status;
 
 /// A solve that takes longer than this is in a valley, and needs the general loop's remedies.
 const MOST_ITERATIONS: usize = 12;
+/// One poor step may be taken back, and tried again at this share of its length.
+const RETREAT: f64 = 0.4;
 /// Gains are never assumed to shrink faster than this from one iteration to the next.
 const FASTEST_RATE: f64 = 2e-3;
 /// The same where the test for a minimum bounds the rate afterwards.
@@ -101,6 +103,7 @@ impl<S: Isa, const N: usize> Runner<S, N> {
         let (zero, stretch) = (Lanes::splat(frame.isa, 0.0), 1.0 / rules.approach);
         let is_tested = Flags::all(frame.isa, rules.needs_test);
         let mut past = Past { step: [zero; N], gain: zero, reach: zero, nudges: [zero; 2] };
+        let mut has_stumbled = Flags::all(frame.isa, false);
         for iteration in 0..MOST_ITERATIONS.min(rules.iteration_limit) {
             let metric = Metric::new(frame, &self.at, self.ranges);
             if iteration > 0 {
@@ -139,21 +142,27 @@ impl<S: Isa, const N: usize> Runner<S, N> {
                 self.has_arrived = self.has_arrived | self.is_running & is_probing & passes;
             }
             let ratio = (self.at.cost - trial.cost) / step.gain;
-            self.is_running = self.is_running & !is_probing & ratio.like(POOR).le(ratio);
+            let is_kept = ratio.like(POOR).le(ratio);
+            self.is_running = self.is_running & !is_probing & (is_kept | !has_stumbled);
+            has_stumbled = has_stumbled | !is_kept;
             if !self.is_running.any() {
                 break;
             }
 
             let has_large_residuals =
-                (self.at.cost * FAST_FALL).le(trial.cost) & (ratio - 1.0).abs().gt(0.25);
-            self.move_to(frame, p, &trial);
-            course.accept();
-            self.radius = grown_radius(self.radius, step.length, ratio);
+                is_kept & (self.at.cost * FAST_FALL).le(trial.cost) & (ratio - 1.0).abs().gt(0.25);
+            let (moves, is_full) = (self.is_running & is_kept, step.is_full & is_kept);
+            if moves.any() {
+                self.move_to(moves, frame, p, &trial);
+                course.accept();
+            }
+            let grown = grown_radius(self.radius, step.length, ratio);
+            self.radius = is_kept.select(grown, step.length * RETREAT);
             past = Past {
                 step: d,
-                gain: step.is_full.select(step.gain, 0.0),
+                gain: is_full.select(step.gain, 0.0),
                 reach: self.radius / step.length,
-                nudges: [rise, step.is_full.select(past.nudges[0], 0.0)],
+                nudges: [is_kept.select(rise, 0.0), is_full.select(past.nudges[0], 0.0)],
             };
             self.is_running = self.is_running & !has_large_residuals;
             if !self.is_running.any() {
@@ -192,9 +201,15 @@ impl<S: Isa, const N: usize> Runner<S, N> {
     }
 
     #[inline(always)]
-    fn move_to(&mut self, frame: &Frame<S, N>, p: Vector<S, N>, at: &Quadratic<S, N>) {
-        let p = self.is_running.select_each(p, self.p);
+    fn move_to(
+        &mut self,
+        moves: Flags<S>,
+        frame: &Frame<S, N>,
+        p: Vector<S, N>,
+        at: &Quadratic<S, N>,
+    ) {
+        let p = moves.select_each(p, self.p);
         (self.ranges, self.p) = (frame.follow(self.ranges, self.p, p), p);
-        self.at.replace(self.is_running, at);
+        self.at.replace(moves, at);
     }
 }
