@@ -31,7 +31,7 @@ def test_a_local_fit_of_a_peak():
         for k, truth in enumerate(truths)
     ]
     assert all(fit.success for fit in fits)
-    assert np.mean([fit.n_evaluations for fit in fits]) <= 7.8
+    assert np.mean([fit.n_evaluations for fit in fits]) <= 7.7
 
 
 def test_three_constrained_peaks_from_many_starts():
@@ -39,13 +39,13 @@ def test_three_constrained_peaks_from_many_starts():
     x, truth = np.linspace(0, 10, 256), (2, 3, 0.5, 1.2, 4.4, 0.7, 0.8, 7.5, 0.3)
     rules = ["m2 - m1 >= 0.5", "m3 - m2 >= 0.5", "a1*s1 + a2*s2 + a3*s3 == 2.08"]
     y, box = noisy(formula, x, truth, 0.05, 0), ([0, 0, 0.1] * 3, [5, 10, 2] * 3)
-    assert evaluations_per_hit(formula, x, y, truth, box, rules) <= 47
+    assert evaluations_per_hit(formula, x, y, truth, box, rules) <= 46
 
 
 def test_starts_high_on_the_wall_of_an_exponential():
     formula, x = "a + (0.49 - a)*exp(-b*(x - 8))", np.linspace(8, 42, 44)
     y, rules = noisy(formula, x, (0.39, 0.1), 0.01, 0), ["a + b >= 1", "0.49*b - a*b >= 0.09"]
-    assert evaluations_per_hit(formula, x, y, (0.42, 1.3), ([0.4, -4], [5, 5]), rules) <= 22
+    assert evaluations_per_hit(formula, x, y, (0.42, 1.3), ([0.4, -4], [5, 5]), rules) <= 14.5
 
 
 def test_a_search_for_a_frequency():

@@ -19,14 +19,16 @@ pub fn cholesky(size: impl Size, a: &mut [f64], floor: f64) -> f64 {
                 return;
             }
             let (above, row) = a[..(i + 1) * width].split_at_mut(i * width);
+            // From an even column, so that pairs are read as they were written.
+            let first = i / 2 * 2;
             size.hold(
-                &mut row[i..],
+                &mut row[first..],
                 #[inline(always)]
                 |row| {
                     for source in above.chunks_exact(width) {
-                        axpy(-source[i], &source[i..], row);
+                        axpy(-source[i], &source[first..], row);
                     }
-                    let pivot = row[0];
+                    let pivot = row[i - first];
                     smallest =
                         if pivot > floor { smaller(pivot, smallest) } else { pivot.min(floor) };
                     // The square root and the division then run side by side.

@@ -3,7 +3,7 @@
 use super::job::{Job, Outcome, Worker};
 use crate::options::Options;
 use crate::run::Team;
-use crate::sqp::{Observer, Solution, Task};
+use crate::sqp::{Observer, Task};
 use crate::starts::Prior;
 use crate::status::Status;
 
@@ -40,8 +40,7 @@ impl Crew<'_> {
     ) -> Vec<Outcome> {
         let (region, watch, are_starts) =
             (task.region, task.watch, are_starts && self.counts_starts);
-        let mut outcomes =
-            vec![Outcome { solution: Solution::new(region), uncertainty: None }; jobs.len()];
+        let mut outcomes = vec![Outcome::blank(region); jobs.len()];
         if let Some(delegate) = &mut self.delegate {
             match watch.check().is_ok().then(|| delegate(task.linear, jobs)).flatten() {
                 Some(done) if done.len() == jobs.len() => outcomes = done,

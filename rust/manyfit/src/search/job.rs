@@ -27,6 +27,13 @@ pub struct Outcome {
     pub uncertainty: Option<Uncertainty>,
 }
 
+impl Outcome {
+    /// That of a job not done.
+    pub(super) fn blank(region: &Region) -> Self {
+        Self { solution: Solution::new(region), uncertainty: None }
+    }
+}
+
 /// One thread's workspace.
 pub struct Worker {
     pub solver: Solver,
@@ -54,7 +61,7 @@ impl Worker {
         observer: Option<&mut (dyn Observer + '_)>,
     ) -> Outcome {
         let n = task.region.n;
-        let mut outcome = Outcome { solution: Solution::new(task.region), uncertainty: None };
+        let mut outcome = Outcome::blank(task.region);
         let solution = &mut outcome.solution;
         match (job, prior) {
             (Job::Explore(p), _) => {

@@ -330,11 +330,7 @@ impl Search<'_, '_> {
         let stopped = task.watch.verdict().err();
         let best_hits = ledger.best_level().map(|entry| entry.hits).sum();
         if ledger.entries.is_empty() {
-            ledger.insert(Entry::new(
-                Outcome { solution: Solution::new(task.region), uncertainty: None },
-                0,
-                false,
-            ));
+            ledger.insert(Entry::new(Outcome::blank(task.region), 0, false));
         }
         // A run that was cut short reports its best point, but claims nothing that was not certified.
         let has_minimum = ledger.entries.iter().any(Entry::is_minimum);

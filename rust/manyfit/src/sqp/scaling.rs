@@ -151,6 +151,8 @@ pub struct Scaling {
     pub blur: f64,
     /// How many times larger than the data the parameters' terms are; zero without data.
     pub cancellation: f64,
+    /// Whether each parameter is in a nonlinear constraint.
+    is_constrained: Vec<bool>,
 }
 
 impl Scaling {
@@ -162,6 +164,7 @@ impl Scaling {
             noise: 0.0,
             blur: 0.0,
             cancellation: 0.0,
+            is_constrained: vec![false; n],
         }
     }
 
@@ -178,8 +181,11 @@ impl Scaling {
         let (p, gram, ranges) = (&point.p[..n], &point.gram[..n * (n + 1)], &ranges[..n]);
         let (lower, upper) = (&task.region.lower[..n], &task.region.upper[..n]);
         let (inverse, weights) = (&mut self.inverse[..n], &self.weights[..n]);
-        let is_constrained =
-            |j: usize| point.normals.chunks_exact(n).any(|normal| normal[j] != 0.0);
+        let is_constrained = &mut self.is_constrained[..n];
+        is_constrained.fill(false);
+        for normal in point.normals.chunks_exact(n) {
+            is_constrained.iter_mut().zip(normal).for_each(|(is, &entry)| *is |= entry != 0.0);
+        }
         let (misfit, mut terms, mut reach) = (point.misfit(), 0.0, 0.0f64);
         let mut least_reach = f64::INFINITY;
         self.unit = misfit;
@@ -187,12 +193,12 @@ impl Scaling {
             let column = if lower[j] == upper[j] { 0.0 } else { gram[j * (n + 2)].sqrt() };
             inverse[j] = column;
             terms += column * p[j].abs();
-            reach = reach.max(column * range);
+            reach = larger(column * range, reach);
             least_reach =
                 if column > 0.0 { smaller(column * range, least_reach) } else { least_reach };
             // The constraints' curvature matters however small the residuals become.
-            if is_constrained(j) {
-                self.unit = self.unit.max(column * range);
+            if is_constrained[j] {
+                self.unit = larger(column * range, self.unit);
             }
         }
         // Terms that cancel by more than half the digits do not excuse a poor fit.
@@ -208,8 +214,8 @@ impl Scaling {
         }
 
         for (j, &range) in ranges.iter().enumerate() {
-            let felt = if is_constrained(j) || misfit <= self.noise { self.unit } else { misfit };
-            let scale = inverse[j].max(least_scale(felt, range, weights[j])).max(1e-300);
+            let felt = if is_constrained[j] || misfit <= self.noise { self.unit } else { misfit };
+            let scale = larger(inverse[j], larger(least_scale(felt, range, weights[j]), 1e-300));
             inverse[j] = if lower[j] == upper[j] { 0.0 } else { 1.0 / scale };
         }
     }

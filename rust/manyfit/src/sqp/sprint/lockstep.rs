@@ -20,7 +20,7 @@ use crate::status::Status;
 pub enum Verdict {
     /// To a minimum, with its standard errors.
     Solved,
-    /// To a point that a solver should finish from: rounding matters, or the errors need care.
+    /// To a point that a solver should finish from: rounding matters, or the test or the errors need care.
     Near,
     /// Nowhere, or it was not entered. A solver should begin again.
     Unsolved,
@@ -119,7 +119,7 @@ impl Lockstep {
         cost.put(&mut self.cost, 0);
 
         let (is_near, is_solved) =
-            (runner.has_arrived | is_noisy, runner.has_arrived & !is_noisy & is_clear);
+            (runner.is_stationary | is_noisy, runner.has_arrived & !is_noisy & is_clear);
         for k in 0..Lanes::<S>::LEN {
             self.verdicts[k] = match (is_solved.lane(k), is_near.lane(k)) {
                 (true, _) => Verdict::Solved,

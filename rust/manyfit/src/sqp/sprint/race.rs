@@ -54,6 +54,8 @@ pub struct Runner<S: Isa, const N: usize> {
     pub ranges: Vector<S, N>,
     pub radius: Lanes<S>,
     is_running: Flags<S>,
+    /// Whether no step could gain more. The point may yet be a saddle.
+    pub is_stationary: Flags<S>,
     /// Whether a minimum lies `last_step` away, `last_gain` lower: too near to need evaluating.
     pub has_arrived: Flags<S>,
     pub last_step: Vector<S, N>,
@@ -86,6 +88,7 @@ impl<S: Isa, const N: usize> Runner<S, N> {
             ranges,
             radius: at.misfit(),
             is_running: starts & at.is_finite(),
+            is_stationary: zero.gt(0.0),
             has_arrived: zero.gt(0.0),
             last_step: [zero; N],
             last_gain: zero,
@@ -116,6 +119,7 @@ impl<S: Isa, const N: usize> Runner<S, N> {
 
             let is_last = self.is_running & self.is_last(&step, &past, rules);
             let is_probing = is_last & is_tested & !self.has_nudge_died_out(&step, &past);
+            self.is_stationary = self.is_stationary | is_last;
             self.last_step = is_last.select_each(step.d, self.last_step);
             self.last_gain = is_last.select(step.gain, self.last_gain);
             self.has_arrived = self.has_arrived | is_last & !is_probing;
