@@ -17,14 +17,6 @@ const FASTEST_RATE: f64 = 2e-3;
 /// The same where the test for a minimum bounds the rate afterwards.
 const FASTEST_TESTED_RATE: f64 = 3e-4;
 
-/// Symmetry can hold every iterate on the ridge through a saddle. So steps that gain less than
-/// `NUDGE_BELOW` of the cost get a nudge, in a direction that mixes all, worth `NUDGE` of their gain.
-/// Off a saddle it would grow. If it has instead fallen to `NUDGE_DECAY` of one direction's share
-/// within an iteration, the point is a minimum, and no evaluation need be spent to show that.
-const NUDGE_BELOW: f64 = 0.9;
-const NUDGE: f64 = 3e-4;
-const NUDGE_DECAY: f64 = 0.1;
-
 /// What a solve is asked for.
 #[derive(Clone, Copy)]
 pub struct Rules {
@@ -69,8 +61,6 @@ struct Past<S: Isa, const N: usize> {
     gain: Lanes<S>,
     /// The trust radius as a multiple of its length.
     reach: Lanes<S>,
-    /// What its nudge, and that of the step before, added to the cost.
-    nudges: [Lanes<S>; 2],
 }
 
 impl<S: Isa, const N: usize> Runner<S, N> {
@@ -105,7 +95,7 @@ impl<S: Isa, const N: usize> Runner<S, N> {
     ) -> Result<(), Status> {
         let (zero, stretch) = (Lanes::splat(frame.isa, 0.0), 1.0 / rules.approach);
         let is_tested = Flags::all(frame.isa, rules.needs_test);
-        let mut past = Past { step: [zero; N], gain: zero, reach: zero, nudges: [zero; 2] };
+        let mut past = Past { step: [zero; N], gain: zero, reach: zero };
         let mut has_stumbled = Flags::all(frame.isa, false);
         for iteration in 0..MOST_ITERATIONS.min(rules.iteration_limit) {
             let metric = Metric::new(frame, &self.at, self.ranges);
@@ -118,20 +108,19 @@ impl<S: Isa, const N: usize> Runner<S, N> {
             self.is_running = step.is_sound & is_allowed & frame.admits(self.p, step.d, stretch);
 
             let is_last = self.is_running & self.is_last(&step, &past, rules);
-            let is_probing = is_last & is_tested & !self.has_nudge_died_out(&step, &past);
+            let is_probing = is_last & is_tested;
             self.is_stationary = self.is_stationary | is_last;
             self.last_step = is_last.select_each(step.d, self.last_step);
             self.last_gain = is_last.select(step.gain, self.last_gain);
             self.has_arrived = self.has_arrived | is_last & !is_probing;
             self.is_running = self.is_running & (is_probing | !is_last);
 
-            let is_nudged = is_tested & step.is_full & step.gain.lt(self.at.cost * NUDGE_BELOW);
-            let probe = step.gain.larger(self.at.cost * 1e-10) * (8.0 * N as f64);
-            let rise = is_probing.select(probe, is_nudged.select(step.gain * NUDGE, 0.0));
+            // Symmetry can hold every iterate on the ridge through a saddle, where no step shows it.
+            let rise = step.gain.larger(self.at.cost * 1e-10) * (8.0 * N as f64);
             let (mut d, mut mixed) = (step.d, [zero; N]);
-            if (self.is_running & rise.gt(0.0)).any() {
+            if is_probing.any() {
                 mixed = frame.mixed_step(&step.factor, rise);
-                d = array_of!(N, j => d[j] + mixed[j]);
+                d = array_of!(N, j => is_probing.select(d[j] + mixed[j], d[j]));
                 self.is_running = self.is_running & frame.admits(self.p, d, stretch);
             }
             if !self.is_running.any() {
@@ -155,7 +144,7 @@ impl<S: Isa, const N: usize> Runner<S, N> {
 
             let has_large_residuals =
                 is_kept & (self.at.cost * FAST_FALL).le(trial.cost) & (ratio - 1.0).abs().gt(0.25);
-            let (moves, is_full) = (self.is_running & is_kept, step.is_full & is_kept);
+            let moves = self.is_running & is_kept;
             if moves.any() {
                 self.move_to(moves, frame, p, &trial);
                 course.accept();
@@ -164,9 +153,8 @@ impl<S: Isa, const N: usize> Runner<S, N> {
             self.radius = is_kept.select(grown, step.length * RETREAT);
             past = Past {
                 step: d,
-                gain: is_full.select(step.gain, 0.0),
+                gain: (step.is_full & is_kept).select(step.gain, 0.0),
                 reach: self.radius / step.length,
-                nudges: [is_kept.select(rise, 0.0), is_full.select(past.nudges[0], 0.0)],
             };
             self.is_running = self.is_running & !has_large_residuals;
             if !self.is_running.any() {
@@ -182,11 +170,6 @@ impl<S: Isa, const N: usize> Runner<S, N> {
         let fastest = if rules.needs_test { FASTEST_TESTED_RATE } else { FASTEST_RATE };
         let rate = (step.gain / past.gain).smaller(1.0).larger(fastest);
         step.is_full & (step.gain * rate).le(self.at.cost * rules.optimality)
-    }
-
-    #[inline(always)]
-    fn has_nudge_died_out(&self, step: &Step<S, N>, past: &Past<S, N>) -> Flags<S> {
-        past.gain.lt(self.at.cost * 1e-2) & step.gain.lt(past.nudges[1] * (NUDGE_DECAY / N as f64))
     }
 
     /// The general loop's test of that name, at a `probe` that lies `mixed` beyond the last step.
