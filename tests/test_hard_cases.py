@@ -101,3 +101,67 @@ def test_a_decay_that_stands_in_for_a_line_has_no_minimum(formula, bend, seed):
     if bend and "exp" in formula:
         assert fit.status is mf.Status.UNBOUNDED
     assert not fit.success
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3])
+def test_a_shallow_saddle_is_left(noise):
+    # A wide peak sits between two narrow ones until they are about 2.55 apart, and then barely not.
+    x, gaps = np.linspace(-5, 5, 41), np.linspace(1.27, 1.35, 161)[:, None]
+    y = np.exp(-((x - gaps) ** 2)) + np.exp(-((x + gaps) ** 2))
+    y += np.random.default_rng(0).normal(0, noise, y.shape)
+    formula, settings = "a*exp(-((x - m)/1.5)**2)", {"p0": [1, 0], "starts": 1}
+    fits = mf.fit_many(formula, x, y, **settings)
+    singles = [mf.fit(formula, x, curve, **settings) for curve in y[:30]]
+    assert fits.success.all() and all(fit.success for fit in singles)
+
+    def profile(centre, curve):
+        shape = np.exp(-(((x - centre) / 1.5) ** 2))
+        return -((shape @ curve) ** 2) / (shape @ shape)
+
+    for centres in (fits.params["m"], [fit.params["m"] for fit in singles]):
+        for centre, curve in zip(centres, y, strict=False):
+            nearby = min(profile(centre + side, curve) for side in (-0.01, 0.01))
+            assert profile(centre, curve) <= nearby + 1e-10
+
+
+@pytest.mark.parametrize("rate", [0.8, 1, 1.5, 2])
+@pytest.mark.parametrize("as_residuals", [False, True])
+def test_an_amplitude_that_falls_to_zero_is_no_exact_fit(rate, as_residuals):
+    x = np.linspace(0, 60, 50)
+    y, settings = 5 * np.exp(0.03 * x), {"p0": [1, rate], "starts": 1}
+    if as_residuals:
+        rows = [f"a*exp(k*{t}) - {value}" for t, value in zip(x, y, strict=True)]
+        fit = mf.least_squares(rows, **settings)
+    else:
+        fit = mf.fit("a*exp(k*x)", x, y, **settings)
+    assert fit.success, fit.message
+    assert fit.values == pytest.approx([5, 0.03], rel=1e-9)
+
+
+@pytest.mark.parametrize("start", [(1, 8), (25, 9), (-3, 5), (30, 0)])
+def test_the_descent_of_an_exponential_stops_before_the_model_vanishes(start):
+    x = np.linspace(0.5, 10, 40)
+    fit = mf.fit("exp(a + b*x)", x, np.exp(1 + 0.2 * x), p0=start, starts=1)
+    assert fit.success, fit.message
+    assert fit.values == pytest.approx([1, 0.2], rel=1e-9)
+
+
+@pytest.mark.parametrize("starts", [1, None])
+@pytest.mark.parametrize("scale", [1e-140, 1e-156, 1e-250])
+def test_data_too_small_to_square_are_refused(scale, starts):
+    x, formula = np.linspace(0, 10, 33), "a*exp(-0.5*((x - m)/w)**2)"
+    y, settings = scale * np.exp(-0.5 * (x - 5) ** 2), {"p0": [scale, 5.1, 1.1], "starts": starts}
+    if scale > 1e-145:
+        assert mf.fit(formula, x, y, **settings).values / [scale, 5, 1] == pytest.approx(1)
+        return
+    with pytest.warns(mf.FitWarning, match="squares underflow"):
+        assert mf.fit(formula, x, y, **settings).status == mf.Status.BAD_DATA
+    with pytest.warns(mf.FitWarning):
+        assert mf.fit_many(formula, x, y[None], **settings).status[0] == mf.Status.BAD_DATA
+
+
+def test_residuals_too_small_to_square_end_the_solve():
+    x = np.linspace(0, 10, 33)
+    rows = [f"1e-156*(a*exp(-(({t} - m)/w)**2) - {np.exp(-((t - 5) ** 2))})" for t in x]
+    fit = mf.least_squares(rows, p0=[0.9, 5.1, 1.1], starts=1, time_limit=10)
+    assert fit.n_evaluations < 5000

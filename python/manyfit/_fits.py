@@ -30,8 +30,8 @@ _MESSAGES = {
     Status.TIME_LIMIT: "The time limit came before this curve was finished.",
     Status.INTERRUPTED: "The batch was interrupted before this curve was finished.",
     Status.BAD_DATA: "This curve has bad data: a NaN or infinite value, a sigma that is not "
-    "positive, crossed bounds, a fixed value outside its bounds, or no point left. "
-    "To leave out NaNs, pass nan_policy='omit'.",
+    "positive, values too small to square, crossed bounds, a fixed value outside its bounds, "
+    "or no point left. To leave out NaNs, pass nan_policy='omit'.",
 }
 
 

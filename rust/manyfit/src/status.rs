@@ -27,7 +27,7 @@ pub enum Status {
     TimeLimit = 9,
     /// The caller stopped the run.
     Interrupted = 10,
-    /// This curve of a batch has unusable data or settings.
+    /// The data are too small to square, or this curve of a batch has unusable data or settings.
     BadData = 11,
 }
 

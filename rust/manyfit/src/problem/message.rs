@@ -105,6 +105,7 @@ fn ending(setting: &Setting<'_>, solution: &Solution) -> String {
         (Status::NotFinite, _) => {
             "The model or a constraint is NaN or infinite at every start tried. Check it, or give bounds or a guess where it is defined.".into()
         }
+        (Status::BadData, _) => "The data, divided by sigma, are so small that their squares underflow. Use other units.".into(),
         (Status::Abandoned, _) => "A callback abandoned the solve.".into(),
         (Status::TimeLimit | Status::Interrupted, _) => "Not converged: the search was stopped before any minimum was confirmed.".into(),
         _ => "Not converged: no better point was found, but this one fails the tests for a minimum. \

@@ -111,10 +111,10 @@ impl Solver {
         let Some(survey) = self.survey(task)? else { return self.resume(task) };
         let gain = survey.gain.min(gauss_newton_gain);
         let settled = gain <= self.negligible_gain();
-        let has_progressed = self
-            .state
-            .failed_at
-            .is_none_or(|cost| (cost - self.point.cost).abs() > self.significant_gain());
+        // A try that closed a fair share of the gap is worth another, however small the gap.
+        let enough = (0.1 * gain + 4.0 * self.cost_noise()).min(self.significant_gain());
+        let has_progressed =
+            self.state.failed_at.is_none_or(|cost| (cost - self.point.cost).abs() > enough);
         if !settled && has_progressed {
             self.state.failed_at = Some(self.point.cost);
             self.restart_trust_region(task);

@@ -9,8 +9,9 @@ const VALLEY_SHARE: f64 = 0.1;
 const CONSTRAINT_SHARE: f64 = 0.4;
 /// A Gauss-Newton step down an exponential leaves about e⁻² of the cost.
 const WALL_FALL: std::ops::Range<f64> = 0.11..0.16;
-/// The most times that a step is stretched to descend one.
-const LONGEST_DESCENT: f64 = 256.0;
+/// At its foot the other parameters are still pulled astray. This many steps further, the term is out
+/// of their way, but not yet lost in rounding.
+const FARTHEST_PAST_FOOT: f64 = 30.0;
 
 impl Solver {
     /// A straight step leaves a curved valley, or a curved constraint (the Maratos effect). A short
@@ -89,12 +90,12 @@ impl Solver {
         self.state.aligned = if kept > 0.4 { self.state.aligned + 1 } else { 0 };
         let allowed = |r: f64| r * (1.0 + norm(&self.point.p)) / norm(&self.step);
         let longest = self.options.step_limit.map_or(f64::INFINITY, allowed);
-        let descent = if is_full { self.descent_of_wall(task, step) } else { None };
-        if self.state.aligned >= 2 || descent.is_some() {
-            let is_wall =
-                descent.is_some() || kept > 0.9 && self.trial.cost < 0.2 * self.point.cost;
-            let (growth, most) = if is_wall { (4.0, LONGEST_DESCENT) } else { (2.0, 64.0) };
-            let mut factor = descent.unwrap_or(growth);
+        if is_full && let Some(factor) = self.descent_of_wall(task, step) {
+            self.try_multiple(task, factor.min(longest), true)?;
+        } else if self.state.aligned >= 2 {
+            let is_wall = kept > 0.9 && self.trial.cost < 0.2 * self.point.cost;
+            let (growth, most) = if is_wall { (4.0, 256.0) } else { (2.0, 64.0) };
+            let mut factor = growth;
             while factor <= longest.min(most) && self.try_multiple(task, factor, is_wall)? {
                 factor *= growth;
             }
@@ -119,13 +120,14 @@ impl Solver {
         Ok(())
     }
 
-    /// If the step was high on an exponential, far above the data, the multiple of it that ends as
-    /// far beyond the foot. Each step divides the misfit by e, so the height tells where the foot is.
+    /// If the step was high on an exponential, far above the data, the multiple of it that ends on the
+    /// plain beyond its foot. Each step divides the misfit by e, so the height tells where that is.
     fn descent_of_wall(&self, task: &Task<'_>, step: &Step) -> Option<f64> {
         let cost = self.point.cost;
         (step.gain > 0.99 * cost && WALL_FALL.contains(&(self.trial.cost / cost))).then_some(())?;
         let height = self.trial.misfit() / task.residuals.data_norm();
-        (height > 100.0 && height.is_finite()).then(|| (2.0 * height.ln()).min(LONGEST_DESCENT))
+        let steps = (height > 100.0 && height.is_finite()).then(|| height.ln())?;
+        Some(steps + steps.min(FARTHEST_PAST_FOOT))
     }
 
     /// The length of the step beside that of the last one, or zero if it turns aside.

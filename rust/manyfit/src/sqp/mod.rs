@@ -170,6 +170,10 @@ pub struct Solver {
 const CAUTIOUS_APPROACH: f64 = 0.5;
 const CAUTIOUS_ITERATIONS: usize = 12;
 const NEAR: f64 = 0.01;
+/// Each rejection halves the radius at least, so only underflow lets an iteration try this many steps.
+const MOST_ATTEMPTS: usize = 1000;
+/// Below this norm of the data, the squares of significant residuals underflow.
+const FAINTEST_DATA: f64 = 1e-145;
 
 impl Solver {
     pub fn new(region: &Region, options: &Options) -> Self {
@@ -226,7 +230,7 @@ impl Solver {
         mut observer: Option<&mut (dyn Observer + '_)>,
     ) -> Flow {
         let mut may_follow_crease = true;
-        loop {
+        for _ in 0..MOST_ATTEMPTS {
             let Some(step) = self.propose(task)? else {
                 self.end_caution();
                 return self.conclude(task, goal, None);
@@ -265,6 +269,7 @@ impl Solver {
                 return self.resume(task);
             }
         }
+        self.conclude(task, goal, None)
     }
 
     fn begin(
@@ -285,6 +290,10 @@ impl Solver {
         task.watch.verdict()?;
         if !start.p.iter().all(|p| p.is_finite()) {
             return Err(Status::NotFinite.into());
+        }
+        let data = task.residuals.data_norm();
+        if 0.0 < data && data < FAINTEST_DATA {
+            return Err(Status::BadData.into());
         }
         let projected = self.sampler.projection.project(region, &mut self.point.p);
         projected.map_err(|row| Ending::blaming(Status::Infeasible, row))?;

@@ -206,8 +206,10 @@ impl Scaling {
         let excused = if data > 0.0 { terms.min(1e8 * data) } else { terms };
         self.cancellation = if data > 0.0 { terms / data } else { 0.0 };
         self.blur = f64::EPSILON * (terms - excused);
-        // Where all terms go to zero only the ranges give a scale. One alone may be long out of date.
-        let floor = if least_reach.is_finite() { 1e-24 * least_reach } else { 0.0 };
+        // With no data, all terms may go to zero, and then only the ranges give a scale. They may be
+        // long out of date, and so excuse no residual that those terms could not make up.
+        let has_no_scale = data == 0.0 && least_reach.is_finite();
+        let floor = if has_no_scale { (1e-24 * least_reach).min(terms) } else { 0.0 };
         self.noise = precision * (data + misfit) + f64::EPSILON * excused + floor;
         if self.unit <= self.noise {
             self.unit = if reach > 0.0 { reach } else { 1.0 };
