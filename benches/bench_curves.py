@@ -125,9 +125,9 @@ def model(plan: Plan) -> Iterator[Row]:
 
 
 def _evaluations(batch: Batch) -> float:
-    """`Fits` keeps no count, so this one comes from `fit` at a batch's tolerance."""
-    settings = {"p0": PEAK_START, "starts": 1, "options": "Optimality Tolerance = 1e-11"}
-    return float(np.mean([mf.fit(PEAK, batch.x, y, **settings).n_evaluations for y in batch.y]))
+    """`Fits` keeps no count, but an index repeats that curve's fit."""
+    fits = calls.fit_peaks(batch.x, batch.y)
+    return float(np.mean([fits[k].n_evaluations for k in range(len(batch.y))]))
 
 
 def _failures(success: list[bool]) -> list[str]:

@@ -87,3 +87,12 @@ def test_bits_do_not_depend_on_a_curves_place_or_on_wild_neighbours():
     assert fits.success[13:].all() and not fits.success[2]
     for shift in range(1, 9):
         assert_same_bits(mf.fit_many(DECAY, T, y[shift:], **LOCAL), fits, slice(shift, None))
+
+
+def test_an_index_describes_the_stored_point_and_the_work_to_reach_it():
+    fits = mf.fit_many(DECAY, T, decays(COUNT)[0], **LOCAL)
+    for k, fit in enumerate(fits):
+        assert fit.success and fit.message.startswith("Converged")
+        assert (fit.values == fits.values[k]).all()
+        assert_allclose(list(fit.stderr.values()), [e[k] for e in fits.stderr.values()], rtol=1e-3)
+        assert fit.n_evaluations > fit.n_iterations >= 2

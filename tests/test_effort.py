@@ -26,12 +26,15 @@ def evaluations_per_hit(formula, x, y, best, bounds, constraints):
 def test_a_local_fit_of_a_peak():
     formula, x = PEAK + " + c", np.linspace(0, 10, 64)
     truths = np.random.default_rng(0).uniform((1, 4, 0.6, 0), (3, 6, 1.4, 0.5), (100, 4))
-    fits = [
-        mf.fit(formula, x, noisy(formula, x, truth, 0.05, k), p0=(2, 5, 1, 0.2), starts=1)
-        for k, truth in enumerate(truths)
-    ]
+    y = [noisy(formula, x, truth, 0.05, k) for k, truth in enumerate(truths)]
+    settings = {"p0": (2, 5, 1, 0.2), "starts": 1}
+    batch = mf.fit_many(formula, x, y, **settings)
+    assert batch.success.all()
+    assert np.mean([batch[k].n_evaluations for k in range(len(y))]) <= 7.3
+    # A single fit has a tighter tolerance, and probes along each of its four axes for a saddle.
+    fits = [mf.fit(formula, x, curve, **settings) for curve in y]
     assert all(fit.success for fit in fits)
-    assert np.mean([fit.n_evaluations for fit in fits]) <= 7.7
+    assert np.mean([fit.n_evaluations for fit in fits]) <= 11.5
 
 
 def test_three_constrained_peaks_from_many_starts():

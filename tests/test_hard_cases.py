@@ -42,13 +42,14 @@ def test_a_valley_through_forty_decades_is_followed_to_its_end(start, as_residua
     assert fit.values == pytest.approx(truth, rel=1e-7)
 
 
+@pytest.mark.parametrize("middle", [0, 1e-7, -2e-16])
 @pytest.mark.parametrize("gap", [1.6, 2.0, 2.5])
-def test_symmetry_does_not_hold_a_solve_on_a_saddle(gap):
+def test_symmetry_does_not_hold_a_solve_on_a_saddle(gap, middle):
     # One narrow peak, started midway between two, is drawn to neither.
     x = np.linspace(-6, 6, 61)
     y = np.exp(-((x - gap) ** 2)) + np.exp(-((x + gap) ** 2))
     formula = "exp(-((x - m)**2))*exp(h) + c"
-    fit = mf.fit(formula, x, y, p0={"m": 0, "h": -1, "c": 0}, fixed={"c": 0}, starts=1)
+    fit = mf.fit(formula, x, y, p0={"m": middle, "h": -1, "c": 0}, fixed={"c": 0}, starts=1)
     assert fit.success
     assert abs(fit.params["m"]) == pytest.approx(gap, abs=0.05)
 
@@ -165,3 +166,14 @@ def test_residuals_too_small_to_square_end_the_solve():
     rows = [f"1e-156*(a*exp(-(({t} - m)/w)**2) - {np.exp(-((t - 5) ** 2))})" for t in x]
     fit = mf.least_squares(rows, p0=[0.9, 5.1, 1.1], starts=1, time_limit=10)
     assert fit.n_evaluations < 5000
+
+
+@pytest.mark.parametrize("constraints", [None, "u + v <= 100"])
+def test_a_saddle_is_seen_from_every_angle(constraints):
+    x, formula = np.linspace(-5, 5, 41), "({c}*u - {s}*v)*exp(-((x - {s}*u - {c}*v)/1.5)**2)"
+    y = np.exp(-((x - 1.6) ** 2)) + np.exp(-((x + 1.6) ** 2))
+    for angle in np.linspace(0, np.pi, 200, endpoint=False):
+        c, s = np.cos(angle), np.sin(angle)
+        settings = {"p0": {"u": c, "v": -s}, "starts": 1, "constraints": constraints}
+        fit = mf.fit(formula.format(c=c, s=s), x, y, **settings)
+        assert fit.success and abs(s * fit.params["u"] + c * fit.params["v"]) > 1

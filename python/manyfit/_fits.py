@@ -111,11 +111,17 @@ class Fits:
             return _with_points(bare, points)
         fit = request.fit_one(k, data)
         if not np.array_equal(fit.values, bare.values):
-            # The search ended elsewhere, as it may on another processor: describe the stored point.
+            # Alone, or on another processor, a curve's last bits differ: describe the stored point.
             there = request.fit_one(k, data, start_points=bare.values, major_iteration_limit=0)
             is_same = fit.status is bare.status and _is_same_cost(fit.cost, bare.cost, points)
             message = fit.message if is_same else bare.message
-            fit = replace(there, message=message, start_costs=fit.start_costs)
+            fit = replace(
+                there,
+                message=message,
+                start_costs=fit.start_costs,
+                n_iterations=fit.n_iterations,
+                n_evaluations=fit.n_evaluations,
+            )
             fit.minima[:1] = [replace(best, status=bare.status) for best in fit.minima[:1]]
         if not _is_same_cost(fit.cost, bare.cost, points):
             warn(

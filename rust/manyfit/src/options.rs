@@ -72,6 +72,9 @@ pub struct Options {
     pub reset_frequency: Option<usize>,
     /// Take the first step with the identity as the Hessian, instead of JᵀJ. Default: false.
     pub unit_initial_hessian: bool,
+
+    /// Whether the problem is one of very many, so that microseconds count.
+    pub(crate) is_batch: bool,
 }
 
 /// The most starts that one search may be asked for.
@@ -133,6 +136,7 @@ impl Default for Options {
             time_limit: None,
             evaluation_limit: None,
             absolute_sigma: false,
+            is_batch: false,
             major_iteration_limit: None,
             minor_iteration_limit: None,
             optimality_tolerance: None,

@@ -432,6 +432,25 @@ impl Qp {
         dot(v, v)
     }
 
+    /// The same, and replaces `v` by Z(ZᵀHZ)⁻¹Zᵀv.
+    pub(crate) fn apply_reduced_inverse(
+        &self,
+        factor: &[f64],
+        v: &mut [f64],
+        scratch: &mut [f64],
+    ) -> f64 {
+        if self.constrained {
+            scratch.fill(0.0);
+            let rows = scratch.iter_mut().zip(self.set.null_space(v.len()));
+            rows.for_each(|(weight, row)| *weight = dot(row, v));
+        } else {
+            scratch.copy_from_slice(v);
+            triangular::solve_transposed(factor, v.len() + 1, scratch);
+        }
+        self.null_direction(factor, |k| scratch[k], v);
+        dot(scratch, scratch)
+    }
+
     /// The direction Σ weight(k) zₖ, where the zₖ span that null space and have ZᵀHZ = I.
     pub(crate) fn null_direction(
         &self,

@@ -4,12 +4,11 @@
 //! the cost by no more than the tolerance. Second order: no direction of negative or vanishing
 //! curvature leads to a lower cost. Both are ratios of costs, and so have no units.
 
-use super::curvature::unexplained_change;
 use super::escape::{Found, irregular};
 use super::kink::Crease;
 use super::subproblem::{NO_LIMIT, Step};
 use super::{Ending, Flow, Goal, Solver, Task, factorize_jacobian};
-use crate::linalg::{axpy, dot, eigen, norm, quadratic_form, subtract, triangular};
+use crate::linalg::{axpy, dot, eigen, norm, quadratic_form, triangular};
 use crate::qp::Activity;
 use crate::region::Region;
 use crate::status::Status;
@@ -17,10 +16,6 @@ use crate::status::Status;
 /// The relative gain and violation that still pass when noise forbids further progress.
 const LOOSE_OPTIMALITY: f64 = 1e-9;
 const LOOSE_FEASIBILITY: f64 = 1e-9;
-
-/// What JᵀJ leaves out of the Hessian is harmless below this share of JᵀJ. An eigenvalue that could
-/// cancel it would make the share about 1.
-pub(super) const SMALL_CURVATURE: f64 = 0.2;
 
 /// What the measured Hessian says of a point.
 struct Survey {
@@ -35,7 +30,7 @@ struct Survey {
 }
 
 /// The outcome of a very short step.
-enum Probe {
+pub(super) enum Probe {
     /// With the signed multiple of the direction.
     Taken(f64),
     NoRoom,
@@ -201,7 +196,7 @@ impl Solver {
     }
 
     /// Whether an inequality is in the working set with next to no multiplier.
-    fn is_weakly_active(&self, index: usize) -> bool {
+    pub(super) fn is_weakly_active(&self, index: usize) -> bool {
         matches!(self.model.qp.working_set()[index], Activity::Lower | Activity::Upper)
             && self.model.qp.multipliers()[index].abs() <= 1e-8 * self.point.misfit()
     }
@@ -215,7 +210,7 @@ impl Solver {
     }
 
     /// Linearises `trial` a short way along `direction` or against it, whichever has room.
-    fn probe(&mut self, task: &mut Task<'_>) -> Flow<Probe> {
+    pub(super) fn probe(&mut self, task: &mut Task<'_>) -> Flow<Probe> {
         let wanted = self.probe_length(task).0 / norm(&self.direction);
         let (ahead, behind) = self.model.linear.room(&self.direction);
         let (ahead, behind) = (ahead.min(wanted), behind.min(wanted));
@@ -232,46 +227,6 @@ impl Solver {
             }
         }
         Ok(outcome)
-    }
-
-    /// The usual case, settled by one evaluation: along a direction that mixes all those free, what
-    /// JᵀJ leaves out of the Lagrangian's Hessian is much smaller than JᵀJ, and so cannot make it indefinite.
-    fn is_gauss_newton_enough(&mut self, task: &mut Task<'_>) -> Flow<bool> {
-        if (0..task.region.total()).any(|index| self.is_weakly_active(index)) {
-            return Ok(false);
-        }
-        self.model.qp.null_direction(&self.model.factor, |k| irregular(k, 0), &mut self.direction);
-        for (entry, &inverse) in self.direction.iter_mut().zip(&self.model.scaling.inverse) {
-            *entry *= f64::from(inverse > 0.0);
-        }
-        if task.is_affine() && self.point.c.is_empty() || norm(&self.direction) == 0.0 {
-            return Ok(true);
-        }
-        let Probe::Taken(amount) = self.probe(task)? else { return Ok(false) };
-        subtract(&self.trial.p, &self.point.p, &mut self.step);
-        unexplained_change(
-            task.region.n,
-            &self.point,
-            &self.trial,
-            &self.step,
-            &mut self.direction,
-        );
-        for (i, index) in self.model.linear.nonlinear().enumerate() {
-            let (multiplier, to, from) =
-                (self.model.multiplier(index), self.trial.normal(i), self.point.normal(i));
-            for ((entry, to), from) in self.direction.iter_mut().zip(to).zip(from) {
-                *entry -= multiplier * (to - from);
-            }
-        }
-        for (entry, inverse) in self.direction.iter_mut().zip(&self.model.scaling.inverse) {
-            *entry *= inverse / amount;
-        }
-        Ok(self
-            .model
-            .qp
-            .reduced_inverse_form(task.region.n, &self.model.factor, &mut self.direction)
-            .sqrt()
-            < SMALL_CURVATURE)
     }
 
     /// Measures the reduced Hessian and explores its doubtful directions. `None` if that found a

@@ -82,22 +82,24 @@ impl Solver {
     }
 
     /// A parameter that starts many decades too small looks flat over its whole range. Its own
-    /// Gauss-Newton step knows better.
+    /// Gauss-Newton step knows better, and on a ridge so does the size at which it would matter.
     pub(super) fn escape_along_weak_parameters(&mut self, task: &mut Task<'_>) -> Flow<bool> {
         for j in 0..task.region.n {
-            let step = -self.point.gradient()[j] / self.point.sensitivity(j);
-            let gain = -0.5 * step * self.point.gradient()[j];
-            let is_weak =
-                self.point.sensitivity(j).sqrt() * self.ranges[j] < 1e-4 * self.point.misfit();
-            if !(is_weak && step.is_finite() && gain > self.significant_gain())
-                || task.region.is_pinned(j)
-            {
+            let (gradient, range) = (self.point.gradient()[j], self.ranges[j]);
+            let step = -gradient / self.point.sensitivity(j);
+            let size = self.point.misfit() / self.point.sensitivity(j).sqrt();
+            if !(range < 1e-4 * size && step.is_finite()) || task.region.is_pinned(j) {
                 continue;
             }
-            // Steps between the range and the full one, evenly spread in the logarithm.
-            for power in [0.0, 0.25, 0.5, 0.75] {
+            let steps: &[f64] = if -0.5 * step * gradient > self.significant_gain() {
+                // Between the range and the full step, evenly spread in the logarithm.
+                &[0.0, 0.25, 0.5, 0.75].map(|power| step * (range / step.abs()).powf(power))
+            } else {
+                &[0.1, -0.1, 3e-3, -3e-3].map(|share| share * size)
+            };
+            for step in steps {
                 self.trial.p.copy_from_slice(&self.point.p);
-                self.trial.p[j] += step * (self.ranges[j] / step.abs()).powf(power);
+                self.trial.p[j] += step;
                 if self.assess(task)? < -self.significant_gain()
                     && self.sampler.complete(task, &mut self.trial, &self.ranges)?
                 {

@@ -7,6 +7,7 @@
 mod certify;
 mod curvature;
 mod damping;
+mod dominance;
 mod drift;
 mod escape;
 mod evaluator;

@@ -172,6 +172,7 @@ impl Options {
     #[doc(hidden)]
     pub fn for_batch(mut self) -> Self {
         self.optimality_tolerance.get_or_insert(OPTIMALITY_TOLERANCE);
+        self.is_batch = true;
         self
     }
 }

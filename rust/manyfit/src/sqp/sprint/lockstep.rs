@@ -1,7 +1,7 @@
 //! Sprints on the curves of a [`Flock`] together, from their starts to their standard errors.
 
 use super::model::{Frame, Quadratic};
-use super::race::{Course, Rules, Runner};
+use super::race::{Course, Probes, Rules, Runner};
 use super::{MOST_NOISE, is_plain};
 use crate::expr::Flock;
 use crate::function::Loss;
@@ -69,7 +69,7 @@ impl Lockstep {
                     iteration_limit,
                     optimality,
                     approach,
-                    needs_test: !task.is_affine(),
+                    test: (!task.is_affine()).then_some(Probes::InTurn),
                 },
                 weights: scaling.weights,
                 precision: options.function_precision,

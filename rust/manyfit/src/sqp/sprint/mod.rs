@@ -22,7 +22,7 @@ use crate::region::Region;
 use crate::simd::{Flags, array_of};
 use crate::status::Status;
 use model::{Frame, Quadratic};
-use race::{Course, Rules, Runner};
+use race::{Course, Probes, Rules, Runner};
 
 /// Rounding matters, and is left to the general loop, when it exceeds this share of the misfit.
 const MOST_NOISE: f64 = 1e-9;
@@ -52,14 +52,20 @@ impl Solver {
         task: &mut Task<'_>,
         goal: Goal,
     ) -> Flow {
+        let test = match goal {
+            // An affine model is solved in one step, and has no saddles.
+            Goal::Certify if !task.is_affine() => {
+                Some(if self.can_probe_all(task) { Probes::AlongAxes } else { Probes::InTurn })
+            }
+            _ => None,
+        };
         let (region, weights) = (task.region, &self.model.scaling.weights);
         let frame = Frame::<_, N>::new(Scalar, &region.lower, &region.upper, weights);
         let rules = Rules {
             iteration_limit: self.state.iteration_limit,
             optimality: self.state.optimality,
             approach: self.state.approach,
-            // An affine model is solved in one step, and has no saddles.
-            needs_test: goal == Goal::Certify && !task.is_affine(),
+            test,
         };
         let (p, ranges) = (load(Scalar, &self.point.p), load(Scalar, &self.ranges));
         let at = frame.quadratic(&self.point.gram, |i| i * (N + 1));

@@ -3,7 +3,6 @@
 use crate::linalg::fixed::{Ldl, Vector, dot, load};
 use crate::simd::{Flags, Isa, Lanes, array_of};
 use crate::sqp::damping::Damping;
-use crate::sqp::escape::irregular;
 use crate::sqp::radius::LONGEST_CROSSING;
 use crate::sqp::scaling::{LEAST_RANGE, MEMORY, RANGE_SHARE};
 use crate::sqp::subproblem::CHOLESKY_DAMPING;
@@ -155,12 +154,16 @@ impl<S: Isa, const N: usize> Frame<S, N> {
         })
     }
 
-    /// A step that mixes all directions alike, and from a minimum would add about `rise` to the cost.
+    /// A step with this `weight` of each direction that has this `square` in the norm of JᵀJ.
     #[inline(always)]
-    pub fn mixed_step(&self, factor: &Ldl<S, N>, rise: Lanes<S>) -> Vector<S, N> {
-        let each = rise * (2.0 / N as f64);
+    pub fn mixed_step(
+        &self,
+        factor: &Ldl<S, N>,
+        square: Lanes<S>,
+        weight: impl Fn(usize) -> f64,
+    ) -> Vector<S, N> {
         factor.backward(array_of!(N, k => {
-            self.is_pinned[k].select(0.0, (each * factor.inverse_pivot(k)).sqrt() * irregular(k, 0))
+            self.is_pinned[k].select(0.0, (square * factor.inverse_pivot(k)).sqrt() * weight(k))
         }))
     }
 }
@@ -182,7 +185,6 @@ pub struct Step<S: Isa, const N: usize> {
     pub is_full: Flags<S>,
     /// False where JᵀJ is ill-conditioned.
     pub is_sound: Flags<S>,
-    pub factor: Ldl<S, N>,
 }
 
 impl<S: Isa, const N: usize> Metric<S, N> {
@@ -229,7 +231,7 @@ impl<S: Isa, const N: usize> Metric<S, N> {
             if !is_long.any() || attempts == Damping::ATTEMPTS {
                 let gain = (damping * length * length - dot(at.gradient, d)) * 0.5;
                 let (is_full, is_sound) = (damping.eq(0.0), is_sound & !is_long);
-                return Step { d, length, gain, is_full, is_sound, factor };
+                return Step { d, length, gain, is_full, is_sound };
             }
             let rise =
                 (length / radius - 1.0) * length * length / factor.inverse_form(self.weigh(d));

@@ -1,10 +1,11 @@
 //! The sprint's loop, for one problem in each lane. A lane that stops keeps its last point.
 
 use super::model::{Frame, Metric, Quadratic, Step};
-use crate::linalg::fixed::Vector;
+use crate::linalg::fixed::{Ldl, Vector, dot};
 use crate::simd::{Flags, Isa, Lanes, array_of};
-use crate::sqp::certify::SMALL_CURVATURE;
 use crate::sqp::curvature::FAST_FALL;
+use crate::sqp::dominance::{MOST_AT_FIRST, MOST_AT_SECOND, MOST_IN_ALL};
+use crate::sqp::escape::irregular;
 use crate::sqp::radius::{POOR, grown_radius};
 use crate::status::Status;
 
@@ -25,8 +26,14 @@ pub struct Rules {
     pub optimality: f64,
     /// The share of the way to a bound that a step may go.
     pub approach: f64,
-    /// Whether the end must be shown to be no saddle.
-    pub needs_test: bool,
+    /// How the end is shown to be no saddle, if it must be.
+    pub test: Option<Probes>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Probes {
+    AlongAxes,
+    InTurn,
 }
 
 /// The functions that a sprint runs on. Implementations must be `#[inline(always)]`.
@@ -94,7 +101,6 @@ impl<S: Isa, const N: usize> Runner<S, N> {
         rules: Rules,
     ) -> Result<(), Status> {
         let (zero, stretch) = (Lanes::splat(frame.isa, 0.0), 1.0 / rules.approach);
-        let is_tested = Flags::all(frame.isa, rules.needs_test);
         let mut past = Past { step: [zero; N], gain: zero, reach: zero };
         let mut has_stumbled = Flags::all(frame.isa, false);
         for iteration in 0..MOST_ITERATIONS.min(rules.iteration_limit) {
@@ -108,35 +114,20 @@ impl<S: Isa, const N: usize> Runner<S, N> {
             self.is_running = step.is_sound & is_allowed & frame.admits(self.p, step.d, stretch);
 
             let is_last = self.is_running & self.is_last(&step, &past, rules);
-            let is_probing = is_last & is_tested;
             self.is_stationary = self.is_stationary | is_last;
             self.last_step = is_last.select_each(step.d, self.last_step);
             self.last_gain = is_last.select(step.gain, self.last_gain);
-            self.has_arrived = self.has_arrived | is_last & !is_probing;
-            self.is_running = self.is_running & (is_probing | !is_last);
-
-            // Symmetry can hold every iterate on the ridge through a saddle, where no step shows it.
-            let rise = step.gain.larger(self.at.cost * 1e-10) * (8.0 * N as f64);
-            let (mut d, mut mixed) = (step.d, [zero; N]);
-            if is_probing.any() {
-                mixed = frame.mixed_step(&step.factor, rise);
-                d = array_of!(N, j => is_probing.select(d[j] + mixed[j], d[j]));
-                self.is_running = self.is_running & frame.admits(self.p, d, stretch);
-            }
+            self.is_running = self.is_running & !is_last;
             if !self.is_running.any() {
                 break;
             }
 
-            let p = array_of!(N, j => self.is_running.select(self.p[j] + d[j], self.p[j]));
+            let p = array_of!(N, j => self.is_running.select(self.p[j] + step.d[j], self.p[j]));
             let trial = course.evaluate(frame, p)?;
             self.is_running = self.is_running & trial.is_finite();
-            if is_probing.any() {
-                let passes = self.is_gauss_newton_enough(&step, mixed, rise, &trial);
-                self.has_arrived = self.has_arrived | self.is_running & is_probing & passes;
-            }
             let ratio = (self.at.cost - trial.cost) / step.gain;
             let is_kept = ratio.like(POOR).le(ratio);
-            self.is_running = self.is_running & !is_probing & (is_kept | !has_stumbled);
+            self.is_running = self.is_running & (is_kept | !has_stumbled);
             has_stumbled = has_stumbled | !is_kept;
             if !self.is_running.any() {
                 break;
@@ -152,7 +143,7 @@ impl<S: Isa, const N: usize> Runner<S, N> {
             let grown = grown_radius(self.radius, step.length, ratio);
             self.radius = is_kept.select(grown, step.length * RETREAT);
             past = Past {
-                step: d,
+                step: step.d,
                 gain: (step.is_full & is_kept).select(step.gain, 0.0),
                 reach: self.radius / step.length,
             };
@@ -161,30 +152,63 @@ impl<S: Isa, const N: usize> Runner<S, N> {
                 break;
             }
         }
+        self.has_arrived = match rules.test {
+            Some(probes) => self.rule_out_saddles(course, frame, probes)?,
+            None => self.is_stationary,
+        };
         Ok(())
     }
 
     /// Near a minimum each gain is a steady share of the last, so the next can be foretold.
     #[inline(always)]
     fn is_last(&self, step: &Step<S, N>, past: &Past<S, N>, rules: Rules) -> Flags<S> {
-        let fastest = if rules.needs_test { FASTEST_TESTED_RATE } else { FASTEST_RATE };
+        let fastest = if rules.test.is_some() { FASTEST_TESTED_RATE } else { FASTEST_RATE };
         let rate = (step.gain / past.gain).smaller(1.0).larger(fastest);
         step.is_full & (step.gain * rate).le(self.at.cost * rules.optimality)
     }
 
-    /// The general loop's test of that name, at a `probe` that lies `mixed` beyond the last step.
-    /// Were JᵀJ the whole Hessian, the gradient there would be JᵀJ times `mixed`.
+    /// The test of [`dominance`](crate::sqp::dominance). Returns the stationary lanes that pass.
     #[inline(always)]
-    fn is_gauss_newton_enough(
+    fn rule_out_saddles(
         &self,
-        step: &Step<S, N>,
-        mixed: Vector<S, N>,
-        rise: Lanes<S>,
-        probe: &Quadratic<S, N>,
-    ) -> Flags<S> {
-        let explained = self.at.times(mixed);
-        let rest = step.factor.inverse_form(array_of!(N, j => probe.gradient[j] - explained[j]));
-        rest.lt(rise * (SMALL_CURVATURE.powi(2) * 2.0 / N as f64))
+        course: &mut impl Course<S, N>,
+        frame: &Frame<S, N>,
+        probes: Probes,
+    ) -> Result<Flags<S>, Status> {
+        let zero = self.radius.like(0.0);
+        let (factor, _) = Ldl::new(self.at.hessian, [zero; N]);
+        // The square of an offset along one direction, in the norm of JᵀJ. It dwarfs the last step.
+        let square = self.last_gain.larger(self.at.cost * 1e-10) * 16.0;
+        let mut offset = frame.mixed_step(&factor, square, |k| irregular(k, 0));
+        let (mut is_open, mut passes, mut total) = (self.is_stationary, zero.gt(0.0), zero);
+        let turns = if probes == Probes::AlongAxes { N } else { 2 };
+        for turn in 0..turns {
+            if probes == Probes::AlongAxes {
+                offset = frame.mixed_step(&factor, square, |k| f64::from(k == turn));
+            }
+            let d = array_of!(N, j => self.last_step[j] + offset[j]);
+            is_open = is_open & frame.admits(self.p, d, 1.0);
+            if !is_open.any() {
+                break;
+            }
+            // Were JᵀJ the whole Hessian, the gradient there would be JᵀJ times the offset.
+            let p = array_of!(N, j => is_open.select(self.p[j] + d[j], self.p[j]));
+            let (probe, explained) = (course.evaluate(frame, p)?, self.at.times(offset));
+            let rest = array_of!(N, j => probe.gradient[j] - explained[j]);
+            let product = factor.solve(rest);
+            let share = (dot(rest, product) / square).abs().sqrt();
+            is_open = is_open & probe.is_finite();
+            if probes == Probes::AlongAxes {
+                total = total + share * share;
+                is_open = is_open & total.lt(MOST_IN_ALL.powi(2));
+            } else {
+                let limit = if turn == 0 { MOST_AT_FIRST } else { MOST_AT_SECOND };
+                passes = passes | is_open & share.lt(limit);
+                is_open = is_open & !passes;
+                offset = array_of!(N, j => product[j] / share);
+            }
+        }
+        Ok(if probes == Probes::AlongAxes { is_open } else { passes })
     }
 
     #[inline(always)]
