@@ -177,3 +177,13 @@ def test_a_saddle_is_seen_from_every_angle(constraints):
         settings = {"p0": {"u": c, "v": -s}, "starts": 1, "constraints": constraints}
         fit = mf.fit(formula.format(c=c, s=s), x, y, **settings)
         assert fit.success and abs(s * fit.params["u"] + c * fit.params["v"]) > 1
+
+
+@pytest.mark.parametrize("scale", [1, 1e-100, 1e-130])
+def test_a_redundant_model_reaches_its_least_cost_at_any_scale(scale):
+    x = np.linspace(0, 10, 30)
+    y = 2 * np.sqrt(x) + 0.3 * x + np.random.default_rng(0).normal(0, 0.05, 30)
+    fit = mf.fit(f"{scale}*(a*sqrt(b*x) + c*x)", x, scale * y, p0=[1, 1, 1], starts=1)
+    squares = np.linalg.lstsq(np.column_stack([np.sqrt(x), x]), y, rcond=None)[1][0]
+    assert fit.success
+    assert fit.cost / scale**2 == pytest.approx(squares / 2, rel=1e-9)

@@ -34,10 +34,12 @@ impl StreamingQr {
             let rows = Self::PANEL_ROWS.min(len - first);
             for (j, target) in self.panel.chunks_exact_mut(rows).take(self.width).enumerate() {
                 let (source, factor) = column(j);
+                // In a column of about unit length, entries this small change nothing, and their
+                // squares would be slow denormals. The last column may have any length.
+                let least = if j + 1 < self.width { 1e-100 } else { 0.0 };
                 for (target, source) in target.iter_mut().zip(&source[first..]) {
                     let entry = source * factor;
-                    // Entries this small change nothing, and their squares would be slow denormals.
-                    *target = if factor == 0.0 || entry.abs() < 1e-100 { 0.0 } else { entry };
+                    *target = if factor == 0.0 || entry.abs() < least { 0.0 } else { entry };
                 }
             }
             self.absorb_panel(rows);
