@@ -34,7 +34,9 @@ pub struct Statistics {
     n: usize,
     /// The reciprocals of the Jacobian's column norms; zero for a parameter held at a bound.
     inverse: Vec<f64>,
+    /// The triangle of the scaled J, and that times Z.
     factor: Vec<f64>,
+    reduced: Vec<f64>,
     /// Rows whose outer products sum to the scaled covariance.
     roots: Vec<f64>,
     null_space: NullSpace,
@@ -56,6 +58,7 @@ impl Statistics {
             n,
             inverse: vec![0.0; n],
             factor: vec![0.0; n * (n + 1)],
+            reduced: vec![0.0; n * n],
             roots: vec![0.0; n * (n + 1)],
             null_space: NullSpace::new(n),
             order: vec![0; n],
@@ -88,14 +91,14 @@ impl Statistics {
             };
             *inverse = if solution.activity[j] == Activity::Free { unit } else { 0.0 };
         }
-        let is_plain = task.loss.0 == Loss::Linear
-            && solution.activity[n..].iter().all(|&activity| activity == Activity::Free);
-        let rank =
-            match is_plain.then(|| with_size!(n, size => self.invert_gram(size, solver))).flatten()
-            {
-                Some(rank) => rank,
-                None => self.invert_triangle(solver, task, solution, &mut out.undetermined)?,
-            };
+        let is_factorized =
+            task.loss.0 == Loss::Linear && with_size!(n, size => self.factorize_gram(size, solver));
+        let is_free = solution.activity[n..].iter().all(|&activity| activity == Activity::Free);
+        let rank = if is_factorized && is_free {
+            with_size!(n, size => self.invert_factor(size))
+        } else {
+            self.invert_reduced(solver, task, solution, is_factorized, &mut out.undetermined)?
+        };
 
         out.dof = points.saturating_sub(rank);
         let variance = if absolute_sigma {
@@ -122,21 +125,25 @@ impl Statistics {
         Ok(())
     }
 
-    /// The quick way, by Cholesky. Returns the rank, or `None` if JᵀJ is too ill-conditioned.
-    fn invert_gram(&mut self, size: impl Size, solver: &Solver) -> Option<usize> {
+    /// Finds J's triangle without another sweep, by Cholesky; false if JᵀJ is too ill-conditioned.
+    fn factorize_gram(&mut self, size: impl Size, solver: &Solver) -> bool {
         solver.point.write_scaled(size, &self.inverse, &mut self.factor);
-        (triangular::cholesky(size, &mut self.factor, SAFE_PIVOT) > SAFE_PIVOT).then(|| {
-            triangular::invert_transposed(size, &self.factor, &mut self.roots);
-            self.inverse[..size.get()].iter().filter(|&&inverse| inverse > 0.0).count()
-        })
+        triangular::cholesky(size, &mut self.factor, SAFE_PIVOT) > SAFE_PIVOT
     }
 
-    /// The careful way, by rank-revealing QR of JZ. Returns the rank.
-    fn invert_triangle(
+    /// The quick way, where only bounds are active. Returns the rank.
+    fn invert_factor(&mut self, size: impl Size) -> usize {
+        triangular::invert_transposed(size, &self.factor, &mut self.roots);
+        self.inverse[..size.get()].iter().filter(|&&inverse| inverse > 0.0).count()
+    }
+
+    /// The general way, by rank-revealing QR of JZ. Returns the rank.
+    fn invert_reduced(
         &mut self,
         solver: &mut Solver,
         task: &mut Task<'_>,
         solution: &Solution,
+        is_factorized: bool,
         undetermined: &mut [bool],
     ) -> Result<usize, Status> {
         let (n, region, error) = (self.n, task.region, task.residuals.jacobian_error());
@@ -159,12 +166,17 @@ impl Statistics {
             return Ok(0);
         }
 
-        let sweep = Sweep {
-            weighting: Weighting::Curvature,
-            ..Sweep::new(&solution.p, Need::Jacobian, task.loss)
+        let triangle = if is_factorized {
+            self.factor.chunks_exact_mut(n + 1).enumerate().for_each(|(i, row)| row[..i].fill(0.0));
+            &mut self.factor
+        } else {
+            let sweep = Sweep {
+                weighting: Weighting::Curvature,
+                ..Sweep::new(&solution.p, Need::Jacobian, task.loss)
+            };
+            solver.sampler.evaluator.triangle(task, sweep, &self.inverse)?
         };
-        let triangle = solver.sampler.evaluator.triangle(task, sweep, &self.inverse)?;
-        let reduced = &mut self.factor[..n * free];
+        let reduced = &mut self.reduced[..n * free];
         for (row, source) in reduced.chunks_exact_mut(free).zip(triangle.chunks_exact(n + 1)) {
             row.iter_mut()
                 .zip(basis.chunks_exact(n))
