@@ -85,6 +85,21 @@ def test_a_batch_outlives_its_memory_mapped_file(tmp_path):
     assert_allclose(fit.residuals, decay(T, *fit.values) - Y[1, 1], atol=1e-12)
 
 
+@pytest.mark.parametrize("through", [lambda fit: fit, reopened, copy.copy, copy.deepcopy])
+def test_a_large_jacobian_outlives_changes_to_the_data(through):
+    x, sigma = np.linspace(0, 5, 50_000), np.linspace(1, 2, 50_000)
+    y = 2 * np.exp(-x) + np.random.default_rng(0).normal(0, 0.01, x.size)
+    fit = mf.fit("a*exp(-k*x)", x, y, sigma=sigma, p0=(1, 2), starts=1)
+    a, k = fit.values
+    jacobian = np.stack([np.exp(-k * x), -a * x * np.exp(-k * x)], axis=1) / sigma[:, None]
+    residuals = (a * np.exp(-k * x) - y) / sigma
+    x[:], y[:], sigma[:], fit.values[:] = 0, 0, 0, 0
+    fit = through(fit)
+    assert_allclose(fit.jacobian, jacobian, rtol=1e-13)
+    assert_allclose(fit.residuals, residuals, atol=1e-14)
+    assert fit.jacobian is fit.jacobian
+
+
 def test_least_squares_survives():
     fit = mf.least_squares(lambda p: [float(p[0]) - 1, p[0] - 3], p0=[0])
     assert str(reopened(fit)) == str(fit)

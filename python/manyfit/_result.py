@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -34,6 +34,24 @@ class Points(NamedTuple):
     def of(cls, data: Data, is_absolute: bool) -> Points:
         is_correlated = data.correlation is not None
         return cls(data.variables, data.y, data.sigma, is_named(data.x), is_correlated, is_absolute)
+
+
+class Deferred:
+    """An array field that may be given as a function, which is called when it is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, instance: object, owner: type | None = None) -> Array:
+        if instance is None:
+            raise AttributeError(self.name)  # tells dataclass that there is no default
+        held = vars(instance)[self.name]
+        array: Array = held() if callable(held) else held
+        vars(instance)[self.name] = array
+        return array
+
+    def __set__(self, instance: object, value: Array | Callable[[], Array]) -> None:
+        vars(instance)[self.name] = value
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +87,7 @@ class Fit:
     dof: int
     #: (model − y) / sigma, and its derivatives by the parameters.
     residuals: Array
-    jacobian: Array
+    jacobian: Deferred = Deferred()
     #: The labels of the bounds and constraints that hold the solution.
     active: list[str]
     #: For each constraint and each active bound, the rate at which the cost rises with its limit.

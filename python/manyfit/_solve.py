@@ -167,7 +167,7 @@ def _as_fit(problem: ProblemSpec, found: dict[str, Any], extras: dict[str, Any])
         undetermined=tuple([names[j] for j in found["undetermined"]]),
         dof=found["dof"],
         residuals=found["residuals"],
-        jacobian=found["jacobian"].reshape(-1, len(names)),
+        jacobian=found["jacobian"],
         active=active,
         multipliers=multipliers,
         minima=minima_of(names, found["minima"]),

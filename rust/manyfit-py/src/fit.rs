@@ -11,7 +11,7 @@ use crate::callback::Failure;
 use crate::follow::Printer;
 use crate::jobs::hand_over;
 use crate::problem::{FunctionSpec, ParametersSpec, ProblemSpec, Vector, slice};
-use crate::{refusal, settings};
+use crate::{deferred, refusal, settings};
 
 pub type Array<'py> = Bound<'py, PyArray1<f64>>;
 
@@ -42,9 +42,11 @@ pub fn fit<'py>(
     let printer =
         printer.as_ref().map(|printer| Printer::new(py, printer, problem.region(), &failure));
     let mut printer = printer.transpose()?;
-    internal::check_jacobian_size(spec.model.rows, problem.names().len()).map_err(refusal)?;
+    let (rows, n) = (spec.model.rows, problem.names().len());
+    internal::check_jacobian_size(rows, n).map_err(refusal)?;
+    let is_deferred = problem.curve().is_some() && rows * n >= deferred::LEAST_ENTRIES;
     let (residuals, jacobian) =
-        (empty(py, spec.model.rows)?, empty(py, spec.model.rows * problem.names().len())?);
+        (empty(py, rows)?, empty(py, if is_deferred { 0 } else { rows * n })?);
 
     let (fit, error) = {
         let (mut residuals, mut jacobian) = (residuals.readwrite(), jacobian.readwrite());
@@ -63,13 +65,21 @@ pub fn fit<'py>(
             let error = failure.take();
             // A callback that has just raised is not called again.
             let may_evaluate = fit.cost.is_finite() && (error.is_none() || problem.is_compiled());
-            if !may_evaluate || problem.linearize(y, &fit.values, residuals, jacobian).is_err() {
+            let place = (!is_deferred).then_some(&mut *jacobian);
+            if !may_evaluate || problem.linearize(y, &fit.values, residuals, place).is_err() {
                 residuals.fill(f64::NAN);
                 jacobian.fill(f64::NAN);
             }
             Ok::<_, manyfit::Error>((fit, error.or_else(|| failure.take())))
         };
         spec.run(py, search).map_err(refusal)?
+    };
+    let jacobian = match problem.curve().filter(|_| is_deferred) {
+        Some(curve) => {
+            let p = fit.cost.is_finite().then(|| fit.values.clone());
+            Bound::new(py, deferred::Jacobian { curve: curve.clone(), n, p })?.into_any()
+        }
+        None => jacobian.reshape([rows, n])?.into_any(),
     };
     let fields = describe(py, fit)?;
     fields.set_item(intern!(py, "residuals"), residuals)?;

@@ -2,6 +2,7 @@
 
 mod batch;
 mod callback;
+mod deferred;
 mod fit;
 mod follow;
 mod jobs;

@@ -2,6 +2,7 @@
 
 use super::{Fit, Problem, Setting, Source};
 use crate::error::{Error, check_each, check_length, check_size};
+use crate::expr::Curve;
 use crate::function::{self, Function, Halt, Stack};
 use crate::options::Options;
 use crate::region::Region;
@@ -98,14 +99,14 @@ impl Problem<'_> {
         })
     }
 
-    /// Writes the weighted residuals at `p`, and their Jacobian by rows.
+    /// Writes the weighted residuals at `p`, and their Jacobian by rows if there is a place for it.
     #[doc(hidden)]
     pub fn linearize(
         &mut self,
         y: Option<&[f64]>,
         p: &[f64],
         residuals: &mut [f64],
-        jacobian: &mut [f64],
+        jacobian: Option<&mut [f64]>,
     ) -> Result<(), Halt> {
         self.source.set_targets(y, self.setting.weights.as_deref());
         function::evaluate_alone(
@@ -113,8 +114,17 @@ impl Problem<'_> {
             self.setting.region.domain(),
             p,
             residuals,
-            Some(jacobian),
+            jacobian,
         )
+    }
+
+    /// The residuals as they were last evaluated, if they are one compiled expression.
+    #[doc(hidden)]
+    pub fn curve(&self) -> Option<&Curve> {
+        match &self.source {
+            Source::Curve(curve) => Some(curve),
+            _ => None,
+        }
     }
 
     /// Whether the model runs without calling the user's code.

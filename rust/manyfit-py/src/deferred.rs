@@ -1,0 +1,37 @@
+//! A result's Jacobian, computed only if it is asked for.
+
+use manyfit::internal::{self, Curve, Function};
+use numpy::{PyArray2, PyArrayMethods};
+use pyo3::prelude::*;
+
+use crate::fit::empty;
+
+/// A Jacobian with fewer entries takes about as little memory as the means of computing it.
+pub const LEAST_ENTRIES: usize = 1 << 16;
+
+/// The curve has its own copy of the data, so the caller's arrays may change meanwhile.
+#[pyclass(frozen, module = "manyfit._core")]
+pub struct Jacobian {
+    pub curve: Curve,
+    pub n: usize,
+    /// None if the fit reached no point with a finite cost.
+    pub p: Option<Vec<f64>>,
+}
+
+#[pymethods]
+impl Jacobian {
+    fn __call__<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyArray2<f64>>> {
+        let shape = [self.curve.rows(), self.n];
+        let (values, jacobian) = (empty(py, shape[0])?, empty(py, shape[0] * shape[1])?);
+        {
+            let (mut values, mut jacobian) = (values.readwrite(), jacobian.readwrite());
+            let (values, jacobian) = (values.as_slice_mut()?, jacobian.as_slice_mut()?);
+            let evaluate =
+                |p: &[f64]| internal::evaluate(&mut self.curve.clone(), p, values, Some(jacobian));
+            if !matches!(self.p.as_deref().map(evaluate), Some(Ok(()))) {
+                jacobian.fill(f64::NAN);
+            }
+        }
+        jacobian.reshape(shape)
+    }
+}
