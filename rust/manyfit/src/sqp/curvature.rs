@@ -12,7 +12,7 @@ use crate::linalg::{Size, add_outer, axpy, dot, quadratic_form, scale, subtract,
 use crate::region::Region;
 
 /// A step that leaves less than this share of the cost shows Gauss-Newton to be at work.
-pub const FAST_FALL: f64 = 0.8;
+const FAST_FALL: f64 = 0.8;
 
 pub struct Curvature {
     n: usize,

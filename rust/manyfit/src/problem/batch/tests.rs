@@ -73,6 +73,19 @@ fn every_lane_ends_at_its_own_minimum_with_its_own_errors() {
 }
 
 #[test]
+fn most_curves_keep_their_lanes_despite_noise_and_a_poor_start() {
+    let (mut random, path) = (Random(3), Path::best());
+    let mut noisy = || {
+        let (a, k) = (random.between(1.5, 3.0), random.between(2.0, 6.0));
+        x().iter().map(|x| a * (-k * x).exp() + random.between(-0.6, 0.6)).collect()
+    };
+    let curves: Vec<Vec<f64>> = (0..400).map(|_| noisy()).collect();
+    let results = curves.chunks(path.lanes()).flat_map(|group| solve(path, group));
+    let solved = results.filter(|result| result.0 == Verdict::Solved).count();
+    assert!(solved >= 320, "{solved} of 400");
+}
+
+#[test]
 fn no_neighbour_changes_a_bit_of_a_lane() {
     let mut random = Random(2);
     let growth: Vec<_> = x().iter().map(|x| (150.0 * x).exp()).collect();

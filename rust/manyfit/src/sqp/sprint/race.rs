@@ -3,16 +3,20 @@
 use super::model::{Frame, Metric, Quadratic, Step};
 use crate::linalg::fixed::{Ldl, Vector, dot};
 use crate::simd::{Flags, Isa, Lanes, array_of};
-use crate::sqp::curvature::FAST_FALL;
+use crate::sqp::NEAR;
 use crate::sqp::dominance::{MOST_AT_FIRST, MOST_AT_SECOND, MOST_IN_ALL};
 use crate::sqp::escape::irregular;
 use crate::sqp::radius::{POOR, grown_radius};
 use crate::status::Status;
 
 /// A solve that takes longer than this is in a valley, and needs the general loop's remedies.
-const MOST_ITERATIONS: usize = 12;
-/// One poor step may be taken back, and tried again at this share of its length.
+const MOST_ITERATIONS: usize = 16;
+/// This many poor steps may be taken back, and tried again at `RETREAT` of their length.
+const MOST_STUMBLES: f64 = 3.0;
 const RETREAT: f64 = 0.4;
+/// Near a minimum, each Gauss-Newton step leaves the share of the error by which its gain misses the
+/// prediction. Above this, the residuals are large enough to repay a quasi-Newton term.
+const SLOWEST_RATE: f64 = 0.4;
 /// Gains are never assumed to shrink faster than this from one iteration to the next.
 const FASTEST_RATE: f64 = 2e-3;
 /// The same where the test for a minimum bounds the rate afterwards.
@@ -102,7 +106,7 @@ impl<S: Isa, const N: usize> Runner<S, N> {
     ) -> Result<(), Status> {
         let (zero, stretch) = (Lanes::splat(frame.isa, 0.0), 1.0 / rules.approach);
         let mut past = Past { step: [zero; N], gain: zero, reach: zero };
-        let mut has_stumbled = Flags::all(frame.isa, false);
+        let mut stumbles = zero;
         for iteration in 0..MOST_ITERATIONS.min(rules.iteration_limit) {
             let metric = Metric::new(frame, &self.at, self.ranges);
             if iteration > 0 {
@@ -127,14 +131,14 @@ impl<S: Isa, const N: usize> Runner<S, N> {
             self.is_running = self.is_running & trial.is_finite();
             let ratio = (self.at.cost - trial.cost) / step.gain;
             let is_kept = ratio.like(POOR).le(ratio);
-            self.is_running = self.is_running & (is_kept | !has_stumbled);
-            has_stumbled = has_stumbled | !is_kept;
+            stumbles = is_kept.select(stumbles, stumbles + 1.0);
+            self.is_running = self.is_running & !stumbles.gt(MOST_STUMBLES);
             if !self.is_running.any() {
                 break;
             }
 
-            let has_large_residuals =
-                is_kept & (self.at.cost * FAST_FALL).le(trial.cost) & (ratio - 1.0).abs().gt(0.25);
+            let is_near = step.gain.lt(self.at.cost * NEAR);
+            let has_large_residuals = is_kept & is_near & (ratio - 1.0).abs().gt(SLOWEST_RATE);
             let moves = self.is_running & is_kept;
             if moves.any() {
                 self.move_to(moves, frame, p, &trial);
