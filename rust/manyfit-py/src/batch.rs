@@ -6,8 +6,8 @@ use pyo3::exceptions::PyBaseException;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
+use crate::arrays::Array;
 use crate::callback::Failure;
-use crate::fit::Array;
 use crate::problem::{ProblemSpec, Vector, slice, slices};
 use crate::{refusal, settings};
 

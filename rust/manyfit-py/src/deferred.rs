@@ -1,10 +1,10 @@
 //! A result's Jacobian, computed only if it is asked for.
 
-use manyfit::internal::{self, Curve, Function};
+use manyfit::internal::{Curve, Function};
 use numpy::{PyArray2, PyArrayMethods};
 use pyo3::prelude::*;
 
-use crate::fit::empty;
+use crate::arrays::{empty, tabulate};
 
 /// A Jacobian with fewer entries takes about as little memory as the means of computing it.
 pub const LEAST_ENTRIES: usize = 1 << 16;
@@ -22,16 +22,14 @@ pub struct Jacobian {
 impl Jacobian {
     fn __call__<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyArray2<f64>>> {
         let shape = [self.curve.rows(), self.n];
-        let (values, jacobian) = (empty(py, shape[0])?, empty(py, shape[0] * shape[1])?);
-        {
-            let (mut values, mut jacobian) = (values.readwrite(), jacobian.readwrite());
-            let (values, jacobian) = (values.as_slice_mut()?, jacobian.as_slice_mut()?);
-            let evaluate =
-                |p: &[f64]| internal::evaluate(&mut self.curve.clone(), p, values, Some(jacobian));
-            if !matches!(self.p.as_deref().map(evaluate), Some(Ok(()))) {
-                jacobian.fill(f64::NAN);
+        let jacobian = match &self.p {
+            Some(p) => tabulate(py, &mut self.curve.clone(), p, true)?.1,
+            None => {
+                let unknown = empty(py, shape[0] * shape[1])?;
+                unknown.readwrite().as_slice_mut()?.fill(f64::NAN);
+                unknown
             }
-        }
+        };
         jacobian.reshape(shape)
     }
 }

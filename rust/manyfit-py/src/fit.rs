@@ -1,28 +1,18 @@
 //! Fitting one data set, and evaluating a model.
 
 use manyfit::Fit;
-use manyfit::internal::{self, Derivatives, Hooks, Job, Region};
+use manyfit::internal::{self, Derivatives, Hooks, Job};
 use numpy::{PyArray1, PyArrayMethods};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use pyo3::{exceptions::PyBaseException, intern};
 
+use crate::arrays::{Array, empty, tabulate};
 use crate::callback::Failure;
 use crate::follow::Printer;
 use crate::jobs::hand_over;
 use crate::problem::{FunctionSpec, ParametersSpec, ProblemSpec, Vector, slice};
 use crate::{deferred, refusal, settings};
-
-pub type Array<'py> = Bound<'py, PyArray1<f64>>;
-
-/// NumPy's own allocation, which raises `MemoryError` where Rust's would abort.
-pub fn empty(py: Python<'_>, len: usize) -> PyResult<Array<'_>> {
-    const SMALL: usize = 1 << 20;
-    if len <= SMALL {
-        return Ok(PyArray1::zeros(py, len, false));
-    }
-    Ok(py.import("numpy")?.call_method1("empty", (len,))?.cast_into()?)
-}
 
 /// Returns the fields of a `Fit`, and the exception that cut the search short, if any.
 #[pyfunction]
@@ -122,18 +112,11 @@ pub fn evaluate<'py>(
     p: Vec<f64>,
     with_jacobian: bool,
 ) -> PyResult<(Array<'py>, Array<'py>)> {
-    let (failure, region) = (Failure::default(), Region::unbounded(p.len()));
+    let failure = Failure::default();
     let mut function = spec.build(p.len(), &Derivatives::default(), &failure)?;
-    let values = empty(py, function.rows())?;
-    let jacobian = empty(py, if with_jacobian { function.rows() * p.len() } else { 0 })?;
-    {
-        let (mut values, mut jacobian) = (values.readwrite(), jacobian.readwrite());
-        let (values, jacobian) =
-            (values.as_slice_mut()?, Some(jacobian.as_slice_mut()?).filter(|_| with_jacobian));
-        // A halt leaves its reason in `failure`.
-        let _ = internal::evaluate_alone(function.as_mut(), region.domain(), &p, values, jacobian);
-    }
-    failure.take().map_or(Ok((values, jacobian)), Err)
+    let arrays = tabulate(py, function.as_mut(), &p, with_jacobian)?;
+    // A halt leaves its reason in `failure`.
+    failure.take().map_or(Ok(arrays), Err)
 }
 
 /// Returns a point near `p` that meets the bounds and linear constraints, if there is one.

@@ -1,5 +1,6 @@
 //! `manyfit._core`: conversions, callbacks and the GIL. The solver is in the `manyfit` crate.
 
+mod arrays;
 mod batch;
 mod callback;
 mod deferred;

@@ -170,6 +170,7 @@ pub struct Solver {
 /// move. So exploration's first steps go only this share of the way, until they gain less than `NEAR` of the cost.
 const CAUTIOUS_APPROACH: f64 = 0.5;
 const CAUTIOUS_ITERATIONS: usize = 12;
+/// A step that promises less than this share of the cost is taken to be near a minimum.
 const NEAR: f64 = 0.01;
 /// Each rejection halves the radius at least, so only underflow lets an iteration try this many steps.
 const MOST_ATTEMPTS: usize = 1000;
