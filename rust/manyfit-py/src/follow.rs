@@ -1,7 +1,7 @@
 //! Tells Python of a solve's iterations and of its derivative checks.
 
 use manyfit::internal::{
-    Halt, Iteration, Observer, Region, Report, Solution, Verdict, Verification,
+    Agreement, Halt, Iteration, Observer, Region, Report, Solution, Verification,
 };
 use manyfit::qp::Activity;
 use pyo3::prelude::*;
@@ -91,9 +91,9 @@ impl Check<'_> {
     pub fn report(&self, report: Report) -> Result<(), Halt> {
         let elements = report.elements.iter().map(|element| {
             let verdict = match element.verdict {
-                Verdict::Correct => "OK",
-                Verdict::Unclear => "unclear",
-                Verdict::Wrong => "BAD?",
+                Agreement::Correct => "OK",
+                Agreement::Unclear => "unclear",
+                Agreement::Wrong => "BAD?",
             };
             let (row, column) = (element.row, element.column);
             (row, column, element.supplied, element.estimate, element.interval, verdict)

@@ -1,8 +1,8 @@
 //! The multistart behind `manyfit.nag`, and its derivative check for the other entry points.
 
 use manyfit::internal::{
-    Callback, Dense, Derivatives, Exit, Found, Function, Halt, Journal, Observer, Report, Solution,
-    Supplied, Verification, check_jacobian_size,
+    Callback, Derivatives, Exit, FiniteDifferences, Found, Function, Halt, Journal, Observer,
+    Report, Solution, Supplied, Verification, check_jacobian_size,
 };
 use manyfit::sobol::Sobol;
 use manyfit::{Error, Problem};
@@ -36,7 +36,11 @@ impl CallbackSpec {
         let supplied = if self.is_complete { Supplied::All } else { Supplied::Some };
         let callback =
             NagFunction { spec: self, check: Check { check: &self.check, failure }, failure };
-        Ok(Box::new(Dense::new(Box::new(callback), n, Derivatives { supplied, ..*derivatives })))
+        Ok(Box::new(FiniteDifferences::new(
+            Box::new(callback),
+            n,
+            Derivatives { supplied, ..*derivatives },
+        )))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use manyfit::internal::{Dense, Derivatives, Function, Supplied, check_jacobian_size};
+use manyfit::internal::{Derivatives, FiniteDifferences, Function, Supplied, check_jacobian_size};
 use manyfit::{Loss, Problem};
 use numpy::PyReadonlyArray1;
 use pyo3::exceptions::PyValueError;
@@ -53,7 +53,7 @@ impl FunctionSpec<'_> {
                     failure,
                 };
                 let supplied = if self.jacobian.is_some() { Supplied::All } else { Supplied::None };
-                Ok(Box::new(Dense::new(
+                Ok(Box::new(FiniteDifferences::new(
                     Box::new(callback),
                     n,
                     Derivatives { supplied, ..derivatives.clone() },

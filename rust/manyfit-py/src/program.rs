@@ -16,7 +16,7 @@ type TracedNode = (pyo3::pybacked::PyBackedStr, f64, usize, usize, usize);
 /// `Program("curve", nodes, root, names)` or `Program("trace", nodes, parts, names)`.
 #[pyclass(frozen, module = "manyfit._core")]
 pub struct Program {
-    pub inner: Arc<internal::Program>,
+    pub inner: Arc<internal::Model>,
     arguments: Py<PyTuple>,
 }
 
@@ -28,18 +28,18 @@ impl Program {
         let inner = match arguments.get_item(0)?.extract::<String>()?.as_str() {
             "formula" => {
                 let (_, text, variables): (String, String, Vec<String>) = arguments.extract()?;
-                internal::Program::formula(&text, &variables)
+                internal::Model::formula(&text, &variables)
             }
             "system" => {
                 let (_, texts, names, constraints): (String, Vec<String>, _, Vec<String>) =
                     arguments.extract()?;
-                internal::Program::system(&texts, names, &constraints)
+                internal::Model::system(&texts, names, &constraints)
             }
             "curve" => {
                 let (_, nodes, root, names): (String, Vec<TracedNode>, usize, Vec<String>) =
                     arguments.extract()?;
                 let (graph, ids) = build_graph(&nodes, names.len())?;
-                internal::Program::curve(graph, names, look_up(&ids, root)?)
+                internal::Model::curve(graph, names, look_up(&ids, root)?)
             }
             _ => {
                 type Part = (usize, Option<usize>);
@@ -50,7 +50,7 @@ impl Program {
                     .iter()
                     .map(|&(node, rows)| Ok((look_up(&ids, node)?, rows)))
                     .collect::<PyResult<Vec<_>>>()?;
-                internal::Program::from_graph(graph, names, &outputs)
+                internal::Model::from_graph(graph, names, &outputs)
             }
         };
         Ok(Self { inner: Arc::new(inner.map_err(refusal)?), arguments: arguments.unbind() })

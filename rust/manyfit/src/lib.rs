@@ -5,6 +5,9 @@ mod error;
 mod expr;
 mod function;
 mod linalg;
+mod local;
+mod model;
+mod objective;
 mod options;
 mod problem;
 pub mod qp;
@@ -13,8 +16,6 @@ mod run;
 mod search;
 mod simd;
 pub mod sobol;
-mod sqp;
-mod starts;
 mod statistics;
 mod status;
 #[cfg(test)]
@@ -22,7 +23,7 @@ mod testing;
 
 pub use error::Error;
 pub use expr::{FormulaError, SyntaxError};
-pub use function::Loss;
+pub use objective::Loss;
 pub use options::{Options, Starts};
 pub use problem::{Constraint, Curves, Fit, Fits, Minimum, Problem};
 pub use qp::Activity;
@@ -34,9 +35,11 @@ pub use status::{Status, Stop};
 pub mod internal {
     pub use crate::expr::*;
     pub use crate::function::*;
-    pub use crate::problem::{Exit, Found, Hooks, Journal, Program, Source, check_jacobian_size};
+    pub use crate::local::{Iteration, Observer, Solution};
+    pub use crate::model::Model;
+    pub use crate::objective::Source;
+    pub use crate::problem::{Exit, Found, Hooks, Journal, check_jacobian_size};
     pub use crate::region::Region;
     pub use crate::search::{Job, Outcome, Tournament};
-    pub use crate::sqp::{Iteration, Observer, Solution};
     pub use crate::statistics::Uncertainty;
 }

@@ -86,7 +86,7 @@ impl Curve {
                 registers: &mut self.registers,
                 rows: 0..rows.len(),
                 exp_floor: UNDERFLOW,
-                is_hasty: false,
+                is_unguarded: false,
             });
             for (&offset, &register) in tape.derived.iter().zip(&tape.data_stage.outputs) {
                 let (used, spare) = block[offset..][..BLOCK].split_at_mut(rows.len());
@@ -134,10 +134,10 @@ impl Curve {
     pub(super) fn sweep_lanes(
         &mut self,
         scalars: &[f64],
-        is_hasty: bool,
+        is_unguarded: bool,
         visit: impl FnMut(Block<'_>),
     ) {
-        self.sweep_blocks(Some(scalars), Need::Jacobian, 0..self.data.rows, is_hasty, visit);
+        self.sweep_blocks(Some(scalars), Need::Jacobian, 0..self.data.rows, is_unguarded, visit);
     }
 
     fn sweep_shared(
@@ -145,11 +145,11 @@ impl Curve {
         p: &[f64],
         need: Need<'_>,
         rows: Range<usize>,
-        is_hasty: bool,
+        is_unguarded: bool,
         visit: &mut dyn FnMut(Block<'_>),
     ) -> Result<(), Halt> {
         self.tape.program(need).prologue.run(p, &mut self.scalars);
-        self.sweep_blocks(None, need, rows, is_hasty, visit);
+        self.sweep_blocks(None, need, rows, is_unguarded, visit);
         Ok(())
     }
 
@@ -159,7 +159,7 @@ impl Curve {
         by_lane: Option<&[f64]>,
         need: Need<'_>,
         rows: Range<usize>,
-        is_hasty: bool,
+        is_unguarded: bool,
         mut visit: impl FnMut(Block<'_>),
     ) {
         let (data, program) = (&*self.data, self.tape.program(need));
@@ -174,7 +174,7 @@ impl Curve {
                 registers: &mut self.registers,
                 rows: 0..data.rows.min(BLOCK),
                 exp_floor: if data.has_ordinary_targets { EXP_FLOOR_IN_A_FIT } else { UNDERFLOW },
-                is_hasty,
+                is_unguarded,
             };
             if self.prepared.replace(kind) != Some(kind) && !program.constants.is_empty() {
                 self.path.run(&mut run);
@@ -213,7 +213,7 @@ impl Function for Curve {
         self.sweep_shared(p, need, rows, false, visit)
     }
 
-    fn sweep_in_haste(
+    fn sweep_unguarded(
         &mut self,
         p: &[f64],
         need: Need<'_>,

@@ -8,7 +8,7 @@ use crate::simd::{Isa, Pack};
 /// The number of vectors that these functions take at a time.
 pub const STEP: usize = 2;
 
-type Step<S> = Pack<S, STEP>;
+type Stride<S> = Pack<S, STEP>;
 
 /// Replaces each pack `$a` of `$first` by `$result`, which may use the pack `$b` of `$second`.
 macro_rules! transform {
@@ -16,10 +16,10 @@ macro_rules! transform {
         $isa.enter(
             #[inline(always)]
             || {
-                for k in 0..$first.len() / Step::<S>::LEN {
-                    let lanes = k * Step::<S>::LEN..(k + 1) * Step::<S>::LEN;
-                    let $a = Step::load($isa, &$first[lanes.clone()]);
-                    $(let $b = Step::load($isa, &$second[lanes.clone()]);)?
+                for k in 0..$first.len() / Stride::<S>::LEN {
+                    let lanes = k * Stride::<S>::LEN..(k + 1) * Stride::<S>::LEN;
+                    let $a = Stride::load($isa, &$first[lanes.clone()]);
+                    $(let $b = Stride::load($isa, &$second[lanes.clone()]);)?
                     $result.store(&mut $first[lanes]);
                 }
             },
@@ -91,7 +91,7 @@ pub fn quotient<S: Isa>(isa: S, left: &mut [f64], right: &[f64]) {
 /// Leaves the sines in `values` and the cosines in `others`, or the reverse.
 #[inline(never)]
 pub fn sin_cos<S: Isa>(isa: S, values: &mut [f64], others: &mut [f64], keeps_sine: bool) {
-    let mut others = others.chunks_exact_mut(Step::<S>::LEN);
+    let mut others = others.chunks_exact_mut(Stride::<S>::LEN);
     transform!(isa, a in values => {
         let (sin, cos) = a.sin_cos();
         let (kept, other) = if keeps_sine { (sin, cos) } else { (cos, sin) };

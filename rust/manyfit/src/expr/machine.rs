@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::functions;
 use super::graph::NodeId;
-use super::program::{Instruction, Op, Source, Vector};
+use super::program::{Input, Instruction, Location, Op};
 use crate::simd::{Isa, Kernel, Lanes, Pack};
 
 /// The number of vectors in the accumulator. Decoding an instruction costs as much as using eight.
@@ -21,8 +21,8 @@ pub struct Run<'a> {
     pub rows: Range<usize>,
     /// `exp` gives zero below this.
     pub exp_floor: f64,
-    /// Whether the chain rule's products may be plain ones. See [`Haste`](crate::function::Haste).
-    pub is_hasty: bool,
+    /// Whether the chain rule's products may be plain ones. See [`NanGuard`](crate::function::NanGuard).
+    pub is_unguarded: bool,
 }
 
 /// The values of the data-free nodes.
@@ -60,7 +60,7 @@ impl Run<'_> {
             registers: &mut self.registers[row..],
             rows: self.rows.end - row,
             exp_floor: self.exp_floor,
-            is_hasty: self.is_hasty,
+            is_unguarded: self.is_unguarded,
         }
     }
 }
@@ -75,7 +75,7 @@ struct Tile<'a, S> {
     /// How many rows are left in the block.
     rows: usize,
     exp_floor: f64,
-    is_hasty: bool,
+    is_unguarded: bool,
 }
 
 impl<S: Isa> Tile<'_, S> {
@@ -107,17 +107,17 @@ impl<S: Isa> Tile<'_, S> {
             Op::AddScalar(b) => a + self.scalar::<N>(b),
             Op::Sub(b) => a - self.vector::<N>(b),
             Op::SubScalar(b) => a - self.scalar::<N>(b),
-            Op::SubFrom(Source::Vector(b)) => self.vector::<N>(b) - a,
-            Op::SubFrom(Source::Scalar(b)) => self.scalar::<N>(b) - a,
+            Op::SubFrom(Input::Vector(b)) => self.vector::<N>(b) - a,
+            Op::SubFrom(Input::Scalar(b)) => self.scalar::<N>(b) - a,
             Op::Mul(b) => a * self.vector::<N>(b),
             Op::MulScalar(b) => a * self.scalar::<N>(b),
-            Op::Chain(b) => self.chain(a, Source::Vector(b)),
-            Op::ChainScalar(factor) => self.chain(a, Source::Scalar(factor)),
+            Op::Chain(b) => self.chain(a, Input::Vector(b)),
+            Op::ChainScalar(factor) => self.chain(a, Input::Scalar(factor)),
             Op::Emit { factor, output } => self.emit(a, factor, output),
             Op::Quotient { divisor, reciprocal } => {
                 let reciprocal = self.vector::<N>(reciprocal);
                 if (reciprocal * 0.0).may_have_nan() {
-                    self.call(functions::quotient, a, Source::Vector(divisor))
+                    self.call(functions::quotient, a, Input::Vector(divisor))
                 } else {
                     a * reciprocal
                 }
@@ -142,7 +142,7 @@ impl<S: Isa> Tile<'_, S> {
             Op::Affine(factor, term) => a * self.scalar::<N>(factor) + self.scalar::<N>(term),
             Op::ScaleAndAdd(factor, term) => a * self.scalar::<N>(factor) + self.vector::<N>(term),
             Op::ChainAndEmit { operand, factor, output } => {
-                self.emit(self.chain(a, Source::Vector(operand)), factor, output)
+                self.emit(self.chain(a, Input::Vector(operand)), factor, output)
             }
         }
     }
@@ -151,19 +151,19 @@ impl<S: Isa> Tile<'_, S> {
     fn divide<const N: usize>(&self, a: Pack<S, N>, by: NodeId, reciprocal: NodeId) -> Pack<S, N> {
         match self.scalar(reciprocal) {
             factor if factor.is_within(f64::MAX) => a * Pack::<S, N>::repeat(factor),
-            _ => self.call(functions::quotient, a, Source::Scalar(by)),
+            _ => self.call(functions::quotient, a, Input::Scalar(by)),
         }
     }
 
     #[inline(always)]
     fn emit<const N: usize>(&mut self, a: Pack<S, N>, factor: NodeId, output: u32) -> Pack<S, N> {
-        self.store(output, self.chain(a, Source::Scalar(factor)));
+        self.store(output, self.chain(a, Input::Scalar(factor)));
         a
     }
 
     #[inline(always)]
-    fn chain<const N: usize>(&self, a: Pack<S, N>, b: Source) -> Pack<S, N> {
-        if self.is_hasty {
+    fn chain<const N: usize>(&self, a: Pack<S, N>, b: Input) -> Pack<S, N> {
+        if self.is_unguarded {
             return a * self.source::<N>(b);
         }
         let product = a * self.source::<N>(b);
@@ -179,21 +179,21 @@ impl<S: Isa> Tile<'_, S> {
     }
 
     #[inline(always)]
-    fn slice(&self, vector: Vector, len: usize) -> &[f64] {
+    fn slice(&self, vector: Location, len: usize) -> &[f64] {
         let bank = if vector.is_data { self.data } else { &*self.registers };
         &bank[vector.offset as usize..vector.offset as usize + len]
     }
 
     #[inline(always)]
-    fn vector<const N: usize>(&self, vector: Vector) -> Pack<S, N> {
+    fn vector<const N: usize>(&self, vector: Location) -> Pack<S, N> {
         Pack::load(self.isa, self.slice(vector, Pack::<S, N>::LEN))
     }
 
     #[inline(always)]
-    fn source<const N: usize>(&self, source: Source) -> Pack<S, N> {
+    fn source<const N: usize>(&self, source: Input) -> Pack<S, N> {
         match source {
-            Source::Vector(vector) => self.vector(vector),
-            Source::Scalar(scalar) => self.scalar(scalar),
+            Input::Vector(vector) => self.vector(vector),
+            Input::Scalar(scalar) => self.scalar(scalar),
         }
     }
 
@@ -217,7 +217,7 @@ impl<S: Isa> Tile<'_, S> {
         &self,
         function: impl FnOnce(S, &mut [f64], &[f64]),
         a: Pack<S, N>,
-        b: Source,
+        b: Input,
     ) -> Pack<S, N> {
         let mut b = self.source::<N>(b);
         let b = &*b.as_mut_slice();

@@ -3,9 +3,9 @@
 mod curve;
 mod derivative;
 mod error;
-mod flock;
 mod functions;
 mod graph;
+mod lanes;
 mod lexer;
 mod linear;
 mod machine;
@@ -25,8 +25,8 @@ pub use error::{
     FormulaError, MAX_INTERMEDIATES, MAX_LENGTH, MAX_NESTING, MAX_OPERATIONS, MAX_PARAMETERS,
     SyntaxError,
 };
-pub(crate) use flock::Flock;
 pub use graph::{Graph, Node, NodeId};
+pub(crate) use lanes::CurveLanes;
 pub use names::Symbols;
 pub use op::{BinaryOp, UnaryOp};
 pub use parser::{Relation, parse_constraint, parse_expression};

@@ -17,7 +17,7 @@ pub const STRIDE: usize = BLOCK + 8;
 
 /// A value for each row of a block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Vector {
+pub struct Location {
     /// Whether it is a column of the data rather than a register.
     pub is_data: bool,
     /// Where it starts among its kind.
@@ -26,8 +26,8 @@ pub struct Vector {
 
 /// An operand.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Source {
-    Vector(Vector),
+pub enum Input {
+    Vector(Location),
     /// A data-free node, the same in every row.
     Scalar(NodeId),
 }
@@ -43,27 +43,27 @@ pub enum Op {
     Recip,
     Sqrt,
     Exp,
-    Add(Vector),
+    Add(Location),
     AddScalar(NodeId),
-    Sub(Vector),
+    Sub(Location),
     SubScalar(NodeId),
     /// `operand − a`.
-    SubFrom(Source),
-    Mul(Vector),
+    SubFrom(Input),
+    Mul(Location),
     MulScalar(NodeId),
-    Chain(Vector),
+    Chain(Location),
     ChainScalar(NodeId),
     /// `a / divisor`, as a product unless the reciprocal has overflowed.
     Quotient {
-        divisor: Vector,
-        reciprocal: Vector,
+        divisor: Location,
+        reciprocal: Location,
     },
     QuotientScalar {
         divisor: NodeId,
         reciprocal: NodeId,
     },
     /// The first operand where `a` is not zero, and the second elsewhere.
-    Select(Source, Source),
+    Select(Input, Input),
     /// Stores [`Op::ChainScalar`]'s result in the register at `output`, and keeps `a`.
     Emit {
         factor: NodeId,
@@ -72,7 +72,7 @@ pub enum Op {
     /// Any other function of one value.
     Unary(UnaryOp),
     /// Any other function of two values. `a` is the first.
-    Binary(BinaryOp, Source),
+    Binary(BinaryOp, Input),
     /// The sine, or else the cosine. The other of the two goes to the register at `other`.
     SinCos {
         keeps_sine: bool,
@@ -89,10 +89,10 @@ pub enum Op {
     /// [`Op::MulScalar`], then [`Op::AddScalar`].
     Affine(NodeId, NodeId),
     /// [`Op::MulScalar`], then [`Op::Add`].
-    ScaleAndAdd(NodeId, Vector),
+    ScaleAndAdd(NodeId, Location),
     /// [`Op::Chain`], then [`Op::Emit`].
     ChainAndEmit {
-        operand: Vector,
+        operand: Location,
         factor: NodeId,
         output: u32,
     },
@@ -119,7 +119,7 @@ impl Op {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Instruction {
-    pub load: Option<Source>,
+    pub load: Option<Input>,
     pub op: Op,
     /// The offset of the register that receives the result.
     pub store: Option<u32>,

@@ -2,7 +2,7 @@
 
 use super::graph::{Graph, Node, NodeId};
 use super::op::{BinaryOp, UnaryOp};
-use super::program::{Instruction, Op, Program, STRIDE, Source, Vector};
+use super::program::{Input, Instruction, Location, Op, Program, STRIDE};
 use super::scalar::ScalarTape;
 
 /// The most data-only nodes that are computed once per data set. Each takes a float per row, so
@@ -20,11 +20,11 @@ pub struct Scheduler<'a> {
     pub columns: Vec<NodeId>,
     /// Those among them that are computed from others.
     pub derived: Vec<NodeId>,
-    states: Vec<State>,
+    states: Vec<NodeState>,
 }
 
 #[derive(Clone, Copy, Default)]
-struct State {
+struct NodeState {
     /// The offset of the node's column.
     column: Option<u32>,
     /// The offset of its register.
@@ -43,7 +43,7 @@ impl<'a> Scheduler<'a> {
         targets: NodeId,
         residual: NodeId,
     ) -> Self {
-        let states = vec![State::default(); graph.len()];
+        let states = vec![NodeState::default(); graph.len()];
         let mut scheduler =
             Self { graph, reciprocals, residual, columns: Vec::new(), derived: Vec::new(), states };
         scheduler.add_column(targets);
@@ -65,7 +65,7 @@ impl<'a> Scheduler<'a> {
     fn program(&mut self, outputs: &[NodeId], may_derive: bool) -> Program {
         self.states
             .iter_mut()
-            .for_each(|state| *state = State { column: state.column, ..State::default() });
+            .for_each(|state| *state = NodeState { column: state.column, ..NodeState::default() });
         outputs.iter().for_each(|id| self.states[id.index()].is_output = true);
         let order = self.order(outputs, may_derive);
         let prologue = ScalarTape::new(self.graph, order.iter().copied());
@@ -169,7 +169,7 @@ impl Emitter<'_, '_> {
         self.accumulator = Some(id);
     }
 
-    fn push(&mut self, load: Option<Source>, op: Op) {
+    fn push(&mut self, load: Option<Input>, op: Op) {
         if let (None, Some(last @ Instruction { store: None, .. })) =
             (load, self.program.instructions.last_mut())
             && let Some(both) = last.op.fused_with(op)
@@ -185,7 +185,7 @@ impl Emitter<'_, '_> {
         let (graph, held) = (self.scheduler.graph, self.accumulator?);
         let Node::Binary(BinaryOp::Chain, a, b) = graph.node(id) else { return None };
         let factor = [(a, b), (b, a)].into_iter().find(|pair| pair.0 == held)?.1;
-        let is_final = matches!(self.state(id), State { is_output: true, reads: 1, .. });
+        let is_final = matches!(self.state(id), NodeState { is_output: true, reads: 1, .. });
         (is_final && !graph.depends_on_data(factor)).then(|| {
             self.state(held).reads -= 1;
             Op::Emit { factor, output: self.allocate(id) }
@@ -220,7 +220,7 @@ impl Emitter<'_, '_> {
 
     fn quotient(&mut self, divisor: NodeId, reciprocal: NodeId) -> Op {
         match (self.read(divisor), self.read(reciprocal)) {
-            (Source::Vector(divisor), Source::Vector(reciprocal)) => {
+            (Input::Vector(divisor), Input::Vector(reciprocal)) => {
                 Op::Quotient { divisor, reciprocal }
             }
             _ => Op::QuotientScalar { divisor, reciprocal },
@@ -228,7 +228,7 @@ impl Emitter<'_, '_> {
     }
 
     /// The load that brings `id` into the accumulator, after saving what is there and still needed.
-    fn accumulate(&mut self, id: NodeId) -> Option<Source> {
+    fn accumulate(&mut self, id: NodeId) -> Option<Input> {
         let is_there = self.accumulator == Some(id);
         if is_there {
             self.state(id).reads -= 1;
@@ -248,14 +248,16 @@ impl Emitter<'_, '_> {
         }
     }
 
-    fn read(&mut self, id: NodeId) -> Source {
+    fn read(&mut self, id: NodeId) -> Input {
         self.release(id);
         match *self.state(id) {
-            State { column: Some(offset), .. } => Source::Vector(Vector { is_data: true, offset }),
-            State { register: Some(offset), .. } => {
-                Source::Vector(Vector { is_data: false, offset })
+            NodeState { column: Some(offset), .. } => {
+                Input::Vector(Location { is_data: true, offset })
             }
-            _ => Source::Scalar(id),
+            NodeState { register: Some(offset), .. } => {
+                Input::Vector(Location { is_data: false, offset })
+            }
+            _ => Input::Scalar(id),
         }
     }
 
@@ -263,7 +265,7 @@ impl Emitter<'_, '_> {
     fn release(&mut self, id: NodeId) {
         let state = self.state(id);
         state.reads -= 1;
-        if let State { reads: 0, register: Some(register), .. } = *state {
+        if let NodeState { reads: 0, register: Some(register), .. } = *state {
             self.free.push(register);
         }
     }
@@ -300,7 +302,7 @@ impl Emitter<'_, '_> {
         self.program
     }
 
-    fn state(&mut self, id: NodeId) -> &mut State {
+    fn state(&mut self, id: NodeId) -> &mut NodeState {
         &mut self.scheduler.states[id.index()]
     }
 }
@@ -311,17 +313,17 @@ fn is_reversible(op: BinaryOp) -> bool {
 }
 
 /// `op(accumulator, operand)`, or `op(operand, accumulator)` if `is_swapped`.
-fn binary(op: BinaryOp, operand: Source, is_swapped: bool) -> Op {
+fn binary(op: BinaryOp, operand: Input, is_swapped: bool) -> Op {
     match (op, operand) {
-        (BinaryOp::Add, Source::Vector(vector)) => Op::Add(vector),
-        (BinaryOp::Add, Source::Scalar(scalar)) => Op::AddScalar(scalar),
+        (BinaryOp::Add, Input::Vector(vector)) => Op::Add(vector),
+        (BinaryOp::Add, Input::Scalar(scalar)) => Op::AddScalar(scalar),
         (BinaryOp::Sub, _) if is_swapped => Op::SubFrom(operand),
-        (BinaryOp::Sub, Source::Vector(vector)) => Op::Sub(vector),
-        (BinaryOp::Sub, Source::Scalar(scalar)) => Op::SubScalar(scalar),
-        (BinaryOp::Mul, Source::Vector(vector)) => Op::Mul(vector),
-        (BinaryOp::Mul, Source::Scalar(scalar)) => Op::MulScalar(scalar),
-        (BinaryOp::Chain, Source::Vector(vector)) => Op::Chain(vector),
-        (BinaryOp::Chain, Source::Scalar(scalar)) => Op::ChainScalar(scalar),
+        (BinaryOp::Sub, Input::Vector(vector)) => Op::Sub(vector),
+        (BinaryOp::Sub, Input::Scalar(scalar)) => Op::SubScalar(scalar),
+        (BinaryOp::Mul, Input::Vector(vector)) => Op::Mul(vector),
+        (BinaryOp::Mul, Input::Scalar(scalar)) => Op::MulScalar(scalar),
+        (BinaryOp::Chain, Input::Vector(vector)) => Op::Chain(vector),
+        (BinaryOp::Chain, Input::Scalar(scalar)) => Op::ChainScalar(scalar),
         _ => Op::Binary(op, operand),
     }
 }

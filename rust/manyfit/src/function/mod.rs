@@ -3,19 +3,17 @@
 //! A function hands out its values and Jacobian in blocks of rows, so that the solver can reduce
 //! each block while it is in cache and never holds an m × n matrix.
 
-mod dense;
-mod haste;
-mod loss;
+mod differences;
+mod guard;
 mod stack;
-mod targeted;
 
 use std::ops::Range;
 
-pub use dense::{Callback, Dense, Derivatives, Element, Report, Supplied, Verdict, Verification};
-pub use haste::Haste;
-pub use loss::{Loss, Robustifier, Weighting};
+pub use differences::{
+    Agreement, Callback, Derivatives, Element, FiniteDifferences, Report, Supplied, Verification,
+};
+pub use guard::NanGuard;
 pub use stack::{Stack, evaluate, evaluate_alone};
-pub use targeted::Targeted;
 
 /// Why a function declined to go on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -93,8 +91,8 @@ pub trait Function: Send {
         visit: &mut dyn FnMut(Block<'_>),
     ) -> Result<(), Halt>;
 
-    /// The same, but may leave a NaN in the Jacobian that [`Self::sweep`] would not. See [`Haste`].
-    fn sweep_in_haste(
+    /// The same, but may leave a NaN in the Jacobian that [`Self::sweep`] would not. See [`NanGuard`].
+    fn sweep_unguarded(
         &mut self,
         p: &[f64],
         need: Need<'_>,

@@ -1,4 +1,4 @@
-//! Dense kernels for small matrices, stored by rows in plain slices. None allocates.
+//! FiniteDifferences kernels for small matrices, stored by rows in plain slices. None allocates.
 
 pub mod eigen;
 pub mod fixed;

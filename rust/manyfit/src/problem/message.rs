@@ -1,9 +1,9 @@
 //! Says how a search ended, in the user's terms.
 
 use super::Setting;
+use crate::local::Solution;
 use crate::qp::Activity;
 use crate::search::Findings;
-use crate::sqp::Solution;
 use crate::status::{Status, Stop};
 
 /// The name of a bound or a constraint.

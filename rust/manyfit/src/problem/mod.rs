@@ -2,20 +2,15 @@
 
 mod batch;
 mod closure;
-mod correlated;
 mod fit;
 mod message;
 mod multistart;
-mod program;
 mod solve;
-mod source;
 
 pub use batch::{Curves, Fits};
 pub use fit::{Constraint, Fit, Minimum};
 pub use multistart::{Exit, Found, Journal};
-pub use program::Program;
 pub use solve::Hooks;
-pub use source::Source;
 
 use std::borrow::Cow;
 use std::fmt;
@@ -23,7 +18,10 @@ use std::sync::Arc;
 
 use crate::error::{Error, check_each, check_interval, check_length, check_size, check_value};
 use crate::expr::{Graph, MAX_PARAMETERS, Symbols, System, parse_constraint};
-use crate::function::{Dense, Derivatives, Function, Loss, Stack, Supplied, Targeted};
+use crate::function::{Derivatives, FiniteDifferences, Function, Stack, Supplied};
+use crate::model::Model;
+use crate::objective::{Correlated, Source};
+use crate::objective::{Loss, Targeted};
 use crate::region::Region;
 use closure::{Closure, Fill};
 
@@ -49,7 +47,7 @@ impl fmt::Debug for Problem<'_> {
 /// The parts of a problem that threads share.
 struct Setting<'a> {
     names: Vec<String>,
-    program: Option<Arc<Program>>,
+    program: Option<Arc<Model>>,
     columns: Vec<Cow<'a, [f64]>>,
     /// 1 / σ.
     weights: Option<Vec<f64>>,
@@ -69,7 +67,7 @@ impl<'a> Problem<'a> {
     /// parameter, in order of first appearance.
     pub fn formula(text: &str, data: &[(&str, &'a [f64])]) -> Result<Self, Error> {
         let variables: Vec<_> = data.iter().map(|(name, _)| name.to_string()).collect();
-        let program = Program::formula(text, &variables)?;
+        let program = Model::formula(text, &variables)?;
         let mut read = data
             .iter()
             .zip(program.reads(data.len()))
@@ -103,7 +101,7 @@ impl<'a> Problem<'a> {
     /// # Ok::<(), manyfit::Error>(())
     /// ```
     pub fn residuals(names: &[&str], formulas: &[&str]) -> Result<Self, Error> {
-        let program = Program::system(formulas, Some(owned(names)), &[] as &[&str])?;
+        let program = Model::system(formulas, Some(owned(names)), &[] as &[&str])?;
         Self::compiled(Arc::new(program), Vec::new(), 0)
     }
 
@@ -156,7 +154,7 @@ impl<'a> Problem<'a> {
 
     #[doc(hidden)]
     pub fn compiled(
-        program: Arc<Program>,
+        program: Arc<Model>,
         columns: Vec<Cow<'a, [f64]>>,
         rows: usize,
     ) -> Result<Self, Error> {
@@ -178,7 +176,7 @@ impl<'a> Problem<'a> {
     fn new(
         names: Vec<String>,
         source: Source<'a>,
-        program: Option<Arc<Program>>,
+        program: Option<Arc<Model>>,
         columns: Vec<Cow<'a, [f64]>>,
     ) -> Result<Self, Error> {
         let n = names.len();
@@ -253,8 +251,7 @@ impl<'a> Problem<'a> {
     #[doc(hidden)]
     pub fn correlated(self, factor: &[f64]) -> Result<Self, Error> {
         check_length("the correlations", factor.len(), self.source.rows().pow(2))?;
-        let correlated =
-            correlated::Correlated::new(self.source, factor.into(), self.setting.region.n);
+        let correlated = Correlated::new(self.source, factor.into(), self.setting.region.n);
         Ok(Self { source: Source::Correlated(Box::new(correlated)), ..self })
     }
 
@@ -375,7 +372,7 @@ fn closure<'a>(
 ) -> Result<Box<dyn Function + 'a>, Error> {
     check_jacobian_size(rows, n)?;
     let supplied = if jacobian.is_some() { Supplied::All } else { Supplied::None };
-    Ok(Box::new(Dense::new(
+    Ok(Box::new(FiniteDifferences::new(
         Box::new(Closure { rows, values, jacobian }),
         n,
         Derivatives { supplied, ..Derivatives::default() },

@@ -3,11 +3,12 @@
 use super::Problem;
 use crate::error::Error;
 use crate::function::{self, Halt};
+use crate::local::{Observer, Solution};
+use crate::objective::Task;
 use crate::options::Options;
 use crate::region::Region;
-use crate::run::Watch;
-use crate::search::{Entry, Job, Ledger, Worker, same_level};
-use crate::sqp::{Observer, Solution, Task};
+use crate::run::Cancellation;
+use crate::search::{Archive, Entry, Job, Worker, same_level};
 use crate::status::Status;
 
 /// How a local solve ended, in the codes of NAG's local solver. It has none for the negative ones.
@@ -107,8 +108,8 @@ impl Found {
 
 /// The best distinct solutions so far.
 struct Best {
-    ledger: Ledger,
-    /// One for each entry of the ledger, in its order.
+    archive: Archive,
+    /// One for each entry of the archive, in its order.
     found: Vec<Found>,
     keep: usize,
 }
@@ -122,8 +123,8 @@ impl Best {
         mut is_level_between: impl FnMut(&Solution, &Solution) -> bool,
     ) -> Option<usize> {
         let (index, new) = (entry.first, found.solution.clone());
-        self.ledger.insert(entry);
-        let entries = &mut self.ledger.entries;
+        self.archive.insert(entry);
+        let entries = &mut self.archive.entries;
         // A minimum of higher order is so flat that solves stop at different places in it.
         if let Some(own) = entries.iter().position(|entry| entry.first == index) {
             let mut is_twin =
@@ -133,15 +134,15 @@ impl Best {
             {
                 let mut entry = entries.remove(own.max(twin));
                 entry.absorb(entries.remove(own.min(twin)));
-                self.ledger.insert(entry);
+                self.archive.insert(entry);
             }
         }
-        self.ledger.entries.truncate(self.keep);
+        self.archive.entries.truncate(self.keep);
 
         let is_known = self.found.iter().any(|known| known.solution == new);
         let mut candidates = std::mem::take(&mut self.found);
         candidates.push(found);
-        for entry in &self.ledger.entries {
+        for entry in &self.archive.entries {
             let position = candidates.iter().position(|found| found.solution == entry.solution);
             self.found.extend(position.map(|position| candidates.swap_remove(position)));
         }
@@ -165,29 +166,29 @@ impl Problem<'_> {
         options: &Options,
         journal: &mut dyn Journal,
     ) -> Result<Vec<Found>, Error> {
-        self.setting.muster(options)?;
-        let (watch, keep) = (&Watch::new(None, None), options.keep);
+        self.setting.allocate_workers(options)?;
+        let (cancellation, keep) = (&Cancellation::new(None, None), options.keep);
         let mut worker = Worker::new(self.region(), options);
-        let mut best = Best { ledger: Ledger::new(keep), found: Vec::new(), keep };
+        let mut best = Best { archive: Archive::new(keep), found: Vec::new(), keep };
         for (index, start) in starts.chunks_exact(self.region().n).enumerate() {
             if !journal.starting(index) {
                 break;
             }
             let job = Job::Certify(start.to_vec(), Vec::new());
-            let outcome = self.with_task(Some(y), watch, |task, _| {
+            let outcome = self.with_task(Some(y), cancellation, |task, _| {
                 worker.run(task, None, &job, journal.observer())
             })?;
             let solution = outcome.solution.clone();
             let (mut exit, mut place) = (Exit::of(&solution, start, options), None);
-            if exit.is_solution() && watch.verdict().is_ok() {
-                let evaluated = self.with_task(None, watch, |task, _| {
+            if exit.is_solution() && cancellation.status().is_ok() {
+                let evaluated = self.with_task(None, cancellation, |task, _| {
                     Found::new(task, solution.clone(), exit).map_err(|halt| task.halt(halt))
                 })?;
                 match evaluated {
                     Ok(found) => {
-                        place = self.with_task(Some(y), watch, |task, _| {
+                        place = self.with_task(Some(y), cancellation, |task, _| {
                             best.enter(Entry::new(outcome, index, true), found, |a, b| {
-                                watch.verdict().is_ok()
+                                cancellation.status().is_ok()
                                     && worker.solver.is_level_between(task, a, b)
                             })
                         })?;
@@ -195,7 +196,7 @@ impl Problem<'_> {
                     Err(_) => exit = Exit::Abandoned,
                 }
             }
-            if watch.verdict().is_err() || !journal.ended(&solution, exit, place) {
+            if cancellation.status().is_err() || !journal.ended(&solution, exit, place) {
                 break;
             }
         }

@@ -1,14 +1,16 @@
 //! Fitting a problem to one data set.
 
-use super::{Fit, Problem, Setting, Source};
+use super::{Fit, Problem, Setting};
 use crate::error::{Error, check_each, check_length, check_size};
 use crate::expr::Curve;
 use crate::function::{self, Function, Halt, Stack};
+use crate::local::{Observer, Projection};
+use crate::objective::Source;
+use crate::objective::Task;
 use crate::options::Options;
 use crate::region::Region;
-use crate::run::{Monitor, Team, Watch};
-use crate::search::{Crew, Delegate, Hints, Job, Outcome, Worker, search};
-use crate::sqp::{Observer, Projection, Task};
+use crate::run::{Cancellation, Monitor, Pool};
+use crate::search::{Delegate, Executor, Hints, Job, Outcome, Worker, search};
 
 /// Ways for a caller to follow a fit, or to do its work elsewhere.
 #[derive(Default)]
@@ -23,7 +25,7 @@ pub struct Hooks<'a> {
 
 /// The most memory that one thread's solver may take, and that all threads' may.
 const MAX_WORKSPACE_BYTES: u64 = 1 << 32;
-const TEAM_WORKSPACE_BYTES: f64 = 8e9;
+const POOL_WORKSPACE_BYTES: f64 = 8e9;
 
 impl Problem<'_> {
     /// Finds the parameters at which the model is closest to `y`.
@@ -55,17 +57,17 @@ impl Problem<'_> {
         options: &Options,
         hooks: Hooks<'_>,
     ) -> Result<Fit, Error> {
-        let team = self.setting.muster(options)?;
-        let watch = Watch::new(options.time_limit, hooks.monitor);
-        let findings = self.with_task(y, &watch, |task, hints| {
+        let pool = self.setting.allocate_workers(options)?;
+        let cancellation = Cancellation::new(options.time_limit, hooks.monitor);
+        let findings = self.with_task(y, &cancellation, |task, hints| {
             let workers = &mut vec![Worker::new(task.region, options)];
             let (observer, delegate) =
                 (hooks.observer.map(|o| o as _), hooks.delegate.map(|d| d as _));
             search(
-                &mut Crew {
+                &mut Executor {
                     options,
                     workers,
-                    team: Some(&team),
+                    pool: Some(&pool),
                     observer,
                     delegate,
                     counts_starts: true,
@@ -86,14 +88,14 @@ impl Problem<'_> {
         linear: &[usize],
         jobs: &[Job],
     ) -> Result<Vec<Outcome>, Error> {
-        self.setting.muster(options)?;
-        self.with_task(y, &Watch::new(options.time_limit, None), |task, hints| {
+        self.setting.allocate_workers(options)?;
+        self.with_task(y, &Cancellation::new(options.time_limit, None), |task, hints| {
             let mut worker = Worker::new(task.region, options);
-            hints.with_prior(
+            hints.with_sampler(
                 &mut Task { linear, ..task.reborrow() },
                 options.seed,
-                |task, prior| {
-                    jobs.iter().map(|job| worker.run(task, Some(prior), job, None)).collect()
+                |task, sampler| {
+                    jobs.iter().map(|job| worker.run(task, Some(sampler), job, None)).collect()
                 },
             )
         })
@@ -147,7 +149,7 @@ impl Problem<'_> {
     pub fn with_task<T>(
         &mut self,
         y: Option<&[f64]>,
-        watch: &Watch<'_>,
+        cancellation: &Cancellation<'_>,
         work: impl FnOnce(&mut Task<'_>, Hints<'_>) -> T,
     ) -> Result<T, Error> {
         let (setting, rows) = (&self.setting, self.source.rows());
@@ -162,7 +164,7 @@ impl Problem<'_> {
             &mut self.constraints,
             &setting.region,
             rows,
-            watch,
+            cancellation,
         );
         Ok(work(task, setting.hints(&setting.guess, &columns, y.unwrap_or_default())))
     }
@@ -170,14 +172,14 @@ impl Problem<'_> {
 
 impl Setting<'_> {
     /// Checks the options and the memory that they imply, and gathers as many threads as fit in it.
-    pub(super) fn muster(&self, options: &Options) -> Result<Team, Error> {
+    pub(super) fn allocate_workers(&self, options: &Options) -> Result<Pool, Error> {
         options.validate(self.region.n)?;
         let (n, total, nonlinear) =
             (self.region.n as f64, self.region.total() as f64, self.region.n_nonlinear() as f64);
         // A Hessian for each nonlinear constraint, the elastic QPs, and some dozens of other matrices.
         let bytes = 8.0 * (nonlinear * n * n + 10.0 * (n + nonlinear) * total + 30.0 * n * n);
         check_size("the bytes in the solver's workspace", bytes, MAX_WORKSPACE_BYTES)?;
-        Ok(Team::new(options.threads, (TEAM_WORKSPACE_BYTES / bytes) as usize))
+        Ok(Pool::new(options.threads, (POOL_WORKSPACE_BYTES / bytes) as usize))
     }
 
     pub(super) fn task<'a>(
@@ -186,7 +188,7 @@ impl Setting<'_> {
         constraints: &'a mut Stack<'_>,
         region: &'a Region,
         points: usize,
-        watch: &'a Watch<'a>,
+        cancellation: &'a Cancellation<'a>,
     ) -> Task<'a> {
         let constraints: Option<&mut dyn Function> = match constraints.0.len() {
             0 => None,
@@ -201,8 +203,8 @@ impl Setting<'_> {
             points,
             loss: self.loss,
             linear,
-            watch,
-            team: None,
+            cancellation,
+            pool: None,
         }
     }
 

@@ -1,4 +1,4 @@
-//! Dense, strictly convex quadratic programs, by the dual active-set method of Goldfarb and
+//! FiniteDifferences, strictly convex quadratic programs, by the dual active-set method of Goldfarb and
 //! Idnani (1983).
 //!
 //! Minimises ½xᵀHx + gᵀx subject to `lower ≤ (x, A x) ≤ upper`.

@@ -1,7 +1,7 @@
-//! What a run shares: its threads, and the watch that stops them.
+//! What a run shares: its threads, and the cancellation that stops them.
 
-mod team;
-mod watch;
+mod cancellation;
+mod pool;
 
-pub use team::Team;
-pub use watch::{Monitor, Watch};
+pub use cancellation::{Cancellation, Monitor};
+pub use pool::Pool;

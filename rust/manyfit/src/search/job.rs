@@ -1,10 +1,11 @@
 //! One unit of a search's work, and the worker that does it.
 
 use super::screen::{Screen, Tournament};
+use crate::local::{Goal, Observer, Solution, Solver, Start};
+use crate::objective::Task;
 use crate::options::Options;
 use crate::region::Region;
-use crate::sqp::{Goal, Observer, Solution, Solver, Start, Task};
-use crate::starts::Prior;
+use crate::search::starts::StartSampler;
 use crate::statistics::{Statistics, Uncertainty};
 
 /// A local solve to be done. Its outcome depends on nothing but the problem and the job.
@@ -52,18 +53,18 @@ impl Worker {
         }
     }
 
-    /// Does `job`. A tournament needs the `prior`.
+    /// Does `job`. A tournament needs the `sampler`.
     pub fn run(
         &mut self,
         task: &mut Task<'_>,
-        prior: Option<&Prior<'_>>,
+        sampler: Option<&StartSampler<'_>>,
         job: &Job,
         observer: Option<&mut (dyn Observer + '_)>,
     ) -> Outcome {
         let n = task.region.n;
         let mut outcome = Outcome::blank(task.region);
         let solution = &mut outcome.solution;
-        match (job, prior) {
+        match (job, sampler) {
             (Job::Explore(p), _) => {
                 self.solver.solve(task, Start::at(p), Goal::Explore, observer, solution)
             }
@@ -71,11 +72,11 @@ impl Worker {
                 let uncertainty = outcome.uncertainty.insert(Uncertainty::unknown(n));
                 self.certify(task, Start { p, ranges }, observer, solution, uncertainty);
             }
-            (Job::Screen(tournament), Some(prior)) => {
+            (Job::Screen(tournament), Some(sampler)) => {
                 let screen = self.screen.get_or_insert_with(|| Screen::new(n, task.linear.len()));
                 let mut start = vec![0.0; n];
                 self.solver.sampler.evaluator.restart(None);
-                let screened = screen.run(&mut self.solver, task, prior, tournament, &mut start);
+                let screened = screen.run(&mut self.solver, task, sampler, tournament, &mut start);
                 let evaluations = self.solver.sampler.evaluator.count;
                 match screened {
                     Ok(()) => self.solver.solve(

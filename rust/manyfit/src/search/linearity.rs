@@ -1,8 +1,9 @@
 //! Finds by experiment the parameters in which an opaque model is affine.
 
 use crate::function;
-use crate::sqp::{Solver, Task};
-use crate::starts::{Prior, Scratch};
+use crate::local::Solver;
+use crate::objective::Task;
+use crate::search::starts::{Scratch, StartSampler};
 use crate::status::Status;
 
 /// A model may look affine in a parameter that is tiny or saturated, but not at this many points.
@@ -15,7 +16,7 @@ const ATTEMPTS: u64 = 40;
 pub fn detect(
     solver: &mut Solver,
     task: &mut Task<'_>,
-    prior: &Prior<'_>,
+    sampler: &StartSampler<'_>,
 ) -> Result<(Vec<usize>, u64), Status> {
     let (region, rows) = (task.region, task.residuals.rows());
     let is_in_row = |j: usize| region.rows.iter().skip(j).step_by(region.n).any(|&a| a != 0.0);
@@ -30,13 +31,13 @@ pub fn detect(
         if tested == POINTS || suspects.is_empty() {
             break;
         }
-        prior.draw((1 << 25) + index, None, true, &mut scratch, &mut p);
+        sampler.draw((1 << 25) + index, None, true, &mut scratch, &mut p);
         if solver.sampler.projection.project(region, &mut p).is_err() {
             return Ok((Vec::new(), calls));
         }
         task.begin(&p)?;
         let mut evaluate = |moved: &[usize], share: f64, out: &mut [f64]| {
-            task.watch.check()?;
+            task.cancellation.check()?;
             calls += 1;
             let mut q = p.clone();
             for &j in moved {

@@ -3,26 +3,28 @@
 //! Starts are only explored, to a loose tolerance. The best distinct ends are then finished: solved
 //! to the full tolerance, tested for being minima and given error bars.
 
-mod crew;
+mod archive;
+mod executor;
 mod job;
-mod ledger;
 mod linearity;
-mod schedule;
+mod policy;
 mod screen;
+mod starts;
 
-pub use crew::{Crew, Delegate};
+pub use archive::{Archive, Entry, same_level};
+pub use executor::{Delegate, Executor};
 pub use job::{Job, Outcome, Worker};
-pub use ledger::{Entry, Ledger, same_level};
 pub use screen::Tournament;
 
 use crate::expr::{Graph, NodeId};
-use crate::function::Loss;
+use crate::local::Solution;
+use crate::objective::Loss;
+use crate::objective::Task;
 use crate::options::Starts;
-use crate::sqp::{Solution, Task};
-use crate::starts::{Prior, Profile, Recipe};
+use crate::search::starts::{DataScales, Recipe, StartSampler};
 use crate::statistics::Uncertainty;
 use crate::status::{Status, Stop};
-use schedule::{ROUND, Schedule};
+use policy::{Policy, ROUND};
 
 /// What is known of a problem beyond its values.
 #[derive(Clone, Copy)]
@@ -37,17 +39,20 @@ pub struct Hints<'a> {
 }
 
 impl Hints<'_> {
-    /// Calls `use_prior` with the distribution of starts.
-    pub fn with_prior<T>(
+    /// Calls `use_sampler` with the distribution of starts.
+    pub fn with_sampler<T>(
         &self,
         task: &mut Task<'_>,
         seed: u64,
-        use_prior: impl FnOnce(&mut Task<'_>, &Prior<'_>) -> T,
+        use_sampler: impl FnOnce(&mut Task<'_>, &StartSampler<'_>) -> T,
     ) -> T {
         let (region, linear) = (task.region, task.linear);
-        let profile = Profile::new(self.columns, self.y);
+        let scales = DataScales::new(self.columns, self.y);
         let recipe = self.graph.map(|(graph, roots)| Recipe::new(graph, roots, region, linear));
-        use_prior(task, &Prior::new(region, self.guess, &profile, recipe.as_ref(), linear, seed))
+        use_sampler(
+            task,
+            &StartSampler::new(region, self.guess, &scales, recipe.as_ref(), linear, seed),
+        )
     }
 
     fn has_guess(&self) -> bool {
@@ -68,11 +73,11 @@ pub struct Findings {
 }
 
 /// Searches for the best minima of `task`.
-pub fn search(crew: &mut Crew<'_>, task: &mut Task<'_>, hints: Hints<'_>) -> Findings {
-    let (options, n) = (crew.options, task.region.n);
+pub fn search(executor: &mut Executor<'_>, task: &mut Task<'_>, hints: Hints<'_>) -> Findings {
+    let (options, n) = (executor.options, task.region.n);
     let mut search = Search {
-        crew,
-        ledger: Ledger::new(options.keep),
+        executor,
+        archive: Archive::new(options.keep),
         costs: Vec::new(),
         evaluations: 0,
         periods: vec![None; n],
@@ -88,8 +93,8 @@ pub fn search(crew: &mut Crew<'_>, task: &mut Task<'_>, hints: Hints<'_>) -> Fin
 }
 
 struct Search<'a, 'b> {
-    crew: &'a mut Crew<'b>,
-    ledger: Ledger,
+    executor: &'a mut Executor<'b>,
+    archive: Archive,
     costs: Vec<f64>,
     evaluations: u64,
     /// For a parameter that is a free phase: its period, and the middle of the turn to report it in.
@@ -103,9 +108,9 @@ impl Search<'_, '_> {
             self.start(task, None, &[Job::Certify(points.to_vec(), Vec::new())]);
             return Stop::StartsDone;
         }
-        let watch = task.watch;
-        self.crew.expect(task, points.len() / n);
-        for batch in points.chunks(256 * ROUND * n).take_while(|_| watch.verdict().is_ok()) {
+        let cancellation = task.cancellation;
+        self.executor.expect(task, points.len() / n);
+        for batch in points.chunks(256 * ROUND * n).take_while(|_| cancellation.status().is_ok()) {
             let jobs: Vec<_> =
                 batch.chunks_exact(n).map(|point| Job::Explore(point.to_vec())).collect();
             self.start(task, None, &jobs);
@@ -115,52 +120,57 @@ impl Search<'_, '_> {
     }
 
     fn solve_drawn(&mut self, task: &mut Task<'_>, hints: Hints<'_>) -> Stop {
-        let seed = self.crew.options.seed;
+        let seed = self.executor.options.seed;
         let detected = hints.graph.is_none().then(|| {
-            let solver = &mut self.crew.workers[0].solver;
+            let solver = &mut self.executor.workers[0].solver;
             hints
-                .with_prior(task, seed, |task, prior| linearity::detect(solver, task, prior))
+                .with_sampler(task, seed, |task, sampler| linearity::detect(solver, task, sampler))
                 .unwrap_or_default()
         });
         self.evaluations += detected.as_ref().map_or(0, |detected| detected.1);
         let linear = detected.as_ref().map_or(task.linear, |detected| &detected.0);
         let task = &mut Task { linear, ..task.reborrow() };
-        hints.with_prior(task, seed, |task, prior| {
+        hints.with_sampler(task, seed, |task, sampler| {
             let region = task.region;
             for j in (0..region.n).filter(|&j| {
                 region.total() == region.n
                     && region.lower[j].is_infinite()
                     && region.upper[j].is_infinite()
             }) {
-                self.periods[j] = prior.period(j).map(|period| {
+                self.periods[j] = sampler.period(j).map(|period| {
                     (period, if hints.guess[j].is_nan() { 0.0 } else { hints.guess[j] })
                 });
             }
-            let stop = self.run_rounds(task, prior, hints);
+            let stop = self.run_rounds(task, sampler, hints);
             self.finish_best(task);
             stop
         })
     }
 
-    fn run_rounds(&mut self, task: &mut Task<'_>, prior: &Prior<'_>, hints: Hints<'_>) -> Stop {
+    fn run_rounds(
+        &mut self,
+        task: &mut Task<'_>,
+        sampler: &StartSampler<'_>,
+        hints: Hints<'_>,
+    ) -> Stop {
         let has_nonlinear_constraints = task.constraints.is_some();
         let is_convex = hints.graph.is_some()
-            && prior.dimension() == 0
+            && sampler.dimension() == 0
             && !has_nonlinear_constraints
             && task.loss.0 == Loss::Linear;
-        let (wanted, done) = match self.crew.options.starts {
+        let (wanted, done) = match self.executor.options.starts {
             Starts::Count(count) => (count, Stop::StartsDone),
             _ => (if is_convex { 1 } else { usize::MAX }, Stop::Settled),
         };
-        let mut schedule = Schedule::new(prior, has_nonlinear_constraints);
-        self.crew.expect(task, if wanted == usize::MAX { schedule.budget() } else { wanted });
-        while schedule.starts < wanted && task.watch.verdict().is_ok() {
+        let mut policy = Policy::new(sampler, has_nonlinear_constraints);
+        self.executor.expect(task, if wanted == usize::MAX { policy.budget() } else { wanted });
+        while policy.starts < wanted && task.cancellation.status().is_ok() {
             let size = if wanted == usize::MAX {
                 ROUND
             } else {
-                (schedule.starts / 4).clamp(ROUND, 256 * ROUND)
+                (policy.starts / 4).clamp(ROUND, 256 * ROUND)
             };
-            let mut jobs = schedule.round(size.min(wanted - schedule.starts), &self.ledger);
+            let mut jobs = policy.round(size.min(wanted - policy.starts), &self.archive);
             if self.costs.is_empty() && hints.has_guess() {
                 match &mut jobs[0] {
                     Job::Screen(tournament) if hints.guess.iter().any(|value| value.is_nan()) => {
@@ -173,10 +183,10 @@ impl Search<'_, '_> {
                     job => *job = Job::Certify(hints.guess.to_vec(), Vec::new()),
                 }
             }
-            self.start(task, Some(prior), &jobs);
+            self.start(task, Some(sampler), &jobs);
             // Solves cut short in a slow valley all differ; finishing the best shows where it leads.
             let leaders = self
-                .ledger
+                .archive
                 .entries
                 .iter()
                 .enumerate()
@@ -188,11 +198,11 @@ impl Search<'_, '_> {
                 .collect();
             self.finish(task, &leaders);
 
-            let is_hopeless = self.ledger.entries.first().is_some_and(|entry| {
+            let is_hopeless = self.archive.entries.first().is_some_and(|entry| {
                 entry.solution.cost == f64::INFINITY && entry.solution.status == Status::Infeasible
             });
             if wanted == usize::MAX
-                && let Some(stop) = schedule.verdict(&self.ledger).or(is_hopeless.then_some(done))
+                && let Some(stop) = policy.verdict(&self.archive).or(is_hopeless.then_some(done))
             {
                 return stop;
             }
@@ -201,8 +211,8 @@ impl Search<'_, '_> {
     }
 
     /// Does `jobs` as new starts, and enters their outcomes in order.
-    fn start(&mut self, task: &mut Task<'_>, prior: Option<&Prior<'_>>, jobs: &[Job]) {
-        for (job, mut outcome) in jobs.iter().zip(self.crew.run(task, prior, jobs, true)) {
+    fn start(&mut self, task: &mut Task<'_>, sampler: Option<&StartSampler<'_>>, jobs: &[Job]) {
+        for (job, mut outcome) in jobs.iter().zip(self.executor.run(task, sampler, jobs, true)) {
             let solution = &mut outcome.solution;
             self.evaluations += solution.evaluations;
             if was_stopped(solution) && solution.cost == f64::INFINITY {
@@ -221,20 +231,20 @@ impl Search<'_, '_> {
             let (index, is_fresh) =
                 (self.costs.len(), !matches!(job, Job::Screen(Tournament { base: Some(_), .. })));
             self.costs.push(if solution.violation == 0.0 { solution.cost } else { f64::INFINITY });
-            self.ledger.insert(Entry::new(outcome, index, is_fresh));
+            self.archive.insert(Entry::new(outcome, index, is_fresh));
         }
     }
 
-    /// Finishes entries, best first, until as many minima as were asked for lead the ledger.
+    /// Finishes entries, best first, until as many minima as were asked for lead the archive.
     fn finish_best(&mut self, task: &mut Task<'_>) {
-        let keep = self.crew.options.keep;
+        let keep = self.executor.options.keep;
         let mut failures = 0;
-        while task.watch.verdict().is_ok() && failures < keep.saturating_add(8) {
+        while task.cancellation.status().is_ok() && failures < keep.saturating_add(8) {
             let (mut chosen, mut count) = (Vec::new(), 0);
-            for (k, entry) in self.ledger.entries.iter().enumerate() {
+            for (k, entry) in self.archive.entries.iter().enumerate() {
                 // Mirror images of the best compete for first place.
                 let is_tied = |known: &Entry| same_level(&known.solution, &entry.solution);
-                let is_rival = is_tied(&self.ledger.entries[0]) && k < 8;
+                let is_rival = is_tied(&self.archive.entries[0]) && k < 8;
                 if count >= keep && !is_rival || k > 0 && entry.solution.violation > 0.0 {
                     break;
                 }
@@ -243,7 +253,7 @@ impl Search<'_, '_> {
                     entry.solution.status.is_success() || k < 2 || count == 0 && k < 8;
                 // One finished point of a valley may account for the others, so they wait their turn.
                 let must_wait =
-                    chosen.last().is_some_and(|&last: &usize| is_tied(&self.ledger.entries[last]));
+                    chosen.last().is_some_and(|&last: &usize| is_tied(&self.archive.entries[last]));
                 if !entry.is_finished()
                     && is_promising
                     && !must_wait
@@ -264,14 +274,14 @@ impl Search<'_, '_> {
     /// Solves the entries at these ascending positions to the end. Returns how many were no minima.
     fn finish(&mut self, task: &mut Task<'_>, positions: &[usize]) -> usize {
         let mut entries: Vec<_> =
-            positions.iter().rev().map(|&k| self.ledger.entries.remove(k)).collect();
+            positions.iter().rev().map(|&k| self.archive.entries.remove(k)).collect();
         entries.reverse();
         let jobs: Vec<_> = entries
             .iter()
             .map(|entry| Job::Certify(entry.solution.p.clone(), entry.solution.ranges.clone()))
             .collect();
         let outcomes =
-            if jobs.is_empty() { Vec::new() } else { self.crew.run(task, None, &jobs, false) };
+            if jobs.is_empty() { Vec::new() } else { self.executor.run(task, None, &jobs, false) };
         let mut failures = 0;
         for (mut entry, Outcome { mut solution, uncertainty }) in entries.into_iter().zip(outcomes)
         {
@@ -291,7 +301,7 @@ impl Search<'_, '_> {
                 }
                 entry.uncertainty = uncertainty;
             }
-            self.ledger.insert(entry);
+            self.archive.insert(entry);
         }
         failures
     }
@@ -300,8 +310,8 @@ impl Search<'_, '_> {
     /// that solves stop at different places in it.
     fn merge_neighbours(&mut self, task: &mut Task<'_>) {
         let mut k = 1;
-        while k < self.ledger.entries.len() {
-            let (entries, solver) = (&self.ledger.entries, &mut self.crew.workers[0].solver);
+        while k < self.archive.entries.len() {
+            let (entries, solver) = (&self.archive.entries, &mut self.executor.workers[0].solver);
             let entry = &entries[k];
             let before = (0..k)
                 .rev()
@@ -316,8 +326,8 @@ impl Search<'_, '_> {
             self.evaluations += solver.sampler.evaluator.count;
             match twin {
                 Some(i) => {
-                    let entry = self.ledger.entries.remove(k);
-                    self.ledger.entries[i].absorb(entry);
+                    let entry = self.archive.entries.remove(k);
+                    self.archive.entries[i].absorb(entry);
                 }
                 None => k += 1,
             }
@@ -325,16 +335,16 @@ impl Search<'_, '_> {
     }
 
     fn conclude(self, task: &Task<'_>, stop: Stop, prefers_first: bool) -> Findings {
-        let Self { crew, mut ledger, costs, evaluations, periods } = self;
-        ledger.spread_runaways();
-        let stopped = task.watch.verdict().err();
-        let best_hits = ledger.best_level().map(|entry| entry.hits).sum();
-        if ledger.entries.is_empty() {
-            ledger.insert(Entry::new(Outcome::blank(task.region), 0, false));
+        let Self { executor, mut archive, costs, evaluations, periods } = self;
+        archive.spread_runaways();
+        let stopped = task.cancellation.status().err();
+        let best_hits = archive.best_level().map(|entry| entry.hits).sum();
+        if archive.entries.is_empty() {
+            archive.insert(Entry::new(Outcome::blank(task.region), 0, false));
         }
         // A run that was cut short reports its best point, but claims nothing that was not certified.
-        let has_minimum = ledger.entries.iter().any(Entry::is_minimum);
-        let best = &mut ledger.entries[0];
+        let has_minimum = archive.entries.iter().any(Entry::is_minimum);
+        let best = &mut archive.entries[0];
         if !best.is_finished() && !has_minimum {
             best.solution.status = stopped.unwrap_or(if best.solution.status.is_success() {
                 Status::Stalled
@@ -344,10 +354,10 @@ impl Search<'_, '_> {
             best.uncertainty = Some(Uncertainty::unknown(task.region.n));
         }
 
-        let mut entries = ledger.into_ranking(prefers_first, |j| periods[j].is_none());
+        let mut entries = archive.into_ranking(prefers_first, |j| periods[j].is_none());
         let mut position = 0;
         entries.retain(|entry| std::mem::replace(&mut position, 1) == 0 || entry.is_minimum());
-        entries.truncate(crew.options.keep.max(1));
+        entries.truncate(executor.options.keep.max(1));
         let stop = match stopped {
             Some(Status::TimeLimit) => Stop::TimeLimit,
             Some(_) => Stop::Interrupted,

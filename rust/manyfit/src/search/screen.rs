@@ -1,10 +1,12 @@
 //! Picks a start from several candidates by their cost, with the linear parameters solved for.
 
-use crate::function::{Loss, Need};
+use crate::function::Need;
 use crate::linalg::{dot, quadratic_form, triangular};
+use crate::local::Solver;
+use crate::objective::Loss;
+use crate::objective::{Sweep, Task};
 use crate::qp::{Constraints, Qp};
-use crate::sqp::{Solver, Sweep, Task};
-use crate::starts::{Prior, Scratch};
+use crate::search::starts::{Scratch, StartSampler};
 use crate::status::Status;
 
 /// A run of candidates, of which the best becomes a start.
@@ -42,7 +44,7 @@ impl Screen {
         &mut self,
         solver: &mut Solver,
         task: &mut Task<'_>,
-        prior: &Prior<'_>,
+        sampler: &StartSampler<'_>,
         tournament: &Tournament,
         start: &mut [f64],
     ) -> Result<(), Status> {
@@ -56,7 +58,7 @@ impl Screen {
             let index = tournament.first
                 + k as u64
                 + if k < tournament.size { 0 } else { (k as u64 + 1) << 26 };
-            prior.draw(
+            sampler.draw(
                 index,
                 tournament.base.as_deref(),
                 !solves_linear,
@@ -85,7 +87,7 @@ impl Screen {
         task: &mut Task<'_>,
         solves_linear: bool,
     ) -> Result<f64, Status> {
-        let (p, sampler, region) = (&mut self.candidate, &mut solver.sampler, task.region);
+        let (p, feasible, region) = (&mut self.candidate, &mut solver.sampler, task.region);
         // A model that calls user code may be evaluated only where the linear rows hold.
         if solves_linear && (region.rows.is_empty() || task.residuals.is_compiled()) {
             // From zero, the solution does not have to cancel whatever was drawn.
@@ -94,7 +96,7 @@ impl Screen {
         task.begin(p)?;
         if solves_linear {
             let sweep = Sweep::new(p, Need::Linear(task.linear), (Loss::Linear, 1.0));
-            sampler.evaluator.sum(task, sweep, &mut self.fit.gram)?;
+            feasible.evaluator.sum(task, sweep, &mut self.fit.gram)?;
             let Some(cost) = self.fit.solve(task, p) else { return Ok(f64::INFINITY) };
             let stays = task
                 .linear
@@ -103,12 +105,12 @@ impl Screen {
             if stays && task.loss.0 == Loss::Linear {
                 return Ok(cost);
             }
-            if sampler.projection.project(region, p).is_err() {
+            if feasible.projection.project(region, p).is_err() {
                 return Ok(f64::INFINITY);
             }
         }
         let mut squares = [0.0];
-        sampler.evaluator.sum(task, Sweep::new(p, Need::Values, task.loss), &mut squares)?;
+        feasible.evaluator.sum(task, Sweep::new(p, Need::Values, task.loss), &mut squares)?;
         Ok(0.5 * squares[0])
     }
 }

@@ -143,8 +143,8 @@ fn pow() {
     edges.extend(edges.clone().iter().map(|x| -x));
     let mut pairs: Vec<_> =
         edges.iter().flat_map(|&x| edges.iter().map(move |&y| (x, y))).collect();
-    type Draw = fn(&mut Random) -> (f64, f64);
-    let draws: [Draw; 6] = [
+    type Distribution = fn(&mut Random) -> (f64, f64);
+    let draws: [Distribution; 6] = [
         |random| (random.between(0.0, 10.0), random.between(-10.0, 10.0)),
         |random| (random.between(-10.0, 10.0), random.between(-400.0, 400.0).round()),
         |random| (2.0, random.between(-1080.0, 1030.0)),

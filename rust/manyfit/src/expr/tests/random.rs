@@ -6,9 +6,9 @@ use super::*;
 use crate::testing::Random;
 
 /// A form in which U, V and W stand for operands, and its value and slopes by U and V.
-type Rule = (&'static str, fn(f64, f64, f64) -> [f64; 3]);
+type Production = (&'static str, fn(f64, f64, f64) -> [f64; 3]);
 
-const RULES: &[Rule] = &[
+const RULES: &[Production] = &[
     ("(U + V)", |u, v, _| [u + v, 1.0, 1.0]),
     ("(U - V)", |u, v, _| [u - v, 1.0, -1.0]),
     ("(U*V)", |u, v, _| [u * v, v, u]),
@@ -34,7 +34,7 @@ const LEAVES: [&str; 8] = ["a", "b", "c", "x", "z", "1", "2", "0.7"];
 
 /// Steps whose operands are leaves or earlier steps, so that subexpressions recur.
 struct Formula {
-    steps: Vec<(Rule, [usize; 3])>,
+    steps: Vec<(Production, [usize; 3])>,
     text: String,
 }
 

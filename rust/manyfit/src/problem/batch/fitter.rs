@@ -2,11 +2,12 @@
 
 use super::{Batch, Chunk, is_finite, share};
 use crate::function::Stack;
+use crate::local::{Solution, Start};
+use crate::objective::Source;
 use crate::options::Starts;
-use crate::problem::{Source, is_sigma};
+use crate::problem::is_sigma;
 use crate::region::Region;
-use crate::search::{Crew, Worker, search};
-use crate::sqp::{Solution, Start};
+use crate::search::{Executor, Worker, search};
 use crate::statistics::Uncertainty;
 use crate::status::Status;
 
@@ -48,7 +49,7 @@ impl Fitter {
         i: usize,
     ) -> Result<(), Status> {
         let status = self.fit(batch, source, constraints, chunk.first + i, start);
-        batch.watch.verdict()?;
+        batch.cancellation.status()?;
         chunk.status[i] = status.unwrap_or(Status::BadData);
         if status.is_some() && self.solution.violation == 0.0 {
             let Self { solution, uncertainty, .. } = self;
@@ -66,12 +67,12 @@ impl Fitter {
         k: usize,
         start: Option<Start<'_>>,
     ) -> Option<Status> {
-        let Batch { setting, curves, options, watch, .. } = *batch;
+        let Batch { setting, curves, options, cancellation, .. } = *batch;
         let (n, (guess, lower, upper)) = (self.region.n, batch.parameters(k)?);
         self.region.lower[..n].copy_from_slice(lower);
         self.region.upper[..n].copy_from_slice(upper);
         let points = self.load(batch, source, k)?;
-        let task = &mut setting.task(source, constraints, &self.region, points, watch);
+        let task = &mut setting.task(source, constraints, &self.region, points, cancellation);
 
         if options.starts == Starts::Count(1) && guess.iter().all(|value| !value.is_nan()) {
             self.workers[0].certify(
@@ -87,15 +88,16 @@ impl Fitter {
                 None => setting.columns.iter().map(AsRef::as_ref).collect(),
             };
             let y = if self.y.is_empty() { share(curves.y, k, batch.m) } else { &self.y };
-            let crew = &mut Crew {
+            let executor = &mut Executor {
                 options,
                 workers: &mut self.workers,
-                team: None,
+                pool: None,
                 observer: None,
                 delegate: None,
                 counts_starts: false,
             };
-            let best = search(crew, task, setting.hints(guess, &columns, y)).entries.swap_remove(0);
+            let best =
+                search(executor, task, setting.hints(guess, &columns, y)).entries.swap_remove(0);
             (self.solution, self.uncertainty) =
                 (best.solution, best.uncertainty.unwrap_or_else(|| Uncertainty::unknown(n)));
         }

@@ -6,16 +6,17 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::{Batch, Chunk, is_finite, share};
-use crate::expr::Flock;
+use crate::expr::CurveLanes;
 use crate::function::Stack;
+use crate::local::{LaneEnding, LaneSolver, Start};
+use crate::objective::Source;
 use crate::options::Starts;
-use crate::problem::{Source, is_sigma};
-use crate::sqp::{Lockstep, Start, Verdict};
+use crate::problem::is_sigma;
 use crate::status::Status;
 
 /// One thread's workspace.
 pub struct Group {
-    lockstep: Lockstep,
+    solver: LaneSolver,
     /// One curve's weights, parameters and ranges.
     weights: Vec<f64>,
     p: Vec<f64>,
@@ -25,7 +26,7 @@ pub struct Group {
 }
 
 /// Groups between looks at the clock: some tens of microseconds.
-const WATCH_PERIOD: usize = 8;
+const POLL_PERIOD: usize = 8;
 
 impl Group {
     /// `None` unless the batch is one of plain local solves of a compiled curve.
@@ -34,21 +35,21 @@ impl Group {
         source: &mut Source<'_>,
         constraints: &mut Stack<'_>,
     ) -> Option<Self> {
-        let Batch { setting, options, watch, m, .. } = *batch;
+        let Batch { setting, options, cancellation, m, .. } = *batch;
         let (Source::Curve(curve), Starts::Count(1)) = (&*source, &options.starts) else {
             return None;
         };
         let tape = Arc::clone(curve.tape());
-        let task = setting.task(source, constraints, &setting.region, m, watch);
-        let mut lockstep = Lockstep::new(&task, options, || Flock::new(tape, m))?;
-        for lane in 0..lockstep.flock.lanes() {
-            lockstep.flock.set_columns(lane, setting.columns.iter().map(AsRef::as_ref));
+        let task = setting.task(source, constraints, &setting.region, m, cancellation);
+        let mut solver = LaneSolver::new(&task, options, || CurveLanes::new(tape, m))?;
+        for lane in 0..solver.curves.lanes() {
+            solver.curves.set_columns(lane, setting.columns.iter().map(AsRef::as_ref));
         }
-        Some(Self { lockstep, weights: Vec::new(), p: Vec::new(), ranges: Vec::new(), count: 0 })
+        Some(Self { solver, weights: Vec::new(), p: Vec::new(), ranges: Vec::new(), count: 0 })
     }
 
     pub fn lanes(&self) -> usize {
-        self.lockstep.flock.lanes()
+        self.solver.curves.lanes()
     }
 
     /// Fits the curves in these `places` of `chunk`. Any that it cannot finish are fitted `alone`.
@@ -59,37 +60,37 @@ impl Group {
         places: Range<usize>,
         mut alone: impl FnMut(&mut Chunk<'_>, usize, Option<Start<'_>>) -> Result<(), Status>,
     ) -> Result<(), Status> {
-        if self.count.is_multiple_of(WATCH_PERIOD) {
-            batch.watch.check()?;
+        if self.count.is_multiple_of(POLL_PERIOD) {
+            batch.cancellation.check()?;
         }
         self.count += 1;
         let (n, lanes, mut has_entries) = (batch.setting.region.n, self.lanes(), false);
         for lane in 0..lanes {
             let k = chunk.first + places.start + lane;
             let is_entered = lane < places.len() && self.enter(batch, k, lane).is_some();
-            self.lockstep.is_entered[lane] = f64::from(is_entered);
+            self.solver.is_entered[lane] = f64::from(is_entered);
             has_entries |= is_entered;
         }
-        self.lockstep.verdicts.fill(Verdict::Unsolved);
+        self.solver.verdicts.fill(LaneEnding::Unsolved);
         if has_entries {
-            self.lockstep.solve();
+            self.solver.solve();
         }
 
-        let Lockstep { p, stderr, ranges, cost, verdicts, .. } = &self.lockstep;
+        let LaneSolver { p, stderr, ranges, cost, verdicts, .. } = &self.solver;
         for (lane, i) in places.enumerate() {
             match verdicts[lane] {
-                Verdict::Solved => {
+                LaneEnding::Solved => {
                     chunk.write(i, cost[lane], |j| (p[j * lanes + lane], stderr[j * lanes + lane]));
                     chunk.status[i] = Status::Converged;
                 }
-                Verdict::Near => {
+                LaneEnding::Near => {
                     for (own, all) in [(&mut self.p, p), (&mut self.ranges, ranges)] {
                         own.clear();
                         own.extend((0..n).map(|j| all[j * lanes + lane]));
                     }
                     alone(chunk, i, Some(Start { p: &self.p, ranges: &self.ranges }))?;
                 }
-                Verdict::Unsolved => alone(chunk, i, None)?,
+                LaneEnding::Unsolved => alone(chunk, i, None)?,
             }
         }
         Ok(())
@@ -106,20 +107,20 @@ impl Group {
             && own_x().all(is_finite);
         is_usable.then_some(())?;
 
-        let (lanes, lockstep) = (self.lanes(), &mut self.lockstep);
+        let (lanes, solver) = (self.lanes(), &mut self.solver);
         if curves.x.is_some() {
-            lockstep.flock.set_columns(lane, own_x());
+            solver.curves.set_columns(lane, own_x());
         }
         for (j, guess) in guess.iter().enumerate() {
             let place = j * lanes + lane;
-            (lockstep.lower[place], lockstep.upper[place]) = (lower[j], upper[j]);
-            lockstep.p[place] = guess.clamp(lower[j], upper[j]);
+            (solver.lower[place], solver.upper[place]) = (lower[j], upper[j]);
+            solver.p[place] = guess.clamp(lower[j], upper[j]);
         }
         self.weights.clear();
         self.weights.extend(sigma.unwrap_or_default().iter().map(|sigma| 1.0 / sigma));
         let weights =
             if sigma.is_some() { Some(&self.weights[..]) } else { setting.weights.as_deref() };
         // A target that is not finite needs no test: it leaves the cost so, and its lane unsolved.
-        lockstep.flock.set_targets(lane, y, weights).then_some(())
+        solver.curves.set_targets(lane, y, weights).then_some(())
     }
 }

@@ -5,13 +5,14 @@ mod group;
 #[cfg(test)]
 mod tests;
 
-use super::{Problem, Setting, Source};
+use super::{Problem, Setting};
 use crate::error::{Error, check_length, is_interval};
 use crate::function::Stack;
 use crate::linalg::long_dot;
+use crate::local::Start;
+use crate::objective::Source;
 use crate::options::{Options, Starts};
-use crate::run::{Monitor, Team, Watch};
-use crate::sqp::Start;
+use crate::run::{Cancellation, Monitor, Pool};
 use crate::status::Status;
 use fitter::Fitter;
 use group::Group;
@@ -111,9 +112,9 @@ impl Problem<'_> {
     ) -> Result<Fits, Error> {
         let (setting, n, m) = (&self.setting, self.setting.region.n, self.source.rows());
         let count = self.check_shapes(curves)?;
-        let team = setting.muster(options)?;
+        let pool = setting.allocate_workers(options)?;
         let options = &Options { keep: 1, ..options.clone().for_batch() };
-        let watch = Watch::new(options.time_limit, monitor);
+        let cancellation = Cancellation::new(options.time_limit, monitor);
         let mut fits = Fits {
             values: vec![f64::NAN; count * n],
             stderr: vec![f64::NAN; count * n],
@@ -121,12 +122,12 @@ impl Problem<'_> {
             status: vec![Status::Interrupted; count],
         };
 
-        let batch = Batch { setting, curves, options, watch: &watch, m };
-        let mut forks: Vec<_> = (0..team.threads().min(count))
+        let batch = Batch { setting, curves, options, cancellation: &cancellation, m };
+        let mut forks: Vec<_> = (0..pool.threads().min(count))
             .map_while(|_| Some((self.source.duplicate()?, self.constraints.duplicate()?)))
             .collect();
         if !forks.is_empty() {
-            batch.run(&team, forks.iter_mut().map(|fork| (&mut fork.0, &mut fork.1)), &mut fits);
+            batch.run(&pool, forks.iter_mut().map(|fork| (&mut fork.0, &mut fork.1)), &mut fits);
             return Ok(fits);
         }
         drop(forks);
@@ -137,7 +138,7 @@ impl Problem<'_> {
         } else {
             &mut self.source
         };
-        batch.run(&team, [(source, &mut self.constraints)], &mut fits);
+        batch.run(&pool, [(source, &mut self.constraints)], &mut fits);
         Ok(fits)
     }
 
@@ -182,7 +183,7 @@ struct Batch<'a> {
     setting: &'a Setting<'a>,
     curves: &'a Curves<'a>,
     options: &'a Options,
-    watch: &'a Watch<'a>,
+    cancellation: &'a Cancellation<'a>,
     m: usize,
 }
 
@@ -190,7 +191,7 @@ impl Batch<'_> {
     /// Fits all curves, on one thread for each copy of the `functions`.
     fn run<'a, 'b: 'a, 'c: 'a>(
         &self,
-        team: &Team,
+        pool: &Pool,
         functions: impl IntoIterator<Item = (&'a mut Source<'b>, &'a mut Stack<'c>)>,
         fits: &mut Fits,
     ) {
@@ -202,10 +203,10 @@ impl Batch<'_> {
             .collect();
         let lanes = seats[0].0.as_ref().map_or(1, Group::lanes);
         let most = if self.options.starts == Starts::Count(1) { 64 } else { 1 };
-        let size = (fits.cost.len() / (8 * team.threads())).clamp(1, most).next_multiple_of(lanes);
+        let size = (fits.cost.len() / (8 * pool.threads())).clamp(1, most).next_multiple_of(lanes);
         let chunks = fits.chunks(size, self.setting.region.n);
-        team.run(
-            self.watch,
+        pool.run(
+            self.cancellation,
             &mut seats,
             chunks,
             |(group, fitter, source, constraints), mut chunk| {
@@ -215,7 +216,7 @@ impl Batch<'_> {
                     let mut alone = |chunk: &mut Chunk<'_>, i: usize, start: Option<Start<'_>>| {
                         fitter.fit_into(self, (source, constraints), start, chunk, i)
                     };
-                    let outcome = self.watch.verdict().and_then(|()| match group {
+                    let outcome = self.cancellation.status().and_then(|()| match group {
                         Some(group) => group.fit_into(self, &mut chunk, places, alone),
                         None => alone(&mut chunk, first, None),
                     });
@@ -226,7 +227,7 @@ impl Batch<'_> {
                             .for_each(|status| *status = reason);
                     }
                 }
-                self.watch.advance(count);
+                self.cancellation.advance(count);
             },
         );
     }

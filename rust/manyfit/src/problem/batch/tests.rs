@@ -1,13 +1,13 @@
-//! The lockstep solve on every instruction set, against the optimality conditions written out.
+//! The solver solve on every instruction set, against the optimality conditions written out.
 
 use std::sync::Arc;
 
-use crate::expr::Flock;
+use crate::expr::CurveLanes;
+use crate::local::{LaneEnding, LaneSolver};
 use crate::options::Options;
 use crate::problem::{Problem, Source};
-use crate::run::Watch;
+use crate::run::Cancellation;
 use crate::simd::Path;
-use crate::sqp::{Lockstep, Verdict};
 use crate::testing::Random;
 
 const ROWS: usize = 37;
@@ -22,25 +22,25 @@ fn decay(random: &mut Random) -> Vec<f64> {
 }
 
 /// The verdict on each curve, and its a, k, their errors and its cost.
-fn solve(path: Path, curves: &[Vec<f64>]) -> Vec<(Verdict, [f64; 5])> {
-    let (x, watch) = (x(), Watch::new(None, None));
+fn solve(path: Path, curves: &[Vec<f64>]) -> Vec<(LaneEnding, [f64; 5])> {
+    let (x, cancellation) = (x(), Cancellation::new(None, None));
     let Problem { setting, source, constraints, .. } =
         &mut Problem::formula("a*exp(-k*x)", &[("x", &x)]).unwrap();
     let Source::Curve(curve) = &*source else { panic!("a formula is compiled") };
-    let flock = Flock::on(path, Arc::clone(curve.tape()), ROWS);
-    let task = setting.task(source, constraints, &setting.region, ROWS, &watch);
-    let mut lockstep = Lockstep::new(&task, &Options::default(), || flock).unwrap();
+    let in_lanes = CurveLanes::on(path, Arc::clone(curve.tape()), ROWS);
+    let task = setting.task(source, constraints, &setting.region, ROWS, &cancellation);
+    let mut solver = LaneSolver::new(&task, &Options::default(), || in_lanes).unwrap();
 
     let lanes = path.lanes();
     for (lane, y) in curves.iter().enumerate() {
-        lockstep.flock.set_columns(lane, [&x[..]].into_iter());
-        lockstep.is_entered[lane] = f64::from(lockstep.flock.set_targets(lane, y, None));
-        (lockstep.p[lane], lockstep.p[lanes + lane]) = (2.0, 1.0);
+        solver.curves.set_columns(lane, [&x[..]].into_iter());
+        solver.is_entered[lane] = f64::from(solver.curves.set_targets(lane, y, None));
+        (solver.p[lane], solver.p[lanes + lane]) = (2.0, 1.0);
     }
-    lockstep.lower.fill(f64::NEG_INFINITY);
-    lockstep.upper.fill(f64::INFINITY);
-    lockstep.solve();
-    let Lockstep { p, stderr, cost, verdicts, .. } = lockstep;
+    solver.lower.fill(f64::NEG_INFINITY);
+    solver.upper.fill(f64::INFINITY);
+    solver.solve();
+    let LaneSolver { p, stderr, cost, verdicts, .. } = solver;
     let result = |i| (verdicts[i], [p[i], p[lanes + i], stderr[i], stderr[lanes + i], cost[i]]);
     (0..curves.len()).map(result).collect()
 }
@@ -53,7 +53,7 @@ fn every_lane_ends_at_its_own_minimum_with_its_own_errors() {
         for (y, (verdict, [a, k, a_error, k_error, cost])) in
             curves.iter().zip(solve(path, &curves))
         {
-            assert_eq!(verdict, Verdict::Solved, "{path:?}");
+            assert_eq!(verdict, LaneEnding::Solved, "{path:?}");
             let rows: Vec<_> = (x().iter().zip(y))
                 .map(|(x, y)| (x, (-k * x).exp(), y))
                 .map(|(x, e, y)| [e, -a * x * e, a * e - y])
@@ -81,7 +81,7 @@ fn most_curves_keep_their_lanes_despite_noise_and_a_poor_start() {
     };
     let curves: Vec<Vec<f64>> = (0..400).map(|_| noisy()).collect();
     let results = curves.chunks(path.lanes()).flat_map(|group| solve(path, group));
-    let solved = results.filter(|result| result.0 == Verdict::Solved).count();
+    let solved = results.filter(|result| result.0 == LaneEnding::Solved).count();
     assert!(solved >= 320, "{solved} of 400");
 }
 
@@ -93,7 +93,7 @@ fn no_neighbour_changes_a_bit_of_a_lane() {
     for path in Path::available() {
         let y = decay(&mut random);
         let alone = solve(path, std::slice::from_ref(&y))[0];
-        assert_eq!(alone.0, Verdict::Solved);
+        assert_eq!(alone.0, LaneEnding::Solved);
         for (neighbour, lane) in
             hopeless.iter().flat_map(|y| (0..path.lanes()).map(move |i| (y, i)))
         {
@@ -101,7 +101,7 @@ fn no_neighbour_changes_a_bit_of_a_lane() {
             curves[lane].clone_from(&y);
             let mut results = solve(path, &curves);
             assert_eq!(results.remove(lane), alone, "{path:?}");
-            assert!(results.iter().all(|result| result.0 != Verdict::Solved), "{path:?}");
+            assert!(results.iter().all(|result| result.0 != LaneEnding::Solved), "{path:?}");
         }
     }
 }

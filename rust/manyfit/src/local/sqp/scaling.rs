@@ -1,0 +1,254 @@
+//! The units in which steps are measured, so that nothing depends on the user's units.
+//!
+//! A step d has length ‖D d‖, in the units of the residuals. Dⱼ is the norm of the Jacobian's
+//! column (Moré 1978), but no less than makes a move across the parameter's whole range count:
+//! a parameter that the residuals hardly feel would otherwise be thrown to infinity.
+
+use crate::linalg::{Size, abs_dot, larger, smaller};
+use crate::objective::Loss;
+use crate::objective::{Point, Task};
+use crate::region::Region;
+
+/// The share of its range that a parameter keeps through a step towards zero.
+pub const MEMORY: f64 = 0.85;
+pub const LEAST_RANGE: f64 = 1e-150;
+/// A move across a parameter's range counts for at least this share of the misfit.
+pub const RANGE_SHARE: f64 = 0.3;
+/// The model is exact in its linear parameters, so they need little restraint.
+const LINEAR_WEIGHT: f64 = 1e-2;
+
+/// How large each parameter has lately been.
+pub struct Ranges(Vec<f64>);
+
+impl std::ops::Deref for Ranges {
+    type Target = [f64];
+    fn deref(&self) -> &[f64] {
+        &self.0
+    }
+}
+
+impl Ranges {
+    pub fn new(n: usize) -> Self {
+        Self(vec![0.0; n])
+    }
+
+    /// A first guess, before there are derivatives to go by.
+    pub fn assume(&mut self, region: &Region, p: &[f64]) {
+        for (j, range) in self.0.iter_mut().enumerate() {
+            *range = Self::capped(if p[j] == 0.0 { 1.0 } else { p[j].abs() }, region, j);
+        }
+    }
+
+    pub fn begin(&mut self, region: &Region, point: &Point, inherited: &[f64]) {
+        for (j, range) in self.0.iter_mut().enumerate() {
+            let own = if let Some(&range) = inherited.get(j) {
+                range
+            } else if point.p[j] == 0.0 {
+                Self::infer(region, point, j)
+            } else {
+                point.p[j].abs()
+            };
+            *range = Self::capped(own, region, j);
+        }
+    }
+
+    /// A parameter at zero takes the size at which it would matter to the residuals or to a constraint.
+    fn infer(region: &Region, point: &Point, j: usize) -> f64 {
+        let in_residuals = point.residual_norm() / point.sensitivity(j).sqrt();
+        let mut sizes = [in_residuals]
+            .into_iter()
+            .chain(Self::in_constraints(region, point, j))
+            .chain([region.width(j)]);
+        sizes.find(|size| size.is_normal()).unwrap_or(1.0)
+    }
+
+    /// The sizes at which parameter `j` would match the terms of each constraint that it is in.
+    fn in_constraints<'a>(
+        region: &'a Region,
+        point: &'a Point,
+        j: usize,
+    ) -> impl Iterator<Item = f64> + 'a {
+        let rows =
+            region.rows.chunks_exact(region.n).map(|row| (row, crate::linalg::dot(row, &point.p)));
+        let normals = point.normals.chunks_exact(region.n).zip(point.c.iter().copied());
+        let sizes = rows.chain(normals).zip(region.n..).map(move |((normal, value), index)| {
+            (abs_dot(normal, &point.p) + region.violation(index, value)) / normal[j].abs()
+        });
+        sizes.filter(|size| size.is_normal())
+    }
+
+    /// Corrects ranges that are far out of keeping with the terms at `point`, and says whether any was.
+    ///
+    /// Ranges remember the start. One that is much too large would excuse a violation, and one much too
+    /// small would hide a way along a constraint.
+    pub fn review(&mut self, region: &Region, point: &Point) -> bool {
+        const LEEWAY: f64 = 1e3;
+        let column = |j: usize| point.sensitivity(j).sqrt();
+        let terms = point.residual_norm()
+            + (0..region.n).map(|j| column(j) * point.p[j].abs()).sum::<f64>();
+        let mut is_changed = false;
+        for (j, range) in self.0.iter_mut().enumerate().filter(|(j, _)| !region.is_pinned(*j)) {
+            let sizes = || Self::in_constraints(region, point, j);
+            let in_residuals = Some(terms / column(j)).filter(|size| size.is_normal());
+            let most =
+                sizes().chain(in_residuals).reduce(f64::max).filter(|most| *range > LEEWAY * most);
+            let least =
+                sizes().reduce(f64::min).map(|size| size.min(point.residual_norm() / column(j)));
+            if let Some(size) =
+                most.or(least.filter(|least| LEEWAY * *range < least.min(region.width(j))))
+            {
+                (*range, is_changed) = (Self::capped(size, region, j), true);
+            }
+        }
+        is_changed
+    }
+
+    fn capped(range: f64, region: &Region, j: usize) -> f64 {
+        if region.is_pinned(j) { range } else { range.min(region.width(j)).max(LEAST_RANGE) }
+    }
+
+    /// Follows an accepted step. The memory lets a parameter pass through zero.
+    #[inline(always)]
+    pub fn follow(&mut self, size: impl Size, region: &Region, from: &[f64], to: &[f64]) {
+        let n = size.get();
+        let (from, to, lower, upper) =
+            (&from[..n], &to[..n], &region.lower[..n], &region.upper[..n]);
+        for (j, range) in self.0[..n].iter_mut().enumerate() {
+            let followed = larger(
+                smaller(larger(to[j].abs(), MEMORY * *range), upper[j] - lower[j]),
+                LEAST_RANGE,
+            );
+            *range = if to[j] == from[j] { *range } else { followed };
+        }
+    }
+
+    /// Follows a rejected step: a range that was used and failed is too large.
+    pub fn distrust(&mut self, p: &[f64], step: &[f64]) {
+        for ((range, p), step) in self.0.iter_mut().zip(p).zip(step) {
+            if step.abs() > 0.1 * *range {
+                *range = (0.3 * *range).max(p.abs().min(*range));
+            }
+        }
+    }
+}
+
+/// The least Dⱼ: that at which a move across `range` is felt beside a change of `size` in the residuals.
+#[inline(always)]
+fn least_scale(size: f64, range: f64, weight: f64) -> f64 {
+    RANGE_SHARE * weight * size / range
+}
+
+/// The scales of one point.
+pub struct Scaling {
+    /// 1 / Dⱼ, or zero for a pinned parameter.
+    pub inverse: Vec<f64>,
+    /// The weight of each scaled variable's square in the trust region.
+    pub weights: Vec<f64>,
+    /// The length of a step that changes the fit entirely.
+    pub unit: f64,
+    /// The rounding error in ‖r‖.
+    pub noise: f64,
+    /// The further error from terms so large that they excuse nothing.
+    pub blur: f64,
+    /// How many times larger than the data the parameters' terms are; zero without data.
+    pub cancellation: f64,
+    /// Whether each parameter is in a nonlinear constraint.
+    is_constrained: Vec<bool>,
+}
+
+impl Scaling {
+    pub fn new(n: usize) -> Self {
+        Self {
+            inverse: vec![0.0; n],
+            weights: vec![1.0; n],
+            unit: 1.0,
+            noise: 0.0,
+            blur: 0.0,
+            cancellation: 0.0,
+            is_constrained: vec![false; n],
+        }
+    }
+
+    pub fn update(
+        &mut self,
+        size: impl Size,
+        task: &Task<'_>,
+        point: &Point,
+        ranges: &[f64],
+        precision: f64,
+    ) {
+        let n = size.get();
+        self.weigh(task);
+        let (p, gram, ranges) = (&point.p[..n], &point.gram[..n * (n + 1)], &ranges[..n]);
+        let (lower, upper) = (&task.region.lower[..n], &task.region.upper[..n]);
+        let (inverse, weights) = (&mut self.inverse[..n], &self.weights[..n]);
+        let is_constrained = &mut self.is_constrained[..n];
+        is_constrained.fill(false);
+        for normal in point.normals.chunks_exact(n) {
+            is_constrained.iter_mut().zip(normal).for_each(|(is, &entry)| *is |= entry != 0.0);
+        }
+        let (residual_norm, mut terms, mut reach) = (point.residual_norm(), 0.0, 0.0f64);
+        let mut least_reach = f64::INFINITY;
+        self.unit = residual_norm;
+        for (j, &range) in ranges.iter().enumerate() {
+            let column = if lower[j] == upper[j] { 0.0 } else { gram[j * (n + 2)].sqrt() };
+            inverse[j] = column;
+            terms += column * p[j].abs();
+            reach = larger(column * range, reach);
+            least_reach =
+                if column > 0.0 { smaller(column * range, least_reach) } else { least_reach };
+            // The constraints' curvature matters however small the residuals become.
+            if is_constrained[j] {
+                self.unit = larger(column * range, self.unit);
+            }
+        }
+        // Terms that cancel by more than half the digits do not excuse a poor fit.
+        let data = task.residuals.data_norm();
+        let excused = if data > 0.0 { terms.min(1e8 * data) } else { terms };
+        self.cancellation = if data > 0.0 { terms / data } else { 0.0 };
+        self.blur = f64::EPSILON * (terms - excused);
+        // With no data, all terms may go to zero, and then only the ranges give a scale. They may be
+        // long out of date, and so excuse no residual that those terms could not make up.
+        let has_no_scale = data == 0.0 && least_reach.is_finite();
+        let floor = if has_no_scale { (1e-24 * least_reach).min(terms) } else { 0.0 };
+        self.noise = precision * (data + residual_norm) + f64::EPSILON * excused + floor;
+        if self.unit <= self.noise {
+            self.unit = if reach > 0.0 { reach } else { 1.0 };
+        }
+
+        for (j, &range) in ranges.iter().enumerate() {
+            let felt = if is_constrained[j] || residual_norm <= self.noise {
+                self.unit
+            } else {
+                residual_norm
+            };
+            let scale = larger(inverse[j], larger(least_scale(felt, range, weights[j]), 1e-300));
+            inverse[j] = if lower[j] == upper[j] { 0.0 } else { 1.0 / scale };
+        }
+    }
+
+    /// Sets the weights, which depend on the task alone.
+    #[inline]
+    pub fn weigh(&mut self, task: &Task<'_>) {
+        self.weights.fill(1.0);
+        if task.loss.0 == Loss::Linear {
+            task.linear.iter().for_each(|&j| self.weights[j] = LINEAR_WEIGHT);
+        }
+    }
+
+    /// Lets the linear parameters go where they will, as variable projection would.
+    pub fn release_linear(&mut self) {
+        self.weights.iter_mut().filter(|weight| **weight < 1.0).for_each(|weight| *weight = 1e-8);
+    }
+
+    /// The trust-region length of a step given in the parameters' own units.
+    #[inline]
+    pub fn length(&self, step: &[f64]) -> f64 {
+        let terms = step
+            .iter()
+            .zip(&self.inverse)
+            .zip(&self.weights)
+            .filter(|((_, inverse), _)| **inverse > 0.0);
+        terms.map(|((step, inverse), weight)| weight * (step / inverse).powi(2)).sum::<f64>().sqrt()
+    }
+}
