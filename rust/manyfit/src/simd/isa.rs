@@ -78,7 +78,9 @@ impl Isa for pulp::aarch64::Neon {}
 
 #[cfg(target_arch = "x86_64")]
 mod x86 {
-    use pulp::x86::{V3, V4};
+    use pulp::x86::V3;
+    #[cfg(feature = "avx512")]
+    use pulp::x86::V4;
     use pulp::{Simd, cast};
 
     use super::Isa;
@@ -108,6 +110,7 @@ mod x86 {
         }
     }
 
+    #[cfg(feature = "avx512")]
     impl Isa for V4 {
         #[inline(always)]
         fn any(self, mask: Self::m64s) -> bool {
@@ -151,7 +154,7 @@ pub trait Kernel {
 /// An instruction set that this processor has.
 #[derive(Clone, Copy, Debug)]
 pub enum Path {
-    #[cfg(target_arch = "x86_64")]
+    #[cfg(all(target_arch = "x86_64", feature = "avx512"))]
     Avx512(pulp::x86::V4),
     #[cfg(target_arch = "x86_64")]
     Avx2(pulp::x86::V3),
@@ -167,7 +170,7 @@ impl Path {
     /// Every path that this processor can run, fastest first.
     pub fn available() -> impl Iterator<Item = Self> {
         let paths = [
-            #[cfg(target_arch = "x86_64")]
+            #[cfg(all(target_arch = "x86_64", feature = "avx512"))]
             pulp::x86::V4::try_new().map(Self::Avx512),
             #[cfg(target_arch = "x86_64")]
             pulp::x86::V3::try_new().map(Self::Avx2),
@@ -188,7 +191,7 @@ impl Path {
     /// The number of floats in a vector.
     pub fn lanes(self) -> usize {
         match self {
-            #[cfg(target_arch = "x86_64")]
+            #[cfg(all(target_arch = "x86_64", feature = "avx512"))]
             Self::Avx512(_) => 8,
             #[cfg(target_arch = "x86_64")]
             Self::Avx2(_) => 4,
@@ -215,7 +218,7 @@ impl Path {
             on(isa, kernel);
         }
         match self {
-            #[cfg(target_arch = "x86_64")]
+            #[cfg(all(target_arch = "x86_64", feature = "avx512"))]
             Self::Avx512(isa) => on(isa, kernel),
             #[cfg(target_arch = "x86_64")]
             Self::Avx2(isa) => on(isa, kernel),
