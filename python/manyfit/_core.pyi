@@ -5,7 +5,7 @@ import numpy as np
 from numpy.typing import NDArray
 from typing_extensions import Self
 
-from ._printing import Printer
+from ._run.printing import Printer
 from ._spec import Array, CurvesSpec, FunctionSpec, ParametersSpec, ProblemSpec
 from .nag._run import Run
 

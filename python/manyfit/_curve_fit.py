@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from . import _constraints, _parameters, _settings
-from ._arrays import real_number
-from ._callbacks import Function
+from ._compile import constraints as _constraints
+from ._compile.callbacks import Function
 from ._fit import fit_data, read_data
+from ._inputs import parameters as _parameters
+from ._inputs import settings as _settings
+from ._inputs.arrays import real_number
 from ._model import Model, resolve
 from ._result import Fit
-from ._solve import check_loss
+from ._run.solve import check_loss
 from ._spec import Array, ParametersSpec
 from ._status import FitWarning, Status, warn
 

@@ -8,12 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from . import _compile, _constraints, _core, _data, _parameters, _settings
-from ._arrays import Mask
-from ._callbacks import Function, OnData, Values
+from . import _compile, _core
+from ._compile import constraints as _constraints
+from ._compile.callbacks import Function, OnData, Values
+from ._inputs import data as _data
+from ._inputs import parameters as _parameters
+from ._inputs import settings as _settings
+from ._inputs.arrays import Mask
 from ._model import Model, check_names, resolve
 from ._result import Fit, Points
-from ._solve import check_loss, solve
+from ._run.solve import check_loss, solve
 from ._spec import Array, FunctionSpec, ParametersSpec, ProblemSpec
 from ._status import warn
 

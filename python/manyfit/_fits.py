@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import _pickling
-from ._chunks import Layout, Results
-from ._curves import Curves
-from ._executor import aligned
+from ._batch.chunks import Layout, Results
+from ._batch.curves import Curves
+from ._batch.request import Request
 from ._model import restore_model
-from ._request import Request
 from ._result import Fit, Points
+from ._run.executor import aligned
 from ._spec import Array, ParametersSpec
 from ._status import Status, optional, warn
 
@@ -198,13 +198,13 @@ class Fits:
 
     def summary(self) -> str:
         """The counts by status, and the spread of each parameter."""
-        from ._report import as_text, describe_fits
+        from ._present.report import as_text, describe_fits
 
         return as_text(describe_fits(self))
 
     def plot(self, names: str | Sequence[str] | None = None) -> Figure:
         """Draws parameters as maps if the curves form an image, and otherwise as histograms."""
-        from ._plot import plot_fits
+        from ._present.plot import plot_fits
 
         return plot_fits(self, [names] if isinstance(names, str) else list(names or self.names))
 
@@ -216,7 +216,7 @@ class Fits:
         return f"<Fits of shape {self.shape}: {counts or 'no curves'}>"
 
     def _repr_html_(self) -> str:
-        from ._report import as_html, describe_fits
+        from ._present.report import as_html, describe_fits
 
         return as_html(describe_fits(self))
 

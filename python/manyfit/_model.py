@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from . import _compile, _core, _pickling, _trace
-from ._arrays import keys_of, real_array, real_number
-from ._callbacks import Function, OnData
-from ._data import Data, convert_argument, formula_inputs, variables_of
+from ._compile.callbacks import Function, OnData
+from ._inputs.arrays import keys_of, real_array, real_number
+from ._inputs.data import Data, convert_argument, formula_inputs, variables_of
 from ._spec import Array, FunctionSpec, ParametersSpec
 
 _UNUSED = np.zeros(1)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from . import _pickling
-from ._data import Data, is_named
+from ._inputs.data import Data, is_named
 from ._model import Model, restore_model
 from ._spec import Array
 from ._status import Status
@@ -140,7 +140,7 @@ class Fit:
 
     def summary(self) -> str:
         """A compact report."""
-        from ._report import as_text, describe_fit
+        from ._present.report import as_text, describe_fit
 
         return as_text(describe_fit(self))
 
@@ -151,7 +151,7 @@ class Fit:
         Data in several variables are drawn against their fitted values, with no band or rivals.
         Given `ax`, draws the first panel alone, there. Needs Matplotlib.
         """
-        from ._plot import plot_fit
+        from ._present.plot import plot_fit
 
         return plot_fit(self, minima, starts, ax)
 
@@ -163,7 +163,7 @@ class Fit:
         return f"<Fit {self.status}: {values}; cost {self.cost:.6g}>"
 
     def _repr_html_(self) -> str:
-        from ._report import as_html, describe_fit
+        from ._present.report import as_html, describe_fit
 
         return as_html(describe_fit(self))
 

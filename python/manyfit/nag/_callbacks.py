@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checking import DerivativeCheck
+from .._run.checking import DerivativeCheck
 from ._arguments import vector
 from ._errors import NagValueError, UserCallbackTerminate
 from ._result import Floats

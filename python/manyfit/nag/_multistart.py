@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .. import _core
 from .._options import Sizes
-from .._printing import Outputs
+from .._run.printing import Outputs
 from . import _arguments
 from ._comm import check_stream, options_in
 from ._errors import (

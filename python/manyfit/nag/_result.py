@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._options import Sizes
-from .._printing import Ending
+from .._run.printing import Ending
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]

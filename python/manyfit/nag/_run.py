@@ -8,8 +8,8 @@ from enum import IntEnum
 from functools import partial
 from typing import Any
 
-from .._checking import DerivativeCheck
-from .._printing import Ending, Outputs, Printer, vector, write
+from .._run.checking import DerivativeCheck
+from .._run.printing import Ending, Outputs, Printer, vector, write
 from ._arguments import Limits
 from ._callbacks import Constraints, LocalSolve, Objective
 from ._errors import NagValueError

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import warnings
 
-from ._status import optional
+from .._status import optional
 
 
 class Progress(contextlib.AbstractContextManager["Progress"]):

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import _compile, _core
-from ._checking import DerivativeCheck, Part
-from ._options import OptionStore, OptionWarning, Sizes
-from ._printing import Outputs, Printer, vector, write
-from ._result import Fit
-from ._settings import Settings
-from ._spec import Array, FunctionSpec, ParametersSpec, ProblemSpec
-from ._status import warn
+from .. import _compile, _core
+from .._inputs.settings import Settings
+from .._options import OptionStore, OptionWarning, Sizes
+from .._result import Fit
+from .._spec import Array, FunctionSpec, ParametersSpec, ProblemSpec
+from .._status import warn
+from .checking import DerivativeCheck, Part
+from .printing import Outputs, Printer, vector, write
 
 
 class _Checked(NamedTuple):

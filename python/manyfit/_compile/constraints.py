@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from . import _compile
-from ._arrays import real_array
-from ._callbacks import WithArguments
-from ._spec import Array, FunctionSpec, Limit, ParametersSpec
-from ._status import warn
+from .._inputs.arrays import real_array
+from .._spec import Array, FunctionSpec, Limit, ParametersSpec
+from .._status import warn
+from . import functions as _compile
+from .callbacks import WithArguments
 
 Limited = tuple[FunctionSpec, list[Limit]]
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._spec import Array
+from .._spec import Array
 
 Mask = NDArray[np.bool_]
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._arrays import FLOAT, Mask, as_vector, first_fault, keys_of, mask_of, real_array
-from ._spec import Array
+from .._spec import Array
+from .arrays import FLOAT, Mask, as_vector, first_fault, keys_of, mask_of, real_array
 
 
 class Data(NamedTuple):

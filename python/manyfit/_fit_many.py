@@ -10,14 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from . import _compile, _constraints, _data, _dispatch, _parameters, _settings
-from ._callbacks import Function
-from ._chunks import Batch, Results
+from . import _compile
+from ._batch import dispatch as _dispatch
+from ._batch.chunks import Batch, Results
+from ._batch.request import Reader, Request
+from ._compile import constraints as _constraints
+from ._compile.callbacks import Function
 from ._fits import Fits
+from ._inputs import data as _data
+from ._inputs import parameters as _parameters
+from ._inputs import settings as _settings
 from ._model import Model, resolve
-from ._progress import Progress
-from ._request import Reader, Request
-from ._solve import backend_of, carrying, check_defined, check_loss, is_faithful
+from ._run.progress import Progress
+from ._run.solve import backend_of, carrying, check_defined, check_loss, is_faithful
 from ._status import Status, warn
 
 # The number of answers at which a traced model is checked against its function.

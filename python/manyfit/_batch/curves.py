@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._arrays import Mask, check_real, real_array
-from ._data import broadcasts
-from ._spec import Array
+from .._inputs.arrays import Mask, check_real, real_array
+from .._inputs.data import broadcasts
+from .._spec import Array
 
 #: What an array is for, such as ``("y", 0)``, ``("x", column)`` or ``("lower", parameter)``.
 Role = tuple[str, int]

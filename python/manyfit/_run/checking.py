@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
-from ._printing import Printer, vector
+from .printing import Printer, vector
 
 Part = Literal["objective", "constraint"]
 #: The columns to check one by one (None: the cheap test), and where (None: where the solve begins).

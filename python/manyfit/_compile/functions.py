@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from . import _core, _trace
-from ._arrays import Mask, real_array
-from ._callbacks import Function, Jacobian, OnData, Values, is_math_error
-from ._data import Data
-from ._spec import Array, FunctionSpec, ParametersSpec
+from .. import _core, _trace
+from .._inputs.arrays import Mask, real_array
+from .._inputs.data import Data
+from .._spec import Array, FunctionSpec, ParametersSpec
+from .callbacks import Function, Jacobian, OnData, Values, is_math_error
 
 _GOLDEN = 0.6180339887498949
 

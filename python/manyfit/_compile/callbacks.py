@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import FLOAT, Mask, real_array
-from ._spec import Array
+from .._inputs.arrays import FLOAT, Mask, real_array
+from .._spec import Array
 
 Function = Callable[..., Any]
 

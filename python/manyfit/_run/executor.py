@@ -13,10 +13,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from . import _core
-from ._settings import Settings
-from ._spec import Array, ProblemSpec
-from ._status import Status
+from .. import _core
+from .._inputs.settings import Settings
+from .._spec import Array, ProblemSpec
+from .._status import Status
 
 Key = TypeVar("Key")
 Result = TypeVar("Result")

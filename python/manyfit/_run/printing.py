@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple, TextIO
 
-from ._status import Status
+from .._status import Status
 
 _STATES = ("FR", "LL", "UL", "EQ")
 _BLOCKS = (("Varbl", "V"), ("L Con", "L"), ("N Con", "N"))

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ._status import Status, counted
+from .._status import Status, counted
 
 if TYPE_CHECKING:
-    from ._fits import Fits
-    from ._result import Fit
+    from .._fits import Fits
+    from .._result import Fit
 
 _STRONG_CORRELATION = 0.9
 # The most correlations, and parameters in the table of minima, to show.

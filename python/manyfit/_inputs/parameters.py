@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._arrays import real_array, real_number
-from ._status import counted
+from .._status import counted
+from .arrays import real_array, real_number
 
 _PLAIN_NUMBERS = {float, int, np.float64}
 

@@ -9,19 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from . import _compile, _constraints, _core, _data, _trace
-from ._arrays import keys_of, real_array
-from ._callbacks import Function, OnData, Values
-from ._chunks import LIMITS, Afresh, Batch, Layout, arguments_of, parameters_for
-from ._curves import SIGMA, Curves, Role, Y, as_held, spread
-from ._executor import deadline_of
-from ._fit import curve_problem, fit_data
-from ._model import Model
-from ._parameters import Parameters
-from ._result import Fit
-from ._settings import Settings
-from ._spec import Array, FunctionSpec, ParametersSpec, ProblemSpec
-from ._steering import Steering
+from .. import _compile, _core, _trace
+from .._compile import constraints as _constraints
+from .._compile.callbacks import Function, OnData, Values
+from .._fit import curve_problem, fit_data
+from .._inputs import data as _data
+from .._inputs.arrays import keys_of, real_array
+from .._inputs.parameters import Parameters
+from .._inputs.settings import Settings
+from .._model import Model
+from .._result import Fit
+from .._run.executor import deadline_of
+from .._run.steering import Steering
+from .._spec import Array, FunctionSpec, ParametersSpec, ProblemSpec
+from .chunks import LIMITS, Afresh, Batch, Layout, arguments_of, parameters_for
+from .curves import SIGMA, Curves, Role, Y, as_held, spread
 
 _NO_LIMIT = {"lower": -np.inf, "upper": np.inf, "guess": np.nan}
 

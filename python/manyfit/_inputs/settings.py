@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import real_array, real_number
-from ._options import OptionStore
+from .._options import OptionStore
+from .arrays import real_array, real_number
 
 Settings = dict[str, Any]
 

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-from ._chunks import Batch, Report, Results
-from ._curves import Curves, Role, Y, is_dask
-from ._executor import GRACE, Pool, is_dask_client
+from .._run.executor import GRACE, Pool, is_dask_client
+from .chunks import Batch, Report, Results
+from .curves import Curves, Role, Y, is_dask
 
 # A task should last about this many seconds: long beside its overhead, and short to wait for.
 _TASK_TIME = 0.25

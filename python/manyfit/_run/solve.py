@@ -5,16 +5,16 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from . import _compile, _core
-from ._arrays import real_number
-from ._executor import Delegate
-from ._printing import Printer
-from ._progress import Progress
-from ._result import Fit, minima_of
-from ._settings import Settings
-from ._spec import Array, FunctionSpec, ParametersSpec, ProblemSpec
-from ._status import Status
-from ._steering import Steering
+from .. import _compile, _core
+from .._inputs.arrays import real_number
+from .._inputs.settings import Settings
+from .._result import Fit, minima_of
+from .._spec import Array, FunctionSpec, ParametersSpec, ProblemSpec
+from .._status import Status
+from .executor import Delegate
+from .printing import Printer
+from .progress import Progress
+from .steering import Steering
 
 
 def check_loss(loss: Any, f_scale: Any) -> tuple[str, float]:

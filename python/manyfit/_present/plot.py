@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._model import Model
-from ._result import Fit, Points
-from ._spec import Array
-from ._status import optional
+from .._model import Model
+from .._result import Fit, Points
+from .._spec import Array
+from .._status import optional
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ._fits import Fits
+    from .._fits import Fits
 
 _DATA, _FIT = "0.25", "C0"
 _MOST_RIVALS = 5

@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from . import _compile, _core, _data
-from ._callbacks import Function
-from ._curves import SIGMA, Curves, Y, as_floats
-from ._executor import aligned, until
-from ._settings import Settings
-from ._solve import is_faithful
-from ._spec import Array, CurvesSpec, ParametersSpec, ProblemSpec
-from ._status import Status
+from .. import _compile, _core
+from .._compile.callbacks import Function
+from .._inputs import data as _data
+from .._inputs.settings import Settings
+from .._run.executor import aligned, until
+from .._run.solve import is_faithful
+from .._spec import Array, CurvesSpec, ParametersSpec, ProblemSpec
+from .._status import Status
+from .curves import SIGMA, Curves, Y, as_floats
 
 Report = Callable[[int], object]
 

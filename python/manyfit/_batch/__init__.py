@@ -1,0 +1,1 @@
+"""Slices a batch into chunks, and decides where each is fitted."""

@@ -1,0 +1,13 @@
+"""Turns users' functions into programs where it can, and into callbacks where not."""
+
+from .functions import agrees, check_keywords, curve, refuse, trial_points, undefined_rows, vector
+
+__all__ = [
+    "agrees",
+    "check_keywords",
+    "curve",
+    "refuse",
+    "trial_points",
+    "undefined_rows",
+    "vector",
+]

@@ -1,0 +1,1 @@
+"""Runs one search: here or on an executor, with progress, printing and checks."""
