@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from . import _compile
 from ._compile import constraints as _constraints
 from ._compile.callbacks import Function
-from ._fit import fit_data, read_data
 from ._inputs import parameters as _parameters
 from ._inputs import settings as _settings
 from ._inputs.arrays import real_number
 from ._model import Model, resolve
 from ._result import Fit
-from ._run.solve import check_loss
+from ._run.setup import Setup, check_loss
 from ._spec import Array, ParametersSpec
 from ._status import FitWarning, Status, warn
 
@@ -103,28 +103,16 @@ def curve_fit(
         settings["function_precision"] = max(precision, sys.float_info.epsilon)
     policy = "raise" if nan_policy is None or check_finite else nan_policy
     constraints = _constraints.listed(given["constraints"])
-    data = read_data(model, xdata, ydata, sigma, policy, parameters, constraints)
+    jac, loss = _jacobian(jac, given["col_deriv"]), check_loss(given["loss"], given["f_scale"])
+    _compile.check_keywords(given["compile"], jac)
+    setup = Setup(model, parameters, constraints, loss, jac, given["compile"])
+    data = setup.read(xdata, ydata, sigma, policy)
     data = data._replace(x=_in_given_form(data.x, xdata))
-
-    def run(parameters: ParametersSpec, settings: _settings.Settings) -> Fit:
-        return fit_data(
-            model,
-            data,
-            parameters,
-            constraints,
-            check_loss(given["loss"], given["f_scale"]),
-            _jacobian(jac, given["col_deriv"]),
-            given["compile"],
-            settings,
-            given["executor"],
-            given["progress"],
-        )
-
-    fit = run(parameters, settings)
+    fit = setup.fit(data, settings, given["executor"], given["progress"])
     rivals = [minimum for minimum in fit.minima if minimum.status is Status.CONVERGED]
     if not fit.success and rivals:
         warn(f"A local minimum is returned, though lower costs were seen. {fit.message}")
-        fit = run(parameters, settings | {"start_points": rivals[0].values})
+        fit = setup.fit(data, settings | {"start_points": rivals[0].values})
     if not fit.success:
         limit_note = f" (maxfev = {limit})" if fit.status is Status.EVALUATION_LIMIT else ""
         raise RuntimeError(f"Optimal parameters not found{limit_note}: {fit.message}")

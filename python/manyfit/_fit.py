@@ -10,14 +10,14 @@ import numpy as np
 
 from . import _compile, _core
 from ._compile import constraints as _constraints
-from ._compile.callbacks import Function, OnData, Values
+from ._compile.callbacks import Function
 from ._inputs import data as _data
 from ._inputs import parameters as _parameters
 from ._inputs import settings as _settings
-from ._inputs.arrays import Mask
 from ._model import Model, check_names, resolve
-from ._result import Fit, Points
-from ._run.solve import check_loss, solve
+from ._result import Fit
+from ._run.setup import Setup, check_loss
+from ._run.solve import Search
 from ._spec import Array, FunctionSpec, ParametersSpec, ProblemSpec
 from ._status import warn
 
@@ -86,82 +86,12 @@ def fit(
         len(model.names), starts, keep, seed, threads, time_limit, absolute_sigma, options
     )
     parameters = ParametersSpec(model.names, *_parameters.read(model.names, bounds, fixed, p0))
-    constraints = _constraints.listed(constraints)
-    data = read_data(model, x, y, sigma, nan_policy, parameters, constraints)
-    robustness = check_loss(loss, f_scale)
-    result = fit_data(
-        model, data, parameters, constraints, robustness, jac, compile, settings, executor, progress
-    )
-    return _announce(result)
-
-
-def read_data(
-    model: Model,
-    x: Any,
-    y: Any,
-    sigma: Any,
-    nan_policy: str,
-    parameters: ParametersSpec,
-    constraints: list[Any],
-) -> _data.Data:
-    function = model._function
-    if function is None:
-        return _data.prepare(x, y, sigma, nan_policy, model._used)
-
-    def undefined_rows(x: Any, shape: tuple[int, ...]) -> Mask | None:
-        with np.errstate(all="ignore"):
-            region, _ = _constraints.read(constraints, parameters, False)
-            return _compile.undefined_rows(Values("the model", OnData(function, x), shape), region)
-
-    return _data.prepare(x, y, sigma, nan_policy, None, undefined_rows)
-
-
-def fit_data(
-    model: Model,
-    data: _data.Data,
-    parameters: ParametersSpec,
-    constraints: Any,
-    robustness: tuple[str, float],
-    jac: Function | None,
-    compile: bool | None,
-    settings: _settings.Settings,
-    executor: Any = None,
-    progress: bool = False,
-) -> Fit:
-    """`fit`, for arguments that have been read."""
-    with np.errstate(all="ignore"):
-        problem = curve_problem(model, data, parameters, constraints, robustness, jac, compile)
-        points = Points.of(data, "absolute_sigma" in settings)
-        hints = list(data.variables.values())
-        return solve(
-            problem,
-            data.y,
-            settings,
-            compile,
-            executor,
-            progress,
-            hints,
-            _model=model,
-            _points=points,
-        )
-
-
-def curve_problem(
-    model: Model,
-    data: _data.Data,
-    parameters: ParametersSpec,
-    constraints: Any,
-    robustness: tuple[str, float],
-    jac: Function | None,
-    compile: bool | None,
-) -> ProblemSpec:
     _compile.check_keywords(compile, jac)
-    parameters, nonlinear = _constraints.read(constraints, parameters, compile)
-    if model._function is None:
-        function = model._bind(data.variables, len(data.y))
-    else:
-        function = _compile.curve(model._function, jac, data, parameters, compile)
-    return ProblemSpec(parameters, function, nonlinear, data.sigma, data.correlation, *robustness)
+    setup = Setup(
+        model, parameters, _constraints.listed(constraints), check_loss(loss, f_scale), jac, compile
+    )
+    data = setup.read(x, y, sigma, nan_policy)
+    return _announce(setup.fit(data, settings, executor, progress))
 
 
 def least_squares(
@@ -203,24 +133,26 @@ def least_squares(
     if callable(residuals):
         listed = listed or _vector_names(p0, bounds, fixed, starts)
     else:
-        function, listed = _system(residuals, listed, constraints)
+        system, listed = _system(residuals, listed, constraints)
     settings = _settings.read(
         len(listed), starts, keep, seed, threads, time_limit, absolute_sigma, options
     )
     parameters = ParametersSpec(listed, *_parameters.read(listed, bounds, fixed, p0))
-    with np.errstate(all="ignore"):
-        parameters, nonlinear = _constraints.read(constraints, parameters, compile)
+    robustness = check_loss(loss, f_scale)
+
+    def pose(compile: bool | None) -> ProblemSpec:
+        region, nonlinear = _constraints.read(constraints, parameters, compile)
         if callable(residuals):
             rows = len(sigma) if np.ndim(sigma) else 1
-            function = _compile.vector("residuals", residuals, jac, parameters, compile, rows)
+            function = _compile.vector("residuals", residuals, jac, region, compile, rows)
+        else:
+            function = system
         if function.rows == 0:
             raise ValueError("residuals is empty: give at least one")
         noise = _data.prepare({}, np.zeros(function.rows), sigma, "raise", ())
-        robustness = check_loss(loss, f_scale)
-        problem = ProblemSpec(
-            parameters, function, nonlinear, noise.sigma, noise.correlation, *robustness
-        )
-        return _announce(solve(problem, None, settings, compile, executor, progress))
+        return ProblemSpec(region, function, nonlinear, noise.sigma, noise.correlation, *robustness)
+
+    return _announce(Search(None, None, settings, executor, progress).solve(pose, compile))
 
 
 def _system(

@@ -6,6 +6,7 @@ import contextlib
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,10 @@ from ._inputs import data as _data
 from ._inputs import parameters as _parameters
 from ._inputs import settings as _settings
 from ._model import Model, resolve
+from ._run.executor import deadline_of
 from ._run.progress import Progress
-from ._run.solve import backend_of, carrying, check_defined, check_loss, is_faithful
+from ._run.setup import Setup, check_loss
+from ._run.solve import backend_of, carrying, check_defined
 from ._status import Status, warn
 
 # The number of answers at which a traced model is checked against its function.
@@ -70,39 +73,34 @@ def fit_many(
     _compile.check_keywords(compile, jac)
     reader = Reader(y, _data.check_nan_policy(nan_policy))
     entries = _parameters.read(names, bounds, fixed, p0, batch=True)
-    request = Request(
-        x=reader.x(x, model),
-        sigma=reader.sigma(sigma),
-        parameters=reader.parameters(names, entries),
-        curves=reader.curves(),
-        model=model,
-        constraints=_constraints.listed(constraints),
-        robustness=check_loss(loss, f_scale),
-        jac=jac,
-        compile=compile,
-        omit_nan=reader.omit_nan,
-        settings=_settings.read(
-            len(names), starts, keep, seed, threads, time_limit, absolute_sigma, options
-        ),
+    x, sigma, parameters = (
+        reader.x(x, model),
+        reader.sigma(sigma),
+        reader.parameters(names, entries),
     )
+    setup = Setup(
+        model, parameters, _constraints.listed(constraints), check_loss(loss, f_scale), jac, compile
+    )
+    settings = _settings.read(
+        len(names), starts, keep, seed, threads, time_limit, absolute_sigma, options
+    )
+    request = Request(setup, reader.curves(), x, sigma, reader.omit_nan, settings)
     with np.errstate(all="ignore"):
-        batch = request.batch()
-        fits, is_trusted = _run(request, batch, executor, progress)
-        if not is_trusted:
-            _compile.refuse("the model", "at an answer its trace gives other values", compile)
-            request = replace(request, compile=False)
-            plain = replace(request.batch(), deadline=batch.deadline)
-            fits, _ = _run(request, plain, executor, progress)
-        if batch.layout is None and fits.status.size and (fits.status == Status.NOT_FINITE).all():
-            check_defined(batch.problem.model, request.parameters_of(0))
+        fits = _compile.checked(
+            partial(_run, request, deadline_of(settings), executor, progress), compile
+        )
     if failed := {status: k for status, k in fits.counts.items() if status is not Status.CONVERGED}:
         reasons = ", ".join(f"{k} {status}" for status, k in failed.items())
         warn(f"{sum(failed.values())} of {fits.status.size} curves have no solution: {reasons}")
     return fits
 
 
-def _run(request: Request, batch: Batch, executor: Any, progress: bool) -> tuple[Fits, bool]:
+def _run(
+    request: Request, deadline: float, executor: Any, progress: bool, compile: bool | None
+) -> tuple[Fits, bool]:
     """The results, and whether the programs that gave them hold at the answers."""
+    request = replace(request, setup=request.setup._replace(compile=compile))
+    batch = request.batch(compile, deadline)
     curves, names = request.curves, request.model.names
     results = Results.pending(curves.shape, len(names))
     fits = Fits(names, results, backend_of(batch.problem), request)
@@ -111,6 +109,8 @@ def _run(request: Request, batch: Batch, executor: Any, progress: bool) -> tuple
             _dispatch.run(batch, curves, results, executor, bar.show if bar else None)
         if time.time() >= batch.deadline:
             results.status[results.status == Status.INTERRUPTED] = Status.TIME_LIMIT
+        if batch.layout is None and curves.count and (results.status == Status.NOT_FINITE).all():
+            check_defined(batch.problem.model, batch.problem.parameters)
         return fits, _is_faithful(request, batch, results.flat())
     except KeyboardInterrupt as interrupt:
         carrying(interrupt, fits)
@@ -127,7 +127,7 @@ def _is_faithful(request: Request, batch: Batch, results: Results) -> bool:
     for column in results.values.T[:_CHECKS]:
         chosen += [int(np.nanargmin(column)), int(np.nanargmax(column))]
     return all(
-        is_faithful(batch.problem, results.values[k])
+        _compile.is_faithful(batch.problem, results.values[k])
         and (not has_own_x or request.agrees_on(batch.problem.model, k, results.values[k]))
         for k in set(chosen)
     )

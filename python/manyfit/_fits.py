@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Iterator
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from ._batch.request import Request
 from ._model import restore_model
 from ._result import Fit, Points
 from ._run.executor import aligned
+from ._run.setup import Setup
 from ._spec import Array, ParametersSpec
 from ._status import Status, optional, warn
 
@@ -33,6 +34,7 @@ _MESSAGES = {
     "positive, values too small to square, crossed bounds, a fixed value outside its bounds, "
     "or no point left. To leave out NaNs, pass nan_policy='omit'.",
 }
+_SCHEMA = _pickling.Schema("Fits", ("names", "backend", "results", "request"))
 
 
 class Fits:
@@ -222,12 +224,12 @@ class Fits:
 
     def __getstate__(self) -> dict[str, Any]:
         request = self._request and _save(self._request)
-        return _pickling.stamp(
+        return _SCHEMA.pack(
             names=self.names, backend=self.backend, results=tuple(self._results), request=request
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        _pickling.check("Fits", state)
+        state = _SCHEMA.unpack(state)
         self.names, self.backend = state["names"], state["backend"]
         self._results = Results(*state["results"])
         self._request = state["request"] and _restore(state["request"])
@@ -248,19 +250,23 @@ def _is_same_cost(cost: float, stored: float, points: Points) -> bool:
 
 def _save(request: Request) -> dict[str, Any]:
     """Plain data. What may hold the user's own objects is pickled apart."""
-    x, arrays = request.x, request.curves.arrays
-    is_layout = isinstance(x, Layout)
+    setup, x, arrays = request.setup, request.x, request.curves.arrays
+    is_layout, limits = isinstance(x, Layout), setup.parameters
     named = x.form if is_layout and isinstance(x.form, list) else None
     is_in_memory = all(isinstance(array, np.ndarray) for array in arrays.values())
     arrays = {role: np.asarray(a) if isinstance(a, np.memmap) else a for role, a in arrays.items()}
-    return {entry.name: getattr(request, entry.name) for entry in fields(request)} | {
+    return {
         "model": request.model._save(named or (list(x) if isinstance(x, dict) else None)),
         "curves": (request.curves.shape, arrays if is_in_memory else _pickling.try_dumps(arrays)),
         "x": (is_layout, _pickling.try_dumps((x.shared, x.form) if is_layout else (x,))),
         "settings": {key: value for key, value in request.settings.items() if key != "steering"},
-        "parameters": tuple(request.parameters),
-        "constraints": _pickling.try_dumps(request.constraints),
-        "jac": _pickling.try_dumps(request.jac),
+        "sigma": request.sigma,
+        "omit_nan": request.omit_nan,
+        "parameters": (limits.names, limits.lower, limits.upper, limits.guess),
+        "constraints": _pickling.try_dumps(setup.constraints),
+        "robustness": setup.loss,
+        "jac": _pickling.try_dumps(setup.jac),
+        "compile": setup.compile,
     }
 
 
@@ -272,13 +278,12 @@ def _restore(state: dict[str, Any]) -> Request | None:
     constraints = _pickling.try_loads(state["constraints"])
     if model is None or arrays is None or x is None or constraints is None:
         return None
-    parts = {
-        "model": model,
-        "curves": Curves(shape, arrays),
-        "x": Layout(*x) if is_layout else x[0],
-        "parameters": ParametersSpec(*state["parameters"]),
-        "constraints": constraints,
-        "settings": aligned(state["settings"]),
-        "jac": _pickling.try_loads(state["jac"]),
-    }
-    return Request(**(state | parts))
+    parameters, jac = ParametersSpec(*state["parameters"][:4]), _pickling.try_loads(state["jac"])
+    return Request(
+        Setup(model, parameters, constraints, state["robustness"], jac, state["compile"]),
+        Curves(shape, arrays),
+        Layout(*x) if is_layout else x[0],
+        state["sigma"],
+        state["omit_nan"],
+        aligned(state["settings"]),
+    )

@@ -41,6 +41,8 @@ class ParametersSpec(NamedTuple):
     linear: Sequence[tuple[str, list[float], float, float]] = ()
     #: The traced functions that some of those restate, kept to be checked at the answer.
     affine: Sequence[tuple[FunctionSpec, list[Limit]]] = ()
+    #: In a batch whose curves have limits of their own: those within which to try functions.
+    trial: tuple[list[float], list[float], list[float]] | None = None
 
 
 class ProblemSpec(NamedTuple):

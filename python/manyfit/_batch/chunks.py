@@ -16,7 +16,6 @@ from .._compile.callbacks import Function
 from .._inputs import data as _data
 from .._inputs.settings import Settings
 from .._run.executor import aligned, until
-from .._run.solve import is_faithful
 from .._spec import Array, CurvesSpec, ParametersSpec, ProblemSpec
 from .._status import Status
 from .curves import SIGMA, Curves, Y, as_floats
@@ -168,14 +167,16 @@ class Batch:
             results = Results.pending((1,), len(self.problem.parameters.names))
             results.status.fill(Status.BAD_DATA)
             return results, None
-        model = _compile.curve(function, jac, data, parameters, compile)
-        problem = self.problem._replace(parameters=parameters, model=model, sigma=data.sigma)
         curves = CurvesSpec(data.y, None, None, None, None, None, False)
-        results, error = self._solve(problem, curves, monitor)
-        if error or np.isnan(results.cost[0]) or is_faithful(problem, results.values[0]):
-            return results, error
-        plain = _compile.curve(function, jac, data, parameters, False)
-        return self._solve(problem._replace(model=plain), curves, monitor)
+
+        def attempt(compile: bool | None) -> tuple[Outcome, bool]:
+            model = _compile.curve(function, jac, data, parameters, compile)
+            problem = self.problem._replace(parameters=parameters, model=model, sigma=data.sigma)
+            results, error = outcome = self._solve(problem, curves, monitor)
+            has_answer = error is None and not np.isnan(results.cost[0])
+            return outcome, not has_answer or _compile.is_faithful(problem, results.values[0])
+
+        return _compile.checked(attempt, compile)
 
     def _solve(self, problem: ProblemSpec, curves: CurvesSpec, monitor: Any) -> Outcome:
         settings = until(self.deadline, self.settings)
@@ -206,7 +207,9 @@ def parameters_for(curve: Curves, shared: ParametersSpec) -> ParametersSpec | No
         return shared
     if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf) & ~np.isinf(guess)).all():
         return None
-    return shared._replace(lower=lower.tolist(), upper=upper.tolist(), guess=guess.tolist())
+    return shared._replace(
+        lower=lower.tolist(), upper=upper.tolist(), guess=guess.tolist(), trial=None
+    )
 
 
 def limits_of(

@@ -11,15 +11,14 @@ import numpy as np
 
 from .. import _compile, _core, _trace
 from .._compile import constraints as _constraints
-from .._compile.callbacks import Function, OnData, Values
-from .._fit import curve_problem, fit_data
+from .._compile.callbacks import OnData, Values
 from .._inputs import data as _data
 from .._inputs.arrays import keys_of, real_array
 from .._inputs.parameters import Parameters
 from .._inputs.settings import Settings
 from .._model import Model
 from .._result import Fit
-from .._run.executor import deadline_of
+from .._run.setup import Setup
 from .._run.steering import Steering
 from .._spec import Array, FunctionSpec, ParametersSpec, ProblemSpec
 from .chunks import LIMITS, Afresh, Batch, Layout, arguments_of, parameters_for
@@ -30,51 +29,44 @@ _NO_LIMIT = {"lower": -np.inf, "upper": np.inf, "guess": np.nan}
 
 @dataclass(frozen=True)
 class Request:
-    model: Model
+    #: Where a parameter's entry differs from curve to curve, its `parameters` have none.
+    setup: Setup
     curves: Curves
     #: The model's `x` if all curves share all of it, and otherwise its layout.
     x: Any
     sigma: Array | None
-    #: Where a parameter's entry differs from curve to curve, this has none.
-    parameters: ParametersSpec
-    constraints: list[Any]
-    robustness: tuple[str, float]
-    jac: Function | None
-    compile: bool | None
     omit_nan: bool
     settings: Settings
 
-    def batch(self) -> Batch:
-        rows, deadline = self.curves.arrays[Y].shape[-1], deadline_of(self.settings)
-        # Functions are tried within the first curve's bounds.
-        shared, trial = self.parameters, self.parameters_of(0)
+    @property
+    def model(self) -> Model:
+        return self.setup.model
+
+    def batch(self, compile: bool | None, deadline: float) -> Batch:
+        rows, first = self.curves.arrays[Y].shape[-1], self.parameters_of(0)
+        parameters = self.setup.parameters._replace(trial=(first.lower, first.upper, first.guess))
+        setup = self.setup._replace(parameters=parameters)
         layout = self.x if isinstance(self.x, Layout) else None
         if layout is None:
-            data = _data.prepare(self.x, np.zeros(rows), None, "raise", self._used)
-            arguments = (self.constraints, self.robustness, self.jac, self.compile)
-            problem = curve_problem(self.model, data, trial, *arguments)
-            is_afresh = self._changes_with_gaps(data, problem)
+            inputs = _data.inputs_of(self.x, (rows,), self._used)
+            problem = setup.problem(inputs, compile)._replace(sigma=self.sigma)
+            is_afresh = self._changes_with_gaps(inputs, problem)
         else:
-            trial, nonlinear = _constraints.read(self.constraints, trial, self.compile)
-            function = self._for_any_x(layout, trial, rows)
-            problem = ProblemSpec(trial, function, nonlinear, None, None, *self.robustness)
+            parameters, nonlinear = _constraints.read(setup.constraints, parameters, compile)
+            function = self._for_any_x(layout, parameters, rows, compile)
+            problem = ProblemSpec(parameters, function, nonlinear, self.sigma, None, *setup.loss)
             is_afresh = function.program is None
-        limits = {kind: getattr(shared, kind) for kind in LIMITS}
-        problem = problem._replace(
-            parameters=problem.parameters._replace(**limits), sigma=self.sigma
-        )
         if "steering" in self.settings:
             with Steering(self.settings, problem) as steering:
                 problem = steering.apply(problem, steering.printer("in fit_many"))
         afresh = None
         if is_afresh and self.model._function is not None:
-            compile = False if self.compile is False else None
-            afresh = Afresh(self.model._function, self.jac, compile, self.x)
+            afresh = Afresh(self.model._function, setup.jac, _if_possible(compile), self.x)
         return Batch(problem, self.settings, self.omit_nan, deadline, layout, afresh)
 
-    def _changes_with_gaps(self, data: _data.Data, problem: ProblemSpec) -> bool:
+    def _changes_with_gaps(self, data: _data.Inputs, problem: ProblemSpec) -> bool:
         """Whether taking a point out of the shared x might change the model at the others."""
-        function, rows = self.model._function, len(data.y)
+        function, rows = self.model._function, data.shape[0]
         may_have_gaps = self.omit_nan or self.curves.may_have_masks
         if function is None or not (may_have_gaps and data.variables and rows > 1):
             return False
@@ -101,12 +93,14 @@ class Request:
     def _used(self) -> tuple[str, ...] | None:
         return self.model._used if self.model._program else None
 
-    def _for_any_x(self, layout: Layout, parameters: ParametersSpec, rows: int) -> FunctionSpec:
+    def _for_any_x(
+        self, layout: Layout, parameters: ParametersSpec, rows: int, compile: bool | None
+    ) -> FunctionSpec:
         blank, function = [np.zeros(rows)] * len(layout.shared), self.model._function
         if function is None:
             return FunctionSpec(rows, blank, self.model._program)
         plain = FunctionSpec(rows, [], None, np.asarray)
-        if self.compile is False:
+        if compile is False:
             return plain
         try:
             trace = _trace.trace_symbolic(function, layout.assemble(blank), len(parameters.names))
@@ -114,13 +108,13 @@ class Request:
                 raise _trace.Untraceable("it does not return one value for each point")
             program = _core.Program("curve", trace.nodes, trace.parts[0][0], parameters.names)
         except (_trace.Untraceable, ValueError) as reason:
-            _compile.refuse("the model", reason, self.compile)
+            _compile.refuse("the model", reason, compile)
             return plain
         compiled = FunctionSpec(rows, [*blank, *trace.columns], program)
         p = next(_compile.trial_points(parameters), None)
         if p is None or self.agrees_on(compiled, 0, p):
             return compiled
-        _compile.refuse("the model", "its trace gives other values", self.compile)
+        _compile.refuse("the model", "its trace gives other values", compile)
         return plain
 
     def agrees_on(self, compiled: FunctionSpec, k: int, p: Array) -> bool:
@@ -137,9 +131,9 @@ class Request:
         """Those of curve `k`, or the shared ones if it has none that are usable."""
         varying = {role: a for role, a in self.curves.arrays.items() if role[0] in LIMITS}
         if not varying or k >= self.curves.count:
-            return self.parameters
+            return self.setup.parameters
         curve = Curves(self.curves.shape, varying).run(k, k + 1)
-        return parameters_for(curve, self.parameters) or self.parameters
+        return parameters_for(curve, self.setup.parameters) or self.setup.parameters
 
     def data_of(self, k: int) -> _data.Data:
         """Curve `k`, less the points that it omits."""
@@ -155,16 +149,14 @@ class Request:
     def fit_one(self, k: int, data: _data.Data, **settings: Any) -> Fit:
         """Curve `k` through `fit`, with the batch's settings but for those given."""
         own = {key: value for key, value in self.settings.items() if key != "time_limit"}
-        return fit_data(
-            self.model,
-            data,
-            self.parameters_of(k),
-            self.constraints,
-            self.robustness,
-            self.jac,
-            False if self.compile is False else None,
-            own | {"as_in_batch": True} | settings,
-        )
+        compile = _if_possible(self.setup.compile)
+        setup = self.setup._replace(parameters=self.parameters_of(k), compile=compile)
+        return setup.fit(data, own | {"as_in_batch": True} | settings)
+
+
+def _if_possible(compile: bool | None) -> bool | None:
+    """One curve is no reason to refuse a batch."""
+    return False if compile is False else None
 
 
 class Reader:

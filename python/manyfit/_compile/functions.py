@@ -5,15 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .. import _core, _trace
 from .._inputs.arrays import Mask, real_array
-from .._inputs.data import Data
-from .._spec import Array, FunctionSpec, ParametersSpec
+from .._inputs.data import Data, Inputs
+from .._spec import Array, FunctionSpec, ParametersSpec, ProblemSpec
 from .callbacks import Function, Jacobian, OnData, Values, is_math_error
+
+Result = TypeVar("Result")
 
 _GOLDEN = 0.6180339887498949
 
@@ -34,17 +36,34 @@ def refuse(name: str, reason: object, compile: bool | None) -> None:
         )
 
 
+def checked(solve: Callable[[bool | None], tuple[Result, bool]], compile: bool | None) -> Result:
+    """Solves, and again without traces if `solve` reports that one is wrong at the answer."""
+    result, is_right = solve(compile)
+    if not is_right:
+        refuse("the problem", "at the answer a trace gives other values", compile)
+        result, _ = solve(False)
+    return result
+
+
+def is_faithful(problem: ProblemSpec, p: Array) -> bool:
+    """Whether every program that stands for a Python function agrees with it at `p`."""
+    for f, _ in [(problem.model, None), *problem.nonlinear, *problem.parameters.affine]:
+        if f.program and f.values and not agrees(f, p, f.values(p.copy())):
+            return False
+    return True
+
+
 def curve(
     function: Function,
     jac: Function | None,
-    data: Data,
+    data: Inputs | Data,
     parameters: ParametersSpec,
     compile: bool | None,
 ) -> FunctionSpec:
     """`function(x, *p)` on one data set."""
     n, size = len(parameters.names), math.prod(data.shape)
     plain = FunctionSpec(
-        len(data.y),
+        size if data.kept is None else int(data.kept.sum()),
         list(data.variables.values()),
         None,
         Values("the model", OnData(function, data.x), data.shape, data.kept),
@@ -171,6 +190,9 @@ def undefined_rows(values: Callable[[Array], Array], parameters: ParametersSpec)
 
 def trial_points(parameters: ParametersSpec, count: int = 40) -> Iterator[Array]:
     """Unremarkable points within the bounds and linear constraints: the guess, then ever wilder."""
+    if parameters.trial:
+        lower, upper, guesses = parameters.trial
+        parameters = parameters._replace(lower=lower, upper=upper, guess=guesses)
     entries = list(
         enumerate(zip(parameters.lower, parameters.upper, parameters.guess, strict=True))
     )

@@ -13,6 +13,15 @@ from .._spec import Array
 from .arrays import FLOAT, Mask, as_vector, first_fault, keys_of, mask_of, real_array
 
 
+class Inputs(NamedTuple):
+    """What a model is evaluated on. `Data` has these fields too."""
+
+    x: Any
+    variables: dict[str, Array]
+    shape: tuple[int, ...]
+    kept: Mask | None = None
+
+
 class Data(NamedTuple):
     #: A formula's variables by name, or a function's first argument.
     x: Any
@@ -101,6 +110,17 @@ def prepare(
     else:
         x = variables = {key: value.reshape(-1) for key, value in x.items()}
     return Data(x, variables, targets.reshape(-1), sigma, correlation, shape, kept)
+
+
+def inputs_of(x: Any, shape: tuple[int, ...], used: Sequence[str] | None) -> Inputs:
+    """An `x` with no gaps, for a model whose values have this shape."""
+    faults = _Faults(False)
+    if used is None:
+        x = convert_argument(x, lambda name, value: _function_input(name, value, shape, faults))
+        return Inputs(x, variables_of(x, shape), shape)
+    given = formula_inputs(x, used).items()
+    x = {key: _per_point(*named, shape, shape, faults).reshape(-1) for key, named in given}
+    return Inputs(x, x, shape)
 
 
 def _is_clean_pair(x: Any, y: Any) -> bool:

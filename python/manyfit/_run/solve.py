@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from .. import _compile, _core
-from .._inputs.arrays import real_number
+from .._inputs.data import Data
 from .._inputs.settings import Settings
-from .._result import Fit, minima_of
-from .._spec import Array, FunctionSpec, ParametersSpec, ProblemSpec
+from .._model import Model
+from .._result import Fit, Points, minima_of
+from .._spec import FunctionSpec, ParametersSpec, ProblemSpec
 from .._status import Status
 from .executor import Delegate
 from .printing import Printer
@@ -17,81 +21,54 @@ from .progress import Progress
 from .steering import Steering
 
 
-def check_loss(loss: Any, f_scale: Any) -> tuple[str, float]:
-    if not isinstance(loss, str):
-        raise TypeError(f"loss is {loss!r}, but must be the name of a loss, such as 'soft_l1'")
-    scale = real_number("f_scale", f_scale)
-    if not 0 < scale < math.inf:
-        raise ValueError(f"f_scale is {f_scale}, but must be positive and finite")
-    return loss, scale
+class Search(NamedTuple):
+    """A search of one data set. Residuals without data have neither model nor data."""
 
+    model: Model | None
+    data: Data | None
+    settings: Settings
+    executor: Any = None
+    progress: bool = False
 
-def solve(
-    problem: ProblemSpec,
-    y: Array | None,
-    settings: Settings,
-    compile: bool | None,
-    executor: Any = None,
-    progress: bool = False,
-    hints: list[Array] | None = None,
-    **extras: Any,
-) -> Fit:
-    """Searches, again without its programs if they prove wrong at the answer.
+    def solve(self, pose: Callable[[bool | None], ProblemSpec], compile: bool | None) -> Fit:
+        """Searches the problem that `pose` makes, given whether to compile it."""
 
-    `hints` are the data variables, and `extras` go into the result.
-    """
-    if "steering" not in settings:
-        return _solve(problem, y, settings, compile, executor, progress, hints, extras, None)
-    with Steering(settings, problem) as steering:
-        printer = steering.printer("with an executor" if executor else None)
-        problem = steering.apply(problem, printer)
-        fit = _solve(problem, y, settings, compile, executor, progress, hints, extras, printer)
-        steering.summarize(fit)
-    return fit
+        def attempt(compile: bool | None) -> tuple[Fit, bool]:
+            problem = pose(compile)
+            fit = self._steer(problem) if "steering" in self.settings else self._run(problem, None)
+            if fit.status is Status.NOT_FINITE:
+                check_defined(problem.model, problem.parameters)
+            return fit, not math.isfinite(fit.cost) or _compile.is_faithful(problem, fit.values)
 
+        with np.errstate(all="ignore"):
+            return _compile.checked(attempt, compile)
 
-def _solve(
-    problem: ProblemSpec,
-    y: Array | None,
-    settings: Settings,
-    compile: bool | None,
-    executor: Any,
-    progress: bool,
-    hints: list[Array] | None,
-    extras: dict[str, Any],
-    printer: Printer | None,
-) -> Fit:
-    fit = _search(problem, y, settings, executor, progress, extras, printer)
-    if math.isfinite(fit.cost) and not is_faithful(problem, fit.values):
-        _compile.refuse("the problem", "at the answer a trace gives other values", compile)
-        problem = uncompiled(problem, hints or [])
-        fit = _search(problem, y, settings, executor, progress, extras, printer)
-    if fit.status is Status.NOT_FINITE:
-        check_defined(problem.model, problem.parameters)
-    return fit
+    def _steer(self, problem: ProblemSpec) -> Fit:
+        with Steering(self.settings, problem) as steering:
+            printer = steering.printer("with an executor" if self.executor else None)
+            fit = self._run(steering.apply(problem, printer), printer)
+            steering.summarize(fit)
+        return fit
 
-
-def is_faithful(problem: ProblemSpec, p: Array) -> bool:
-    """Whether every program that stands for a Python function agrees with it at `p`."""
-    for f, _ in [(problem.model, None), *problem.nonlinear, *problem.parameters.affine]:
-        if f.program and f.values and not _compile.agrees(f, p, f.values(p.copy())):
-            return False
-    return True
-
-
-def uncompiled(problem: ProblemSpec, hints: list[Array]) -> ProblemSpec:
-    def plain(function: FunctionSpec) -> FunctionSpec:
-        columns = hints if function is problem.model else []
-        return function._replace(program=None, columns=columns) if function.values else function
-
-    parameters = problem.parameters
-    restated = {label for _, limits in parameters.affine for label, _, _ in limits}
-    linear = [row for row in parameters.linear if row[0] not in restated]
-    problem = problem._replace(
-        parameters=parameters._replace(linear=linear, affine=()),
-        nonlinear=[*problem.nonlinear, *parameters.affine],
-    )
-    return problem.with_functions([plain(function) for function in problem.functions()])
+    def _run(self, problem: ProblemSpec, printer: Printer | None) -> Fit:
+        model, data, settings, executor, progress = self
+        y = None if data is None else data.y
+        delegate = None if executor is None else Delegate(executor, problem, y, settings)
+        if progress:
+            with Progress("start", settings.get("start_count")) as bar:
+                if delegate:
+                    delegate.advance = bar.advance
+                found, error = _core.fit(problem, y, settings, bar.show, delegate, printer)
+                bar.show(len(found["start_costs"]), len(found["start_costs"]))
+        else:
+            found, error = _core.fit(problem, y, settings, None, delegate, printer)
+        points = data and Points.of(data, "absolute_sigma" in settings)
+        fit = _as_fit(problem, found, {"_model": model, "_points": points})
+        if error is None and delegate is not None:
+            error = delegate.interrupt
+        if error is not None:
+            raise carrying(error, fit)
+        return fit
 
 
 def check_defined(model: FunctionSpec, parameters: ParametersSpec) -> None:
@@ -103,32 +80,6 @@ def check_defined(model: FunctionSpec, parameters: ParametersSpec) -> None:
             f"the model is NaN or infinite for all parameters tried{where}: check it and the "
             "data (a log or a division at x = 0?), or give bounds or p0 where it is defined"
         )
-
-
-def _search(
-    problem: ProblemSpec,
-    y: Array | None,
-    settings: Settings,
-    executor: Any,
-    progress: bool,
-    extras: dict[str, Any],
-    printer: Printer | None,
-) -> Fit:
-    delegate = None if executor is None else Delegate(executor, problem, y, settings)
-    if progress:
-        with Progress("start", settings.get("start_count")) as bar:
-            if delegate:
-                delegate.advance = bar.advance
-            found, error = _core.fit(problem, y, settings, bar.show, delegate, printer)
-            bar.show(len(found["start_costs"]), len(found["start_costs"]))
-    else:
-        found, error = _core.fit(problem, y, settings, None, delegate, printer)
-    fit = _as_fit(problem, found, extras)
-    if error is None and delegate is not None:
-        error = delegate.interrupt
-    if error is not None:
-        raise carrying(error, fit)
-    return fit
 
 
 def carrying(error: BaseException, result: object) -> BaseException:
