@@ -1,5 +1,6 @@
 //! What a local solve reports: at each iteration, and at its end.
 
+use super::Reason;
 use crate::qp::Activity;
 use crate::region::Region;
 use crate::status::Status;
@@ -15,6 +16,8 @@ pub struct Solution {
     pub status: Status,
     /// The constraint that cannot be met, or the parameter that runs to infinity.
     pub culprit: Option<usize>,
+    /// The test behind `status`.
+    pub reason: Reason,
     /// False if a converged solve was stopped by noise, short of the tolerance asked for.
     pub settled: bool,
     /// Zero at a feasible point; otherwise the sum of the violations.
@@ -45,6 +48,7 @@ impl Solution {
             cost: f64::INFINITY,
             status: Status::Interrupted,
             culprit: None,
+            reason: Reason::default(),
             settled: true,
             violation: f64::INFINITY,
             iterations: 0,
@@ -56,6 +60,11 @@ impl Solution {
             noise: 0.0,
             blur: 0.0,
         }
+    }
+
+    /// Takes the status of `other`, and its grounds.
+    pub fn adopt_verdict(&mut self, other: &Self) {
+        (self.status, self.culprit, self.reason) = (other.status, other.culprit, other.reason);
     }
 }
 

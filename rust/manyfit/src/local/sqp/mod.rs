@@ -8,7 +8,6 @@ mod certify;
 mod curvature;
 pub(super) mod damping;
 pub(super) mod dominance;
-mod drift;
 pub(super) mod escape;
 pub(super) mod fixed_size;
 mod improve;
@@ -27,13 +26,13 @@ pub use subproblem::rank_threshold;
 
 use crate::function::Need;
 use crate::linalg::{NullSpace, Size, subtract, with_size};
-use crate::local::{Observer, Solution};
+use crate::local::divergence::Drift;
+use crate::local::{Goal, Observer, Solution};
 use crate::objective::{Evaluator, Point, Sweep, Task};
 use crate::options::Options;
 use crate::region::Region;
 use crate::status::Status;
 use curvature::Curvature;
-use drift::Drift;
 use kink::Crease;
 use merit::Merit;
 use radius::{ACCEPTABLE, GOOD, POOR, next_radius};
@@ -41,26 +40,21 @@ use sampler::Sampler;
 use scaling::Ranges;
 use subproblem::{Step, Subproblem};
 
-/// How far to take a solve.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Goal {
-    /// Far enough to tell which minimum it is heading for. `Converged` is then only provisional.
-    Explore,
-    /// To the full tolerance, and through the tests for a minimum.
-    Certify,
-}
-
 /// Where a solve begins.
 #[derive(Clone, Copy)]
 pub struct Start<'a> {
     pub p: &'a [f64],
     /// The parameters' ranges in an earlier solve that led here, or none.
     pub ranges: &'a [f64],
+    /// That solve's trust radius, or zero.
+    pub radius: f64,
+    /// The steps that it accepted, which count towards the limit.
+    pub iterations: usize,
 }
 
 impl<'a> Start<'a> {
     pub fn at(p: &'a [f64]) -> Self {
-        Self { p, ranges: &[] }
+        Self { p, ranges: &[], radius: 0.0, iterations: 0 }
     }
 }
 
@@ -215,6 +209,31 @@ impl Solver {
         }
     }
 
+    /// Tells `observer` of the iterate `p`, which another loop reached after `major` steps and so many
+    /// `evaluations`. Fails if the run has been stopped.
+    pub fn report_at(
+        &mut self,
+        task: &mut Task<'_>,
+        p: &[f64],
+        major: usize,
+        evaluations: u64,
+        observer: &mut dyn Observer,
+    ) -> Result<(), Status> {
+        self.step.copy_from_slice(&self.point.p);
+        let start = Start { iterations: major, ..Start::at(p) };
+        if self.begin(task, start, Goal::Certify, true).is_ok() {
+            if major > 0 {
+                subtract(p, &self.step, &mut self.last_step);
+            }
+            if let Ok(Some(step)) = self.propose(task) {
+                let is_stationary = self.is_negligible(task.region, &step, step.gain);
+                self.sampler.evaluator.count = evaluations;
+                let _ = self.report(task, &step, is_stationary, observer);
+            }
+        }
+        task.cancellation.status()
+    }
+
     /// One major iteration: moves to a better point, or ends the solve.
     fn iterate(
         &mut self,
@@ -300,6 +319,7 @@ impl Solver {
         }
         self.ranges.begin(region, &self.point, start.ranges);
         self.drift.begin(&self.point, &self.ranges);
+        (self.state.iterations, self.state.radius) = (start.iterations, start.radius);
         if !is_observed {
             self.model.scaling.weigh(task);
             self.iterate_fixed(task, goal)?;

@@ -1,7 +1,9 @@
 //! Recognises a parameter that is running to infinity.
 
+use crate::local::Solution;
 use crate::objective::Point;
 use crate::region::Region;
+use crate::status::Status;
 
 /// The sizes of the parameters at the start, and when the cost last fell by much.
 pub struct Drift {
@@ -65,4 +67,29 @@ impl Drift {
             .filter(|&j| p[j].abs() > factor * before[j] && is_open(j) && among(j))
             .max_by(|&a, &b| growth(a).total_cmp(&growth(b)))
     }
+}
+
+/// Carries a verdict of divergence from the `first` solve over to the `second`, which began where that
+/// ended, unless the parameter has come to rest. A fresh start hides the growth so far.
+pub fn inherit(first: &Solution, second: &mut Solution, is_undetermined: bool) {
+    let (Status::Unbounded, Some(j)) = (first.status, first.culprit) else { return };
+    let is_as_far = second.p[j].abs() >= 0.5 * first.p[j].abs();
+    let is_as_high = second.cost > 0.99 * first.cost;
+    let goes_on = if second.status.is_success() {
+        is_undetermined && is_as_high
+    } else {
+        is_as_far || is_as_high
+    };
+    if goes_on && second.violation == 0.0 {
+        second.adopt_verdict(first);
+    }
+}
+
+/// Whether a `minimum` with these standard errors is only the far end of the path on which another
+/// solve, the `runaway`, diverged. If so it should [adopt](Solution::adopt_verdict) that verdict.
+pub fn leads_to(runaway: &Solution, minimum: &Solution, stderr: impl Fn(usize) -> f64) -> bool {
+    let (Status::Unbounded, Some(j)) = (runaway.status, runaway.culprit) else { return false };
+    stderr(j) > 100.0 * minimum.p[j].abs()
+        && minimum.p[j] / runaway.p[j] >= 0.1
+        && (runaway.cost - minimum.cost).abs() <= 1e-3 * runaway.cost
 }

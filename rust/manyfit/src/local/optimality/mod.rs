@@ -1,0 +1,3 @@
+//! The tests that a point must pass to be called a minimum.
+
+pub mod divergence;

@@ -1,0 +1,267 @@
+//! The decisions that both trust-region loops make: whether to accept a step, how long the next may
+//! be, when to stop, and whether the end can be a saddle.
+//!
+//! Each rule works on one problem in each lane. The SQP loop has one problem, and passes [`scalar`]s.
+
+use pulp::Scalar;
+
+use crate::options::Options;
+use crate::simd::{Flags, Isa, Lanes};
+
+/// How far to take a solve.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Goal {
+    /// Far enough to tell which minimum it is heading for. `Converged` is then only provisional.
+    Explore,
+    /// To the full tolerance, and through the tests for a minimum.
+    Certify,
+}
+
+/// What a solve is asked for.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tolerances {
+    pub iteration_limit: usize,
+    /// The relative reduction of the cost that counts as none.
+    pub optimality: f64,
+    /// The violation, relative to a constraint's terms, that counts as none.
+    pub feasibility: f64,
+}
+
+impl Tolerances {
+    pub fn new(goal: Goal, n: usize, options: &Options) -> Self {
+        // Exploring to 1e-8 fixes the parameters to four digits, which tells minima apart.
+        let (least_optimality, feasibility, iteration_limit) = match goal {
+            Goal::Explore => (1e-8, 1e-8, 60 + 4 * n),
+            Goal::Certify => (0.0, 1e-11, 300 + 20 * n),
+        };
+        Self {
+            iteration_limit: options.major_iteration_limit.unwrap_or(iteration_limit),
+            optimality: options.optimality_tolerance.unwrap_or(1e-14).max(least_optimality),
+            feasibility,
+        }
+    }
+}
+
+/// One problem's number.
+#[inline(always)]
+pub fn scalar(value: f64) -> Lanes<Scalar> {
+    Lanes::splat(Scalar, value)
+}
+
+// Acceptance and the radius: Moré (1978), section 7.
+
+/// A step is accepted if it achieves more than this share of the predicted reduction.
+const ACCEPTABLE: f64 = 1e-4;
+/// Below this share the radius shrinks.
+pub const POOR: f64 = 0.25;
+/// Above this share it grows.
+pub const GOOD: f64 = 0.75;
+/// A step may be this many times the radius: finding the damping exactly would not repay the work.
+pub const RADIUS_SLACK: f64 = 1.2;
+/// The damping that makes any scaled JᵀJ safe to factorise by Cholesky.
+pub const CHOLESKY_DAMPING: f64 = 1e-10;
+
+/// The actual reduction as a share of the predicted one.
+///
+/// A prediction below the `noise` in a difference of costs cannot be checked. The step is then taken
+/// on trust, unless the cost has measurably risen.
+#[inline(always)]
+pub fn reduction_ratio<S: Isa>(actual: Lanes<S>, predicted: Lanes<S>, noise: Lanes<S>) -> Lanes<S> {
+    predicted.le(noise).select((-noise).le(actual).select(1.0, -1.0), actual / predicted)
+}
+
+/// Whether a step with this ratio is kept. NaN is not.
+#[inline(always)]
+pub fn is_acceptable<S: Isa>(ratio: Lanes<S>) -> Flags<S> {
+    ratio.gt(ACCEPTABLE)
+}
+
+/// The trust radius after a step of this `length`, along which the cost began to change at the rate
+/// `slope`, and which achieved `ratio` times the `predicted` reduction.
+#[inline(always)]
+pub fn next_radius<S: Isa>(
+    radius: Lanes<S>,
+    length: Lanes<S>,
+    slope: Lanes<S>,
+    predicted: Lanes<S>,
+    ratio: Lanes<S>,
+) -> Lanes<S> {
+    const LEAST_SHRINKAGE: f64 = 0.2;
+    // A model this close to the truth earns a fourfold step instead of a twofold one.
+    const EXCELLENT_MISS: f64 = 0.05;
+    // A radius that recent steps have not tested is kept up to this multiple of their length.
+    const MOST_UNTESTED: f64 = 10.0;
+
+    // The minimum of the parabola through the cost's value, slope and trial value.
+    let descent = (-slope).larger(predicted);
+    let minimum = descent * 0.5 / (descent - ratio * predicted);
+    let shrunk = minimum.larger(LEAST_SHRINKAGE).smaller(0.5) * length.smaller(radius);
+
+    let growth = (ratio - 1.0).abs().lt(EXCELLENT_MISS).select(4.0, 2.0);
+    let grown = (growth * length).larger(radius.smaller(length * MOST_UNTESTED));
+    let kept = ratio.gt(GOOD).select(grown, radius.smaller(length * 2.0));
+    ratio.like(POOR).le(ratio).select(kept, shrunk)
+}
+
+// The norm of a step. A parameter's *magnitude* is how large it has lately been.
+
+/// Keeps the square of a magnitude's reciprocal finite.
+pub const LEAST_MAGNITUDE: f64 = 1e-150;
+/// A move across a parameter's magnitude counts for at least this share of ‖r‖. A parameter that the
+/// residuals hardly feel would otherwise be thrown to infinity.
+pub const MAGNITUDE_SHARE: f64 = 0.3;
+/// The weight of a linear parameter's square in the norm. The model is exact in it.
+pub const LINEAR_WEIGHT: f64 = 1e-2;
+
+/// A parameter's magnitude after it has moved `from` one value `to` another, between bounds that are
+/// `width` apart. The memory lets it pass through zero.
+#[inline(always)]
+pub fn next_magnitude<S: Isa>(
+    magnitude: Lanes<S>,
+    from: Lanes<S>,
+    to: Lanes<S>,
+    width: Lanes<S>,
+) -> Lanes<S> {
+    const MEMORY: f64 = 0.85;
+    let followed = to.abs().larger(magnitude * MEMORY).smaller(width).larger(LEAST_MAGNITUDE);
+    to.eq(from).select(magnitude, followed)
+}
+
+/// The factor by which a damped step in a nonlinear parameter is too long, or at most 1. A model often
+/// has a pole or a mirror image across zero, so such a step may cross zero but not leap it.
+#[inline(always)]
+pub fn crossing_excess<S: Isa>(magnitude: Lanes<S>, from: Lanes<S>, to: Lanes<S>) -> Lanes<S> {
+    const LONGEST_CROSSING: f64 = 0.6;
+    (from * to).lt(0.0).select((to - from).abs() / (magnitude * LONGEST_CROSSING), 0.0)
+}
+
+/// The share of the way to a bound that an exploration's first steps may go. A far step that lands on
+/// a bound often removes a term for good: a peak of no height has no centre to move.
+pub const FRACTION_TO_BOUNDARY: f64 = 0.5;
+/// A step that predicts less than this share of the cost is taken to be near a minimum.
+pub const NEAR: f64 = 0.01;
+
+/// Whether an exploration's steps may now go all the way to a bound.
+#[inline(always)]
+pub fn may_reach_bounds<S: Isa>(
+    predicted: Lanes<S>,
+    cost: Lanes<S>,
+    iterations: Lanes<S>,
+) -> Flags<S> {
+    const MOST_INTERIOR_ITERATIONS: f64 = 12.0;
+    predicted.lt(cost * NEAR) | !iterations.lt(MOST_INTERIOR_ITERATIONS)
+}
+
+// Stopping.
+
+/// The reduction that is not worth a step, given the rounding error `noise` in ‖r‖.
+#[inline(always)]
+pub fn negligible_reduction<S: Isa>(optimality: f64, cost: Lanes<S>, noise: Lanes<S>) -> Lanes<S> {
+    cost * optimality + noise * noise * 0.5
+}
+
+/// The reduction that will be left after an undamped step. Near a minimum each `predicted` reduction
+/// is a steady share of the `previous` one, which is zero if that step was damped.
+///
+/// A solve may take a step that leaves a negligible reduction without evaluating its end.
+#[inline(always)]
+pub fn remaining_reduction<S: Isa>(
+    goal: Goal,
+    predicted: Lanes<S>,
+    previous: Lanes<S>,
+) -> Lanes<S> {
+    // One lucky step must not end a solve. The second-order test bounds the true rate afterwards.
+    let fastest_rate = if goal == Goal::Certify { 3e-4 } else { 2e-3 };
+    predicted * (predicted / previous).smaller(1.0).larger(fastest_rate)
+}
+
+// The second-order test.
+
+/// The most that the contraction factor may be. Any value below 1 proves a minimum; the rest is a margin
+/// for the error of differencing.
+pub const MOST_CONTRACTION: f64 = 0.5;
+
+/// Whether the Hessian JᵀJ + S of the Lagrangian is surely positive definite on the free directions.
+///
+/// In coordinates where JᵀJ is the identity, ‖S‖₂ is the factor by which Gauss-Newton contracts its
+/// error (Dennis and Schnabel 1983, theorem 10.2.1). It is at least 1 at a saddle. `square` is ‖S‖²
+/// in the Frobenius norm, which bounds it: the sum of ‖S z‖² over an orthonormal basis z.
+#[inline(always)]
+pub fn rules_out_saddle<S: Isa>(square: Lanes<S>) -> Flags<S> {
+    square.lt(MOST_CONTRACTION * MOST_CONTRACTION)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ratio(actual: f64, predicted: f64, noise: f64) -> f64 {
+        reduction_ratio(scalar(actual), scalar(predicted), scalar(noise)).lane(0)
+    }
+
+    /// The radius after a Newton step of length 1 that predicted a reduction of 1.
+    fn radius_after(radius: f64, ratio: f64) -> f64 {
+        next_radius(scalar(radius), scalar(1.0), scalar(-2.0), scalar(1.0), scalar(ratio)).lane(0)
+    }
+
+    #[test]
+    fn a_step_is_kept_if_the_cost_falls() {
+        let is_kept = |actual| is_acceptable(scalar(ratio(actual, 1.0, 1e-9))).lane(0);
+        assert!(is_kept(1.0) && is_kept(0.01) && is_kept(7.0));
+        assert!(!is_kept(0.0) && !is_kept(-1.0));
+        assert!(!is_kept(f64::NEG_INFINITY) && !is_kept(f64::NAN));
+    }
+
+    #[test]
+    fn a_reduction_below_the_noise_is_trusted_unless_the_cost_rises_above_it() {
+        assert_eq!(ratio(-1e-10, 1e-12, 1e-9), 1.0);
+        assert_eq!(ratio(-1e-8, 1e-12, 1e-9), -1.0);
+        assert_eq!(ratio(f64::NAN, 1e-12, 1e-9), -1.0);
+    }
+
+    #[test]
+    fn a_poor_step_shrinks_the_radius_to_the_minimum_of_the_parabola() {
+        // −2t + 3t² has risen by 1 at t = 1, and is least at t = 1/3.
+        assert!((radius_after(5.0, -1.0) - 1.0 / 3.0).abs() < 1e-15);
+        assert_eq!(radius_after(5.0, 0.2), 0.5);
+        assert_eq!(radius_after(5.0, f64::NEG_INFINITY), 0.2);
+        assert_eq!(radius_after(5.0, f64::NAN), 0.2);
+    }
+
+    #[test]
+    fn a_good_step_lets_the_radius_grow_and_a_fair_one_does_not() {
+        assert_eq!([0.5, 0.8, 1.0].map(|ratio| radius_after(1.0, ratio)), [1.0, 2.0, 4.0]);
+        assert_eq!(radius_after(1e6, 1.0), 10.0);
+    }
+
+    #[test]
+    fn a_magnitude_rises_at_once_falls_slowly_and_keeps_within_the_bounds() {
+        let after = |to, width| next_magnitude(scalar(2.0), scalar(1.0), scalar(to), scalar(width));
+        assert_eq!(after(-5.0, f64::INFINITY).lane(0), 5.0);
+        assert!((1.0..2.0).contains(&after(0.0, f64::INFINITY).lane(0)));
+        assert_eq!(after(5.0, 0.5).lane(0), 0.5);
+        assert_eq!(after(1.0, f64::INFINITY).lane(0), 2.0);
+    }
+
+    #[test]
+    fn only_a_long_step_across_zero_is_excessive() {
+        let excess = |from, to| crossing_excess(scalar(1.0), scalar(from), scalar(to)).lane(0);
+        assert!(excess(1.0, -1.0) > 1.0);
+        assert!(excess(0.1, -0.1) < 1.0 && excess(1.0, 50.0) < 1.0);
+    }
+
+    #[test]
+    fn the_next_reduction_follows_from_the_last_two() {
+        let left = |previous| remaining_reduction(Goal::Certify, scalar(1.0), scalar(previous));
+        assert_eq!(left(100.0).lane(0), 0.01);
+        assert_eq!(left(0.0).lane(0), 1.0);
+        assert!(left(1e20).lane(0) > 1e-4);
+    }
+
+    #[test]
+    fn a_contraction_factor_near_one_or_unknown_leaves_a_saddle_possible() {
+        let passes = |factor: f64| rules_out_saddle(scalar(factor * factor)).lane(0);
+        assert!(passes(0.0) && passes(0.3));
+        assert!(!passes(0.99) && !passes(f64::INFINITY) && !passes(f64::NAN));
+    }
+}
