@@ -35,7 +35,7 @@ pub use status::{Status, Stop};
 pub mod internal {
     pub use crate::expr::*;
     pub use crate::function::*;
-    pub use crate::local::{Iteration, Observer, Solution};
+    pub use crate::local::{Criterion, Iteration, Observer, Reason, Solution};
     pub use crate::model::Model;
     pub use crate::objective::Source;
     pub use crate::problem::{Exit, Found, Hooks, Journal, check_jacobian_size};

@@ -1,11 +1,17 @@
 //! Local solves: from a start to a minimum.
 
 mod lm;
+mod optimality;
 mod projection;
+mod reason;
+mod rules;
 mod solution;
 mod sqp;
 
 pub use lm::{LaneEnding, LaneSolver};
+pub use optimality::divergence;
 pub use projection::Projection;
+pub use reason::{Criterion, Reason};
+pub use rules::Goal;
 pub use solution::{Iteration, Observer, Solution};
-pub use sqp::{Goal, Solver, Start, rank_threshold};
+pub use sqp::{Solver, Start, rank_threshold};

@@ -70,7 +70,13 @@ impl Worker {
             }
             (Job::Certify(p, ranges), _) => {
                 let uncertainty = outcome.uncertainty.insert(Uncertainty::unknown(n));
-                self.certify(task, Start { p, ranges }, observer, solution, uncertainty);
+                self.certify(
+                    task,
+                    Start { ranges, ..Start::at(p) },
+                    observer,
+                    solution,
+                    uncertainty,
+                );
             }
             (Job::Screen(tournament), Some(sampler)) => {
                 let screen = self.screen.get_or_insert_with(|| Screen::new(n, task.linear.len()));

@@ -88,7 +88,7 @@ impl Group {
                         own.clear();
                         own.extend((0..n).map(|j| all[j * lanes + lane]));
                     }
-                    alone(chunk, i, Some(Start { p: &self.p, ranges: &self.ranges }))?;
+                    alone(chunk, i, Some(Start { ranges: &self.ranges, ..Start::at(&self.p) }))?;
                 }
                 LaneEnding::Unsolved => alone(chunk, i, None)?,
             }
