@@ -1,8 +1,8 @@
 //! The solver's inner costs: a sweep of the evaluator, a QP, and an SQP iteration.
 //!
-//! Run with `cargo bench -p manyfit`.
+//! Run with `cargo bench -p manyfit-benches`.
 
-#[path = "../tests/common/mod.rs"]
+#[path = "../../manyfit/tests/common/mod.rs"]
 #[allow(dead_code, reason = "the tests use the rest")]
 mod common;
 
