@@ -129,7 +129,7 @@ class Delegate:
         #: A Ctrl-C, held back so that the search could first enter the solves that were finished.
         self.interrupt: KeyboardInterrupt | None = None
 
-    def __call__(self, linear: list[int], jobs: list[Any]) -> list[Any]:
+    def __call__(self, linear: list[int], jobs: list[Any], are_starts: bool = True) -> list[Any]:
         if self.interrupt:
             raise self.interrupt
         size = -(-len(jobs) // (8 * self._pool.workers))
@@ -139,7 +139,7 @@ class Delegate:
         try:
             for k, outcomes in self._pool.run(enumerate(tasks)):
                 done[k] = outcomes
-                if self.advance:
+                if self.advance and are_starts:
                     self.advance(sum(map(_is_start, shares[k])))
         except KeyboardInterrupt as interrupt:
             if not done:
