@@ -28,7 +28,9 @@ pub fn fit<'py>(
     let ((options, derivatives), failure, y) =
         (settings::read(settings)?, Failure::default(), slice(y.as_ref())?);
     let monitor = failure.monitor(progress.as_ref());
-    let mut problem = spec.build(&derivatives, &failure)?;
+    // Python has refused any NaN that is not to be omitted.
+    let mut problem = spec.build(&derivatives, &failure)?.omit_nan();
+    let is_compiled = spec.model.program.is_some();
     let printer =
         printer.as_ref().map(|printer| Printer::new(py, printer, problem.region(), &failure));
     let mut printer = printer.transpose()?;
@@ -54,7 +56,7 @@ pub fn fit<'py>(
             )?;
             let error = failure.take();
             // A callback that has just raised is not called again.
-            let may_evaluate = fit.cost.is_finite() && (error.is_none() || problem.is_compiled());
+            let may_evaluate = fit.cost.is_finite() && (error.is_none() || is_compiled);
             let place = (!is_deferred).then_some(&mut *jacobian);
             if !may_evaluate || problem.linearize(y, &fit.values, residuals, place).is_err() {
                 residuals.fill(f64::NAN);

@@ -2,9 +2,9 @@
 
 use std::borrow::Cow;
 
+use manyfit::Problem;
 use manyfit::internal::{Derivatives, FiniteDifferences, Function, Supplied, check_jacobian_size};
-use manyfit::{Loss, Problem};
-use numpy::PyReadonlyArray1;
+use numpy::{PyReadonlyArray1, PyReadonlyArrayDyn, PyUntypedArrayMethods};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
@@ -27,7 +27,7 @@ pub fn slices<'a>(vectors: &'a [Vector<'_>]) -> PyResult<Vec<&'a [f64]>> {
 pub struct FunctionSpec<'py> {
     pub rows: usize,
     columns: Vec<Vector<'py>>,
-    program: Option<Py<Program>>,
+    pub program: Option<Py<Program>>,
     values: Option<Py<PyAny>>,
     jacobian: Option<Py<PyAny>>,
 }
@@ -42,7 +42,7 @@ impl FunctionSpec<'_> {
         match (&self.program, &self.values) {
             (Some(program), _) => {
                 let source = program.get().inner.bind(&slices(&self.columns)?, self.rows);
-                Ok(source.map_err(refusal)?.into_function())
+                Ok(Box::new(source.map_err(refusal)?))
             }
             (None, Some(values)) => {
                 check_jacobian_size(self.rows, n).map_err(refusal)?;
@@ -109,7 +109,10 @@ pub struct ProblemSpec<'py> {
     pub parameters: ParametersSpec,
     pub model: FunctionSpec<'py>,
     nonlinear: Vec<(FunctionSpec<'py>, Vec<Limit>)>,
-    sigma: Option<Vector<'py>>,
+    /// The standard deviations, or with two axes the covariance matrix.
+    sigma: Option<PyReadonlyArrayDyn<'py, f64>>,
+    /// The lower Cholesky factor of the correlations, beside standard deviations.
+    #[pyo3(default)]
     correlation: Option<Vector<'py>>,
     loss: String,
     f_scale: f64,
@@ -139,25 +142,23 @@ impl ProblemSpec<'_> {
             let function = function.build(names.len(), derivatives, failure)?;
             problem = problem.nonlinear_constraints(function, limits.clone()).map_err(refusal)?;
         }
-        if let Some(sigma) = slice(self.sigma.as_ref())? {
-            problem = problem.sigma(sigma).map_err(refusal)?;
-        }
-        if let Some(factor) = slice(self.correlation.as_ref())? {
-            problem = problem.correlated(factor).map_err(refusal)?;
-        }
-        let loss = match self.loss.as_str() {
-            "linear" => Loss::Linear,
-            "soft_l1" => Loss::SoftL1,
-            "huber" => Loss::Huber,
-            "cauchy" => Loss::Cauchy,
-            "arctan" => Loss::Arctan,
-            other => {
-                return Err(PyValueError::new_err(format!(
-                    "loss is '{other}', but must be 'linear', 'soft_l1', 'huber', 'cauchy' or 'arctan'"
-                )));
+        let problem = match &self.sigma {
+            Some(matrix) if matrix.ndim() == 2 => problem.noise_covariance(matrix.as_slice()?),
+            Some(sigma) if self.correlation.is_some() => {
+                let factor = slice(self.correlation.as_ref())?.unwrap_or_default();
+                let rows =
+                    || sigma.as_slice().into_iter().flatten().zip(factor.chunks(sigma.len()));
+                let entry = |(s, a): (&f64, &[f64]), (t, b): (&f64, &[f64])| {
+                    s * t * a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>()
+                };
+                problem.noise_covariance(
+                    &rows().flat_map(|a| rows().map(move |b| entry(a, b))).collect::<Vec<_>>(),
+                )
             }
+            Some(sigma) => problem.sigma(sigma.as_slice()?),
+            None => Ok(problem),
         };
-        problem.loss(loss, self.f_scale).map_err(refusal)
+        problem.and_then(|problem| problem.loss(self.loss.parse()?, self.f_scale)).map_err(refusal)
     }
 
     /// Runs `work` without the GIL, unless it would be needed for every evaluation.

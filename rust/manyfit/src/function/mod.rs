@@ -7,13 +7,14 @@ mod differences;
 mod guard;
 mod stack;
 
-use std::ops::Range;
+use std::ops::{BitAnd, Range};
 
+pub use crate::linalg::Block;
 pub use differences::{
     Agreement, Callback, Derivatives, Element, FiniteDifferences, Report, Supplied, Verification,
 };
 pub use guard::NanGuard;
-pub use stack::{Stack, evaluate, evaluate_alone};
+pub use stack::{Stack, Table, evaluate, evaluate_alone};
 
 /// Why a function declined to go on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,32 +36,33 @@ pub enum Need<'a> {
     Jacobian,
 }
 
-/// Consecutive rows of a function's values and of the Jacobian columns that were asked for.
-#[derive(Clone, Copy, Debug)]
-pub struct Block<'a> {
-    /// Where the vectors live.
-    pub storage: &'a [f64],
-    /// Where each column starts in `storage`, in the order asked for, and last the values.
-    /// Vectors may share storage.
-    pub offsets: &'a [usize],
-    /// The number of rows.
-    pub len: usize,
+/// What the solver may count on in a function.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Capabilities {
+    /// Any range of rows can be swept alone, for its share of the time.
+    pub separable_rows: bool,
+    /// The Jacobian costs little beside the values. Otherwise the solver asks for the values first
+    /// and for the Jacobian only at points that it keeps, so the function should remember its last
+    /// point.
+    pub cheap_jacobian: bool,
+    /// None of the user's code runs: any point may be tried, and a sweep takes a foreseeable time.
+    pub native: bool,
 }
 
-impl<'a> Block<'a> {
-    /// The number of Jacobian columns.
-    pub fn width(&self) -> usize {
-        self.offsets.len() - 1
-    }
+impl Capabilities {
+    /// Those of a compiled expression.
+    pub const ALL: Self = Self { separable_rows: true, cheap_jacobian: true, native: true };
+}
 
-    /// Column `k` of the Jacobian, or the values for `k == self.width()`.
-    pub fn column(&self, k: usize) -> &'a [f64] {
-        &self.storage[self.offsets[k]..][..self.len]
-    }
+impl BitAnd for Capabilities {
+    type Output = Self;
 
-    /// The function's values.
-    pub fn values(&self) -> &'a [f64] {
-        self.column(self.width())
+    fn bitand(self, other: Self) -> Self {
+        Self {
+            separable_rows: self.separable_rows && other.separable_rows,
+            cheap_jacobian: self.cheap_jacobian && other.cheap_jacobian,
+            native: self.native && other.native,
+        }
     }
 }
 
@@ -82,7 +84,8 @@ pub trait Function: Send {
 
     /// Evaluates `rows` at `p` and shows them to `visit` in order, a block at a time.
     ///
-    /// `rows` is the whole range unless [`Self::is_compiled`]. Values may be NaN or infinite.
+    /// `rows` is the whole range unless the rows are [separable](Capabilities::separable_rows).
+    /// Values may be NaN or infinite.
     fn sweep(
         &mut self,
         p: &[f64],
@@ -105,11 +108,9 @@ pub trait Function: Send {
     /// A copy for another thread, or `None` if only the calling thread may evaluate this function.
     fn fork(&self) -> Option<Box<dyn Function + '_>>;
 
-    /// Whether any range of rows can be swept alone, and the Jacobian costs little beside the
-    /// values. Otherwise the solver asks for the values first and for the Jacobian only at points
-    /// that it keeps, so the function should remember its last point.
-    fn is_compiled(&self) -> bool {
-        false
+    /// What the solver may count on.
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::default()
     }
 
     /// Announces a local solve, or one screening, from `start`, which lies in `domain`.

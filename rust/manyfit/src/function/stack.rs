@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Block, Domain, Function, Halt, Need};
+use super::{Block, Capabilities, Domain, Function, Halt, Need};
 
 /// The rows of several functions, one after another.
 #[derive(Default)]
@@ -43,8 +43,8 @@ impl Function for Stack<'_> {
         Some(Box::new(self.duplicate()?))
     }
 
-    fn is_compiled(&self) -> bool {
-        self.0.iter().all(|part| part.is_compiled())
+    fn capabilities(&self) -> Capabilities {
+        self.0.iter().fold(Capabilities::ALL, |all, part| all & part.capabilities())
     }
 
     fn begin(&mut self, start: &[f64], domain: Domain<'_>) -> Result<(), Halt> {
@@ -68,26 +68,46 @@ impl Function for Stack<'_> {
     }
 }
 
-/// Writes all values of `function` at `p`, and its Jacobian by rows if there is a place for it.
-pub fn evaluate(
-    function: &mut dyn Function,
-    p: &[f64],
-    values: &mut [f64],
-    mut jacobian: Option<&mut [f64]>,
-) -> Result<(), Halt> {
-    let need = if jacobian.is_some() { Need::Jacobian } else { Need::Values };
-    let (n, mut first) = (p.len(), 0);
-    function.sweep(p, need, 0..values.len(), &mut |block| {
-        values[first..][..block.len].copy_from_slice(block.values());
-        if let Some(jacobian) = jacobian.as_deref_mut() {
+/// A function's values, and its Jacobian by rows if there is a place for it.
+pub struct Table<'a, 'b> {
+    /// One for each row.
+    pub values: &'a mut [f64],
+    /// n for each row.
+    pub jacobian: Option<&'b mut [f64]>,
+    /// The rows written so far.
+    pub filled: usize,
+}
+
+impl Table<'_, '_> {
+    /// What a sweep must deliver to fill it.
+    pub fn need(&self) -> Need<'static> {
+        if self.jacobian.is_some() { Need::Jacobian } else { Need::Values }
+    }
+
+    /// Writes the next rows.
+    pub fn append(&mut self, block: Block<'_>) {
+        let (first, n) = (self.filled, block.width());
+        self.values[first..][..block.len].copy_from_slice(block.values());
+        if let Some(jacobian) = self.jacobian.as_deref_mut() {
             for j in 0..n {
                 for (i, &entry) in block.column(j).iter().enumerate() {
                     jacobian[(first + i) * n + j] = entry;
                 }
             }
         }
-        first += block.len;
-    })
+        self.filled += block.len;
+    }
+}
+
+/// Fills such a table at `p`.
+pub fn evaluate(
+    function: &mut dyn Function,
+    p: &[f64],
+    values: &mut [f64],
+    jacobian: Option<&mut [f64]>,
+) -> Result<(), Halt> {
+    let (rows, mut table) = (0..values.len(), Table { values, jacobian, filled: 0 });
+    function.sweep(p, table.need(), rows, &mut |block| table.append(block))
 }
 
 /// The same outside any solve, with the most accurate Jacobian that the function has.

@@ -2,38 +2,47 @@
 
 use std::ops::Range;
 
-use super::{Loss, Robustifier, Weighting};
-use super::{Point, Task};
+use super::{Loss, LossStage, Point, Task, Weighting};
 use crate::function::{self, Block, Function, Halt, NanGuard, Need};
 use crate::linalg::{axpy, gram::Gram, qr::StreamingQr};
+use crate::simd::Path;
 use crate::status::Status;
 
 /// Sums [J r]ᵀ[J r] over some rows.
 struct Accumulator {
     gram: Gram,
-    robustifier: Robustifier,
+    loss: LossStage,
     guard: NanGuard,
 }
 
 impl Accumulator {
     fn new(n: usize) -> Self {
-        Self { gram: Gram::new(n), robustifier: Robustifier::new(n), guard: NanGuard::default() }
+        Self {
+            gram: Gram::new(n),
+            loss: LossStage::on(Path::best(), n),
+            guard: NanGuard::default(),
+        }
     }
 
     #[inline]
     fn sum(
         &mut self,
         function: &mut dyn Function,
+        y: &[f64],
         sweep: Sweep<'_>,
         rows: Range<usize>,
         out: &mut [f64],
     ) -> Result<(), Halt> {
-        let Self { gram, robustifier, guard } = self;
+        let Self { gram, loss: stage, guard } = self;
         let (Sweep { p, need, loss, weighting }, width) = (sweep, sweep.width());
         guard.attempt(|is_unguarded| {
             gram.clear(width);
+            stage.clear();
+            let mut first = rows.start;
             let add = &mut |block: Block<'_>| {
-                robustifier.apply(loss, weighting, block, |block| gram.add(block));
+                let y = y.get(first..).unwrap_or_default();
+                stage.apply(loss, weighting, block, y, |block| gram.add(block));
+                first += block.len;
             };
             if is_unguarded {
                 function.sweep_unguarded(p, need, rows.clone(), add)?;
@@ -41,7 +50,11 @@ impl Accumulator {
                 function.sweep(p, need, rows.clone(), add)?;
             }
             gram.finish(out);
-            Ok(NanGuard::has_nan_column(width, |j| out[j * (width + 2)]) && function.is_compiled())
+            if loss.0 != Loss::Linear {
+                out[width * (width + 2)] = stage.squares();
+            }
+            let has_nan_column = NanGuard::has_nan_column(width, |j| out[j * (width + 2)]);
+            Ok(has_nan_column && function.capabilities().native)
         })
     }
 }
@@ -58,6 +71,15 @@ pub struct Sweep<'a> {
 impl<'a> Sweep<'a> {
     pub fn new(p: &'a [f64], need: Need<'a>, loss: (Loss, f64)) -> Self {
         Self { p, need, loss, weighting: Weighting::Gradient }
+    }
+
+    /// Counts are not subtracted from their model, so even plain squares need the loss stage.
+    fn of(self, task: &Task<'_>) -> Self {
+        if task.has_counts() && self.loss.0 == Loss::Linear {
+            Self { loss: task.loss, weighting: Weighting::LeastSquares, ..self }
+        } else {
+            self
+        }
     }
 
     fn width(&self) -> usize {
@@ -150,7 +172,7 @@ impl Evaluator {
             .map_err(|halt| task.halt(halt))
     }
 
-    /// Writes [J r]ᵀ[J r] for the columns that `sweep` needs.
+    /// Writes [J r]ᵀ[J r] for the columns that `sweep` needs. Its last entry is twice the cost.
     #[inline]
     pub fn sum(
         &mut self,
@@ -158,10 +180,10 @@ impl Evaluator {
         sweep: Sweep<'_>,
         out: &mut [f64],
     ) -> Result<(), Status> {
-        let rows = task.residuals.rows();
+        let (rows, sweep) = (task.residuals.rows(), sweep.of(task));
         self.counted(task, rows, |this, task| {
-            if rows <= SEGMENT || !task.residuals.is_compiled() {
-                return this.accumulator.sum(task.residuals, sweep, 0..rows, out);
+            if rows <= SEGMENT || !task.residuals.capabilities().separable_rows {
+                return this.accumulator.sum(task.residuals, task.y, sweep, 0..rows, out);
             }
             this.sum_segments(task, sweep, out)
         })
@@ -174,7 +196,7 @@ impl Evaluator {
         sweep: Sweep<'_>,
         out: &mut [f64],
     ) -> Result<(), Halt> {
-        let rows = task.residuals.rows();
+        let (rows, y) = (task.residuals.rows(), task.y);
         let segments = (0..rows).step_by(SEGMENT).map(|first| first..rows.min(first + SEGMENT));
         out.fill(0.0);
         if let Some(pool) = task.pool.filter(|pool| pool.threads() > 1) {
@@ -190,7 +212,7 @@ impl Evaluator {
                     jobs,
                     |(function, accumulator), (rows, out)| {
                         if cancellation.check().is_ok() {
-                            let _ = accumulator.sum(function.as_mut(), sweep, rows, out);
+                            let _ = accumulator.sum(function.as_mut(), y, sweep, rows, out);
                         }
                     },
                 );
@@ -200,7 +222,7 @@ impl Evaluator {
         }
         let partial = &mut self.partial[..out.len()];
         for rows in segments.take_while(|_| task.cancellation.check().is_ok()) {
-            self.accumulator.sum(task.residuals, sweep, rows, partial)?;
+            self.accumulator.sum(task.residuals, task.y, sweep, rows, partial)?;
             axpy(1.0, partial, out);
         }
         Ok(())
@@ -214,13 +236,16 @@ impl Evaluator {
         factors: &[f64],
     ) -> Result<&mut [f64], Status> {
         let (rows, cancellation) = (task.residuals.rows(), task.cancellation);
+        let (sweep, y, mut first) = (sweep.of(task), task.y, 0);
         self.qr.clear();
         self.counted(task, rows, |Self { accumulator, qr, .. }, task| {
             task.residuals.sweep(sweep.p, sweep.need, 0..rows, &mut |block| {
                 if rows > SEGMENT && cancellation.check().is_err() {
                     return;
                 }
-                accumulator.robustifier.apply(sweep.loss, sweep.weighting, block, |block| {
+                let y = y.get(first..).unwrap_or_default();
+                first += block.len;
+                accumulator.loss.apply(sweep.loss, sweep.weighting, block, y, |block| {
                     qr.add(block.len, |j| {
                         (block.column(j), factors.get(j).copied().unwrap_or(1.0))
                     });
@@ -245,7 +270,7 @@ impl Evaluator {
         self.unpolled += (rows + n * n) * (n + 1);
         if self.unpolled >= POLL_PERIOD
             || before.is_some()
-            || task.constraints.as_ref().is_some_and(|c| !c.is_compiled())
+            || task.constraints.as_ref().is_some_and(|c| !c.capabilities().native)
         {
             self.unpolled = 0;
             task.cancellation.check()?;

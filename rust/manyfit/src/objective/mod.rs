@@ -1,17 +1,22 @@
 //! What is minimised: a model's residuals against weighted data, under a loss.
+//!
+//! A [`Loader`] checks the data, [`Residuals`] sets a model against them, a [`LossStage`] applies
+//! the loss, and an [`Evaluator`] sums the result.
 
-mod correlated;
+mod correlation;
+mod data;
 mod evaluator;
 mod loss;
 mod point;
-mod source;
-mod targeted;
+mod residuals;
 mod task;
+#[cfg(test)]
+mod tests;
 
-pub use correlated::Correlated;
+pub use correlation::Correlation;
+pub use data::{Loader, Measured, Observations, weights_of};
 pub use evaluator::{Evaluator, Sweep};
-pub use loss::{Loss, Robustifier, Weighting};
+pub use loss::{Loss, LossStage, Weighting};
 pub use point::Point;
-pub use source::Source;
-pub use targeted::Targeted;
+pub use residuals::Residuals;
 pub use task::Task;

@@ -1,16 +1,20 @@
 //! All that the solver is given.
 
-use super::Loss;
-use crate::function::{Function, Halt};
+use super::{Loss, LossStage, Weighting};
+use crate::function::{Function, Halt, Table};
 use crate::region::Region;
 use crate::run::{Cancellation, Pool};
+use crate::simd::Path;
 use crate::status::Status;
 
 /// A problem, as one thread sees it.
 pub struct Task<'a> {
+    /// (model − y) · weight; but if the task [has counts](Self::has_counts), the model itself.
     pub residuals: &'a mut dyn Function,
     pub constraints: Option<&'a mut dyn Function>,
     pub region: &'a Region,
+    /// The data, which are zero in a gap; empty if there are none.
+    pub y: &'a [f64],
     /// How many of the residuals have any weight.
     pub points: usize,
     /// The loss and its scale.
@@ -27,6 +31,7 @@ pub struct Fork<'a> {
     residuals: Box<dyn Function + 'a>,
     constraints: Option<Box<dyn Function + 'a>>,
     region: &'a Region,
+    y: &'a [f64],
     points: usize,
     loss: (Loss, f64),
     linear: &'a [usize],
@@ -35,12 +40,13 @@ pub struct Fork<'a> {
 
 impl Fork<'_> {
     pub fn task(&mut self) -> Task<'_> {
-        let Self { region, points, loss, linear, cancellation, .. } = *self;
+        let Self { region, y, points, loss, linear, cancellation, .. } = *self;
         let constraints = self.constraints.as_deref_mut().map(|function| function as _);
         Task {
             residuals: self.residuals.as_mut(),
             constraints,
             region,
+            y,
             points,
             loss,
             linear,
@@ -53,7 +59,7 @@ impl Fork<'_> {
 impl Task<'_> {
     /// A copy for another thread, if the functions allow one.
     pub fn fork(&self) -> Option<Fork<'_>> {
-        let Self { region, points, loss, linear, cancellation, .. } = *self;
+        let Self { region, y, points, loss, linear, cancellation, .. } = *self;
         let constraints = match &self.constraints {
             Some(constraints) => Some(constraints.fork()?),
             None => None,
@@ -62,6 +68,7 @@ impl Task<'_> {
             residuals: self.residuals.fork()?,
             constraints,
             region,
+            y,
             points,
             loss,
             linear,
@@ -71,12 +78,13 @@ impl Task<'_> {
 
     /// The same task for a shorter time, in which some field may differ.
     pub fn reborrow(&mut self) -> Task<'_> {
-        let Self { region, points, loss, linear, cancellation, pool, .. } = *self;
+        let Self { region, y, points, loss, linear, cancellation, pool, .. } = *self;
         let constraints = self.constraints.as_deref_mut().map(|function| function as _);
         Task {
             residuals: self.residuals,
             constraints,
             region,
+            y,
             points,
             loss,
             linear,
@@ -87,7 +95,13 @@ impl Task<'_> {
 
     /// Whether a Jacobian costs so little that it is best computed along with the values.
     pub fn is_compiled(&self) -> bool {
-        self.residuals.is_compiled() && self.constraints.as_ref().is_none_or(|c| c.is_compiled())
+        let is_cheap = |function: &dyn Function| function.capabilities().cheap_jacobian;
+        is_cheap(self.residuals) && self.constraints.as_deref().is_none_or(is_cheap)
+    }
+
+    /// Whether the data are counts, whose variance is known.
+    pub fn has_counts(&self) -> bool {
+        self.loss.0 == Loss::Poisson
     }
 
     /// Whether the cost is known to be quadratic.
@@ -108,6 +122,24 @@ impl Task<'_> {
 
     pub fn refine(&mut self) -> bool {
         self.constraints.as_mut().is_some_and(|c| c.refine()) | self.residuals.refine()
+    }
+
+    /// Writes the residuals that a result reports, and their Jacobian by rows if there is a place
+    /// for it. This is no part of a solve, and takes the most accurate Jacobian that there is.
+    pub fn tabulate(
+        &mut self,
+        p: &[f64],
+        values: &mut [f64],
+        jacobian: Option<&mut [f64]>,
+    ) -> Result<(), Halt> {
+        self.residuals.begin(p, self.region.domain())?;
+        self.residuals.refine();
+        let (rows, mut table) = (0..values.len(), Table { values, jacobian, filled: 0 });
+        let mut stage = LossStage::on(Path::best(), p.len());
+        self.residuals.sweep(p, table.need(), rows, &mut |block| {
+            let y = self.y.get(table.filled..).unwrap_or_default();
+            stage.apply(self.loss, Weighting::Reported, block, y, |block| table.append(block));
+        })
     }
 
     pub fn halt(&self, halt: Halt) -> Status {

@@ -2,6 +2,7 @@
 
 mod batch;
 mod closure;
+mod evaluate;
 mod fit;
 mod message;
 mod multistart;
@@ -20,8 +21,7 @@ use crate::error::{Error, check_each, check_interval, check_length, check_size, 
 use crate::expr::{Graph, MAX_PARAMETERS, Symbols, System, parse_constraint};
 use crate::function::{Derivatives, FiniteDifferences, Function, Stack, Supplied};
 use crate::model::Model;
-use crate::objective::{Correlated, Source};
-use crate::objective::{Loss, Targeted};
+use crate::objective::{Correlation, Loss, Residuals, weights_of};
 use crate::region::Region;
 use closure::{Closure, Fill};
 
@@ -29,7 +29,7 @@ use closure::{Closure, Fill};
 ///
 /// The cost is ½ Σ ((fᵢ(p) − yᵢ) / σᵢ)². See the [crate's documentation](crate) for examples.
 pub struct Problem<'a> {
-    source: Source<'a>,
+    source: Residuals<'a>,
     constraints: Stack<'a>,
     setting: Setting<'a>,
 }
@@ -49,7 +49,7 @@ struct Setting<'a> {
     names: Vec<String>,
     program: Option<Arc<Model>>,
     columns: Vec<Cow<'a, [f64]>>,
-    /// 1 / σ.
+    /// 1 / σ, which is zero in a gap.
     weights: Option<Vec<f64>>,
     region: Region,
     /// One for each linear row, then for each nonlinear constraint.
@@ -57,6 +57,7 @@ struct Setting<'a> {
     /// NaN where there is none.
     guess: Vec<f64>,
     loss: (Loss, f64),
+    omit_nan: bool,
 }
 
 /// The most memory that a closure's Jacobian may take.
@@ -169,13 +170,13 @@ impl<'a> Problem<'a> {
         model: Box<dyn Function + 'a>,
         columns: Vec<Cow<'a, [f64]>>,
     ) -> Result<Self, Error> {
-        let source = Source::Other(Targeted::new(model, names.len()));
+        let source = Residuals::new(model, names.len());
         Self::new(names, source, None, columns)
     }
 
     fn new(
         names: Vec<String>,
-        source: Source<'a>,
+        source: Residuals<'a>,
         program: Option<Arc<Model>>,
         columns: Vec<Cow<'a, [f64]>>,
     ) -> Result<Self, Error> {
@@ -200,6 +201,7 @@ impl<'a> Problem<'a> {
             labels: Vec::new(),
             guess,
             loss: (Loss::Linear, 1.0),
+            omit_nan: false,
         };
         Ok(Self { source, constraints: Stack::default(), setting })
     }
@@ -239,25 +241,41 @@ impl<'a> Problem<'a> {
         Ok(self)
     }
 
-    /// Weights each residual by the reciprocal of its standard deviation.
+    /// Weights each residual by the reciprocal of its standard deviation. A point with an infinite
+    /// one is left out of the fit.
     pub fn sigma(mut self, sigma: &[f64]) -> Result<Self, Error> {
         check_length("sigma", sigma.len(), self.source.rows())?;
-        check_each("sigma", sigma, is_sigma, "positive and finite")?;
-        self.setting.weights = Some(sigma.iter().map(|sigma| 1.0 / sigma).collect());
+        self.setting.weights = Some(weights_of(sigma)?);
+        self.source.set_correlation(None);
         Ok(self)
     }
 
-    /// Correlates the noise. `factor` is the lower Cholesky factor of its correlation matrix.
-    #[doc(hidden)]
-    pub fn correlated(self, factor: &[f64]) -> Result<Self, Error> {
-        check_length("the correlations", factor.len(), self.source.rows().pow(2))?;
-        let correlated = Correlated::new(self.source, factor.into(), self.setting.region.n);
-        Ok(Self { source: Source::Correlated(Box::new(correlated)), ..self })
+    /// Gives the covariance matrix of correlated noise, by rows, in place of [`Self::sigma`]. Its
+    /// lower triangle is read. If it is LLᵀ, the residuals become L⁻¹(model − y).
+    pub fn noise_covariance(self, covariance: &[f64]) -> Result<Self, Error> {
+        let rows = self.source.rows();
+        check_length("the covariance of y", covariance.len(), rows.saturating_mul(rows))?;
+        let (sigma, correlation) = Correlation::split(covariance, rows)?;
+        let mut problem = self.sigma(&sigma)?;
+        problem.source.set_correlation(correlation.map(Arc::new));
+        Ok(problem)
     }
 
-    /// Uses a robust loss, under which residuals beyond `scale` count for less.
+    /// Leaves out of the fit each point at which `y` is NaN. The model still sees all its rows.
+    pub fn omit_nan(mut self) -> Self {
+        self.setting.omit_nan = true;
+        self
+    }
+
+    /// Uses a robust loss, under which residuals beyond `scale` count for less, or
+    /// [`Loss::Poisson`] for counts.
     pub fn loss(mut self, loss: Loss, scale: f64) -> Result<Self, Error> {
-        check_value("the loss scale", scale, is_sigma(scale), "positive and finite")?;
+        check_value(
+            "the loss scale",
+            scale,
+            scale > 0.0 && scale.is_normal(),
+            "positive and finite",
+        )?;
         self.setting.loss = (loss, scale);
         Ok(self)
     }
@@ -349,10 +367,6 @@ impl<'a> Problem<'a> {
         self.constraints.0.push(function);
         Ok(self)
     }
-}
-
-fn is_sigma(sigma: f64) -> bool {
-    sigma > 0.0 && sigma.is_normal()
 }
 
 fn owned(names: &[&str]) -> Vec<String> {
