@@ -140,8 +140,10 @@ pub fn run_jobs<'py>(
 ) -> PyResult<Vec<PlainOutcome>> {
     let ((options, derivatives), failure, y) =
         (settings::read(settings)?, Failure::default(), slice(y.as_ref())?);
-    let (mut problem, jobs) =
-        (spec.build(&derivatives, &failure)?, jobs.into_iter().map(Job::from).collect::<Vec<_>>());
+    let (mut problem, jobs) = (
+        spec.build(&derivatives, &failure)?.omit_nan(),
+        jobs.into_iter().map(Job::from).collect::<Vec<_>>(),
+    );
     let outcomes =
         spec.run(py, || problem.run_jobs(y, &options, &linear, &jobs)).map_err(refusal)?;
     failure.take().map_or(Ok(outcomes.into_iter().map(PlainOutcome::from).collect()), Err)

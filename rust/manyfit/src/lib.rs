@@ -37,7 +37,7 @@ pub mod internal {
     pub use crate::function::*;
     pub use crate::local::{Criterion, Iteration, Observer, Reason, Solution};
     pub use crate::model::Model;
-    pub use crate::objective::Source;
+    pub use crate::objective::Residuals;
     pub use crate::problem::{Exit, Found, Hooks, Journal, check_jacobian_size};
     pub use crate::region::Region;
     pub use crate::search::{Job, Outcome, Tournament};

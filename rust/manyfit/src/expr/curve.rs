@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::machine::{Run, Scalars};
 use super::program::{BLOCK, STRIDE};
 use super::tape::CurveTape;
-use crate::function::{Block, Function, Halt, Need};
+use crate::function::{Block, Capabilities, Function, Halt, Need};
 use crate::simd::{AlignedVec, Isa, Kernel, Path, UNDERFLOW};
 
 /// In a fit, `exp` gives zero below this, where its value is under 10⁻³⁰⁴. Tails that faint add
@@ -227,8 +227,8 @@ impl Function for Curve {
         Some(Box::new(self.clone()))
     }
 
-    fn is_compiled(&self) -> bool {
-        true
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::ALL
     }
 
     fn data_norm(&self) -> f64 {
@@ -241,6 +241,7 @@ fn block_ranges(rows: usize) -> impl Iterator<Item = Range<usize>> {
 }
 
 /// Multiplies `rows` of some registers, and the rest of their vectors, by the weights.
+/// A weight of zero gives zero, whatever the model gives there.
 struct Weigh<'a> {
     weights: &'a [f64],
     offsets: &'a [usize],
@@ -256,7 +257,12 @@ impl Kernel for Weigh<'_> {
         for &offset in self.offsets {
             let values = &mut S::as_mut_simd_f64s(&mut self.registers[offset..]).0[vectors.clone()];
             for (value, &weight) in values.iter_mut().zip(weights) {
-                *value = isa.mul_f64s(*value, weight);
+                let zero = isa.splat_f64s(0.0);
+                *value = isa.select_f64s(
+                    isa.equal_f64s(weight, zero),
+                    zero,
+                    isa.mul_f64s(*value, weight),
+                );
             }
         }
     }

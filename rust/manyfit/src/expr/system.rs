@@ -7,7 +7,7 @@ use super::derivative::Differentiator;
 use super::error::FormulaError;
 use super::graph::{Graph, NodeId};
 use super::scalar::ScalarTape;
-use crate::function::{Block, Function, Halt, Need};
+use crate::function::{Block, Capabilities, Function, Halt, Need};
 
 /// A [`Function`] with one row for each of some data-free nodes.
 #[derive(Clone, Debug)]
@@ -104,7 +104,7 @@ impl Function for System {
         Some(Box::new(self.clone()))
     }
 
-    fn is_compiled(&self) -> bool {
-        true
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::ALL
     }
 }

@@ -1,5 +1,6 @@
 //! FiniteDifferences kernels for small matrices, stored by rows in plain slices. None allocates.
 
+mod block;
 pub mod eigen;
 pub mod fixed;
 pub mod gram;
@@ -7,6 +8,7 @@ pub mod qr;
 mod size;
 pub mod triangular;
 
+pub use block::Block;
 pub(crate) use size::{Fixed, Size, with_size};
 
 /// `a.max(b)` in one instruction, for a `b` that is not NaN.

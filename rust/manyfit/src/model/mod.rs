@@ -5,8 +5,7 @@ use std::sync::Arc;
 use crate::error::{Error, check_length};
 use crate::expr::{Curve, CurveTape, Graph, Node, NodeId, Symbols, System, parse_expression};
 use crate::function::{Function, Stack};
-use crate::objective::Source;
-use crate::objective::Targeted;
+use crate::objective::Residuals;
 
 /// A run of a model's values.
 enum Part {
@@ -126,7 +125,7 @@ impl Model {
     }
 
     /// The model on these columns, for which a formula has `rows` values.
-    pub fn bind(&self, columns: &[&[f64]], rows: usize) -> Result<Source<'static>, Error> {
+    pub fn bind(&self, columns: &[&[f64]], rows: usize) -> Result<Residuals<'static>, Error> {
         let (mut parts, mut first_root) = (Vec::<Box<dyn Function>>::new(), 0);
         for part in &self.parts {
             match part {
@@ -147,13 +146,13 @@ impl Model {
                     let mut curve = Curve::new(Arc::clone(tape));
                     curve.set_columns(columns, rows);
                     if self.parts.len() == 1 {
-                        return Ok(Source::Curve(curve));
+                        return Ok(Residuals::fused(curve));
                     }
                     first_root += 1;
                     parts.push(Box::new(curve));
                 }
             }
         }
-        Ok(Source::Other(Targeted::new(Box::new(Stack(parts)), self.names.len())))
+        Ok(Residuals::new(Box::new(Stack(parts)), self.names.len()))
     }
 }

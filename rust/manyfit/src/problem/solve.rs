@@ -1,14 +1,10 @@
 //! Fitting a problem to one data set.
 
 use super::{Fit, Problem, Setting};
-use crate::error::{Error, check_each, check_length, check_size};
-use crate::expr::Curve;
-use crate::function::{self, Function, Halt, Stack};
+use crate::error::{Error, check_size};
 use crate::local::{Observer, Projection};
-use crate::objective::Source;
 use crate::objective::Task;
 use crate::options::Options;
-use crate::region::Region;
 use crate::run::{Cancellation, Monitor, Pool};
 use crate::search::{Delegate, Executor, Hints, Job, Outcome, Worker, search};
 
@@ -38,16 +34,6 @@ impl Problem<'_> {
     /// Finds the parameters at which the model's values, taken as residuals, are closest to zero.
     pub fn minimize(&mut self, options: &Options) -> Result<Fit, Error> {
         self.fit_with(None, options, Hooks::default())
-    }
-
-    /// The model's values at `p`.
-    pub fn predict(&mut self, p: &[f64]) -> Result<Vec<f64>, Error> {
-        check_length("p", p.len(), self.names().len())?;
-        let mut values = vec![f64::NAN; self.source.rows()];
-        self.source.set_targets(None, None);
-        // Only the binding's callbacks halt, and it does not call this.
-        let _ = function::evaluate(self.source.function(), p, &mut values, None);
-        Ok(values)
     }
 
     #[doc(hidden)]
@@ -101,40 +87,6 @@ impl Problem<'_> {
         })
     }
 
-    /// Writes the weighted residuals at `p`, and their Jacobian by rows if there is a place for it.
-    #[doc(hidden)]
-    pub fn linearize(
-        &mut self,
-        y: Option<&[f64]>,
-        p: &[f64],
-        residuals: &mut [f64],
-        jacobian: Option<&mut [f64]>,
-    ) -> Result<(), Halt> {
-        self.source.set_targets(y, self.setting.weights.as_deref());
-        function::evaluate_alone(
-            self.source.function(),
-            self.setting.region.domain(),
-            p,
-            residuals,
-            jacobian,
-        )
-    }
-
-    /// The residuals as they were last evaluated, if they are one compiled expression.
-    #[doc(hidden)]
-    pub fn curve(&self) -> Option<&Curve> {
-        match &self.source {
-            Source::Curve(curve) => Some(curve),
-            _ => None,
-        }
-    }
-
-    /// Whether the model runs without calling the user's code.
-    #[doc(hidden)]
-    pub fn is_compiled(&self) -> bool {
-        self.setting.program.is_some()
-    }
-
     /// A point near `p` that meets the bounds and linear constraints, if there is one.
     #[doc(hidden)]
     pub fn project(&self, mut p: Vec<f64>) -> Option<Vec<f64>> {
@@ -142,31 +94,6 @@ impl Problem<'_> {
         let is_feasible = p.len() == region.n
             && Projection::new(region, &Options::default()).project(region, &mut p).is_ok();
         is_feasible.then_some(p)
-    }
-
-    /// Points the model at `y`, and lends the result to `work`.
-    #[doc(hidden)]
-    pub fn with_task<T>(
-        &mut self,
-        y: Option<&[f64]>,
-        cancellation: &Cancellation<'_>,
-        work: impl FnOnce(&mut Task<'_>, Hints<'_>) -> T,
-    ) -> Result<T, Error> {
-        let (setting, rows) = (&self.setting, self.source.rows());
-        if let Some(y) = y {
-            check_length("y", y.len(), rows)?;
-            check_each("y", y, f64::is_finite, "finite")?;
-        }
-        self.source.set_targets(y, setting.weights.as_deref());
-        let columns: Vec<_> = setting.columns.iter().map(AsRef::as_ref).collect();
-        let task = &mut setting.task(
-            &mut self.source,
-            &mut self.constraints,
-            &setting.region,
-            rows,
-            cancellation,
-        );
-        Ok(work(task, setting.hints(&setting.guess, &columns, y.unwrap_or_default())))
     }
 }
 
@@ -180,32 +107,6 @@ impl Setting<'_> {
         let bytes = 8.0 * (nonlinear * n * n + 10.0 * (n + nonlinear) * total + 30.0 * n * n);
         check_size("the bytes in the solver's workspace", bytes, MAX_WORKSPACE_BYTES)?;
         Ok(Pool::new(options.threads, (POOL_WORKSPACE_BYTES / bytes) as usize))
-    }
-
-    pub(super) fn task<'a>(
-        &'a self,
-        source: &'a mut Source<'_>,
-        constraints: &'a mut Stack<'_>,
-        region: &'a Region,
-        points: usize,
-        cancellation: &'a Cancellation<'a>,
-    ) -> Task<'a> {
-        let constraints: Option<&mut dyn Function> = match constraints.0.len() {
-            0 => None,
-            1 => Some(constraints.0[0].as_mut()),
-            _ => Some(constraints),
-        };
-        let linear = self.program.as_ref().map_or(&[][..], |program| &program.linear);
-        Task {
-            residuals: source.function(),
-            constraints,
-            region,
-            points,
-            loss: self.loss,
-            linear,
-            cancellation,
-            pool: None,
-        }
     }
 
     pub(super) fn hints<'a>(

@@ -112,7 +112,7 @@ impl Worker {
     ) {
         self.solver.solve(task, start, Goal::Certify, observer, solution);
         self.solver.sampler.evaluator.restart(None);
-        let scaling = (task.points, self.absolute_sigma);
+        let scaling = (task.points, self.absolute_sigma || task.has_counts());
         if self.statistics.assess(&mut self.solver, task, solution, scaling, uncertainty).is_err() {
             uncertainty.covariance.fill(f64::NAN);
         }

@@ -89,7 +89,7 @@ impl Screen {
     ) -> Result<f64, Status> {
         let (p, feasible, region) = (&mut self.candidate, &mut solver.sampler, task.region);
         // A model that calls user code may be evaluated only where the linear rows hold.
-        if solves_linear && (region.rows.is_empty() || task.residuals.is_compiled()) {
+        if solves_linear && (region.rows.is_empty() || task.residuals.capabilities().native) {
             // From zero, the solution does not have to cancel whatever was drawn.
             task.linear.iter().for_each(|&j| p[j] = 0f64.clamp(region.lower[j], region.upper[j]));
         }

@@ -8,8 +8,7 @@ mod tests;
 
 use std::ops::Range;
 
-use super::{Size, with_size};
-use crate::function::Block;
+use super::{Block, Size, with_size};
 use crate::simd::{AlignedVec, Isa, Kernel, MAX_LANES, Path};
 
 /// Every partial sum starts from 2⁻¹⁰⁰⁰, which is taken off at the end. Products of Gaussian tails

@@ -1,11 +1,10 @@
 //! Fits the curves of a batch one at a time, whatever they need.
 
-use super::{Batch, Chunk, is_finite, share};
+use super::{Batch, Chunk};
 use crate::function::Stack;
 use crate::local::{Solution, Start};
-use crate::objective::Source;
+use crate::objective::{Loader, Residuals};
 use crate::options::Starts;
-use crate::problem::is_sigma;
 use crate::region::Region;
 use crate::search::{Executor, Worker, search};
 use crate::statistics::Uncertainty;
@@ -17,11 +16,7 @@ pub struct Fitter {
     region: Region,
     solution: Solution,
     uncertainty: Uncertainty,
-    is_kept: Vec<bool>,
-    y: Vec<f64>,
-    weights: Vec<f64>,
-    /// The columns, less the points omitted, if the source no longer has the problem's own.
-    columns: Option<Vec<Vec<f64>>>,
+    loader: Loader,
 }
 
 impl Fitter {
@@ -31,10 +26,7 @@ impl Fitter {
             workers: vec![Worker::new(&region, batch.options)],
             solution: Solution::new(&region),
             uncertainty: Uncertainty::unknown(region.n),
-            is_kept: Vec::new(),
-            y: Vec::new(),
-            weights: Vec::new(),
-            columns: None,
+            loader: Loader::default(),
             region,
         }
     }
@@ -43,7 +35,7 @@ impl Fitter {
     pub fn fit_into(
         &mut self,
         batch: &Batch<'_>,
-        (source, constraints): (&mut Source<'_>, &mut Stack<'_>),
+        (source, constraints): (&mut Residuals<'_>, &mut Stack<'_>),
         start: Option<Start<'_>>,
         chunk: &mut Chunk<'_>,
         i: usize,
@@ -62,7 +54,7 @@ impl Fitter {
     fn fit(
         &mut self,
         batch: &Batch<'_>,
-        source: &mut Source<'_>,
+        source: &mut Residuals<'_>,
         constraints: &mut Stack<'_>,
         k: usize,
         start: Option<Start<'_>>,
@@ -71,8 +63,12 @@ impl Fitter {
         let (n, (guess, lower, upper)) = (self.region.n, batch.parameters(k)?);
         self.region.lower[..n].copy_from_slice(lower);
         self.region.upper[..n].copy_from_slice(upper);
-        let points = self.load(batch, source, k)?;
-        let task = &mut setting.task(source, constraints, &self.region, points, cancellation);
+        let data = batch.load(&mut self.loader, k)?;
+        let own_x: Vec<_> = batch.own_x(k).collect();
+        if let Some(curve) = source.curve_mut().filter(|_| curves.x.is_some()) {
+            curve.set_columns(&own_x, batch.m);
+        }
+        let task = &mut setting.task(source, constraints, &self.region, &data, cancellation);
 
         if options.starts == Starts::Count(1) && guess.iter().all(|value| !value.is_nan()) {
             self.workers[0].certify(
@@ -83,11 +79,10 @@ impl Fitter {
                 &mut self.uncertainty,
             );
         } else {
-            let columns: Vec<&[f64]> = match &self.columns {
-                Some(columns) => columns.iter().map(Vec::as_slice).collect(),
-                None => setting.columns.iter().map(AsRef::as_ref).collect(),
-            };
-            let y = if self.y.is_empty() { share(curves.y, k, batch.m) } else { &self.y };
+            let shared = setting.columns.iter().map(AsRef::as_ref).filter(|_| curves.x.is_none());
+            let columns: Vec<_> = shared.chain(own_x).map(|x| data.without_gaps(x)).collect();
+            let columns: Vec<_> = columns.iter().map(AsRef::as_ref).collect();
+            let y = &data.without_gaps(data.y);
             let executor = &mut Executor {
                 options,
                 workers: &mut self.workers,
@@ -102,58 +97,5 @@ impl Fitter {
                 (best.solution, best.uncertainty.unwrap_or_else(|| Uncertainty::unknown(n)));
         }
         Some(self.solution.status)
-    }
-
-    /// Points `source` at curve `k`. Returns the number of points, or `None` if they are unusable.
-    fn load(&mut self, batch: &Batch<'_>, source: &mut Source<'_>, k: usize) -> Option<usize> {
-        let Batch { setting, curves, m, .. } = *batch;
-        let (y, sigma) = (share(curves.y, k, m), curves.sigma.map(|sigma| share(sigma, k, m)));
-        let own_x = || curves.x.iter().flatten().map(|column| share(column, k, m));
-        let arrays = || [y].into_iter().chain(sigma).chain(own_x());
-        let is_whole = is_finite(y) && sigma.is_none_or(is_finite) && own_x().all(is_finite);
-        self.is_kept.clear();
-        if !is_whole {
-            self.is_kept.extend((0..m).map(|i| !arrays().any(|values| values[i].is_nan())));
-            let is_usable =
-                |i: usize| !self.is_kept[i] || arrays().all(|values| values[i].is_finite());
-            (curves.omit_nan && (0..m).all(is_usable) && self.is_kept.contains(&true))
-                .then_some(())?;
-        }
-        let is_kept = |i: usize| is_whole || self.is_kept[i];
-        sigma.is_none_or(|sigma| (0..m).all(|i| !is_kept(i) || is_sigma(sigma[i]))).then_some(())?;
-        let points = if is_whole { m } else { (0..m).filter(|&i| is_kept(i)).count() };
-
-        // A compiled curve drops the rows; any other model keeps them, with no weight.
-        let drops_rows = matches!(source, Source::Curve(_));
-        let gather = |out: &mut Vec<f64>, value: &dyn Fn(usize) -> f64| {
-            out.clear();
-            out.extend(
-                (0..m)
-                    .filter(|&i| is_kept(i) || !drops_rows)
-                    .map(|i| if is_kept(i) { value(i) } else { 0.0 }),
-            );
-        };
-        if let Source::Curve(curve) = source
-            && (!is_whole || curves.x.is_some() || self.columns.is_some())
-        {
-            let columns =
-                self.columns.get_or_insert_with(|| vec![Vec::new(); setting.columns.len()]);
-            for (c, column) in columns.iter_mut().enumerate() {
-                let values = own_x().nth(c).unwrap_or(&setting.columns[c]);
-                gather(column, &|i| values.get(i).copied().unwrap_or(0.0));
-            }
-            curve.set_columns(&columns.iter().map(Vec::as_slice).collect::<Vec<_>>(), points);
-        }
-
-        self.y.clear();
-        if is_whole && sigma.is_none() {
-            source.set_targets(Some(y), setting.weights.as_deref());
-        } else {
-            let shared = |i: usize| setting.weights.as_ref().map_or(1.0, |weights| weights[i]);
-            gather(&mut self.y, &|i| y[i]);
-            gather(&mut self.weights, &|i| sigma.map_or_else(|| shared(i), |sigma| 1.0 / sigma[i]));
-            source.set_targets(Some(&self.y), Some(&self.weights));
-        }
-        Some(points)
     }
 }

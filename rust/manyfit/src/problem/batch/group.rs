@@ -5,20 +5,19 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Batch, Chunk, is_finite, share};
+use super::{Batch, Chunk};
 use crate::expr::CurveLanes;
 use crate::function::Stack;
 use crate::local::{LaneEnding, LaneSolver, Start};
-use crate::objective::Source;
+use crate::objective::{Loader, Observations, Residuals};
 use crate::options::Starts;
-use crate::problem::is_sigma;
 use crate::status::Status;
 
 /// One thread's workspace.
 pub struct Group {
     solver: LaneSolver,
-    /// One curve's weights, parameters and ranges.
-    weights: Vec<f64>,
+    loader: Loader,
+    /// One curve's parameters and ranges.
     p: Vec<f64>,
     ranges: Vec<f64>,
     /// Groups fitted so far.
@@ -32,20 +31,25 @@ impl Group {
     /// `None` unless the batch is one of plain local solves of a compiled curve.
     pub fn new(
         batch: &Batch<'_>,
-        source: &mut Source<'_>,
+        source: &mut Residuals<'_>,
         constraints: &mut Stack<'_>,
     ) -> Option<Self> {
         let Batch { setting, options, cancellation, m, .. } = *batch;
-        let (Source::Curve(curve), Starts::Count(1)) = (&*source, &options.starts) else {
-            return None;
-        };
-        let tape = Arc::clone(curve.tape());
-        let task = setting.task(source, constraints, &setting.region, m, cancellation);
+        let tape =
+            Arc::clone(source.curve().filter(|_| options.starts == Starts::Count(1))?.tape());
+        let data = Observations { points: m, ..Observations::default() };
+        let task = setting.task(source, constraints, &setting.region, &data, cancellation);
         let mut solver = LaneSolver::new(&task, options, || CurveLanes::new(tape, m))?;
         for lane in 0..solver.curves.lanes() {
             solver.curves.set_columns(lane, setting.columns.iter().map(AsRef::as_ref));
         }
-        Some(Self { solver, weights: Vec::new(), p: Vec::new(), ranges: Vec::new(), count: 0 })
+        Some(Self {
+            solver,
+            loader: Loader::default(),
+            p: Vec::new(),
+            ranges: Vec::new(),
+            count: 0,
+        })
     }
 
     pub fn lanes(&self) -> usize {
@@ -98,29 +102,18 @@ impl Group {
 
     /// Puts curve `k` in `lane`, if it has a full guess and all its points.
     fn enter(&mut self, batch: &Batch<'_>, k: usize, lane: usize) -> Option<()> {
-        let Batch { setting, curves, m, .. } = *batch;
         let (guess, lower, upper) = batch.parameters(k)?;
-        let (y, sigma) = (share(curves.y, k, m), curves.sigma.map(|sigma| share(sigma, k, m)));
-        let own_x = || curves.x.iter().flatten().map(|column| share(column, k, m));
-        let is_usable = guess.iter().all(|value| !value.is_nan())
-            && sigma.is_none_or(|sigma| sigma.iter().all(|&sigma| is_sigma(sigma)))
-            && own_x().all(is_finite);
-        is_usable.then_some(())?;
-
         let (lanes, solver) = (self.lanes(), &mut self.solver);
-        if curves.x.is_some() {
-            solver.curves.set_columns(lane, own_x());
+        let data = batch.load(&mut self.loader, k)?;
+        (data.points == batch.m && guess.iter().all(|value| !value.is_nan())).then_some(())?;
+        if batch.curves.x.is_some() {
+            solver.curves.set_columns(lane, batch.own_x(k));
         }
         for (j, guess) in guess.iter().enumerate() {
             let place = j * lanes + lane;
             (solver.lower[place], solver.upper[place]) = (lower[j], upper[j]);
             solver.p[place] = guess.clamp(lower[j], upper[j]);
         }
-        self.weights.clear();
-        self.weights.extend(sigma.unwrap_or_default().iter().map(|sigma| 1.0 / sigma));
-        let weights =
-            if sigma.is_some() { Some(&self.weights[..]) } else { setting.weights.as_deref() };
-        // A target that is not finite needs no test: it leaves the cost so, and its lane unsolved.
-        solver.curves.set_targets(lane, y, weights).then_some(())
+        solver.curves.set_targets(lane, data.y, data.weights).then_some(())
     }
 }

@@ -7,10 +7,9 @@ mod tests;
 
 use super::{Problem, Setting};
 use crate::error::{Error, check_length, is_interval};
-use crate::function::Stack;
-use crate::linalg::long_dot;
+use crate::function::{Function, Stack};
 use crate::local::Start;
-use crate::objective::Source;
+use crate::objective::{Loader, Observations, Residuals};
 use crate::options::{Options, Starts};
 use crate::run::{Cancellation, Monitor, Pool};
 use crate::status::Status;
@@ -131,13 +130,9 @@ impl Problem<'_> {
             return Ok(fits);
         }
         drop(forks);
-        let mut copy = None;
-        // Omitting points changes a curve's columns, which the problem's own must keep.
-        let source = if let Source::Curve(curve) = &self.source {
-            copy.insert(Source::Curve(curve.clone()))
-        } else {
-            &mut self.source
-        };
+        // A curve's own x replaces the columns, which the problem's own must keep.
+        let mut copy = self.source.curve().cloned().map(Residuals::fused);
+        let source = copy.as_mut().unwrap_or(&mut self.source);
         batch.run(&pool, [(source, &mut self.constraints)], &mut fits);
         Ok(fits)
     }
@@ -152,11 +147,12 @@ impl Problem<'_> {
             _ => Ok(()),
         };
         check("sigma", curves.sigma, m)?;
+        self.setting.check_noise(curves.sigma)?;
         check("guess", curves.guess, n)?;
         check("lower", curves.lower, n)?;
         check("upper", curves.upper, n)?;
         if let Some(x) = &curves.x {
-            if !matches!(self.source, Source::Curve(_)) {
+            if self.source.curve().is_none() {
                 return Err(Error::Degenerate(
                     "only a formula can take its x from the batch".into(),
                 ));
@@ -192,7 +188,7 @@ impl Batch<'_> {
     fn run<'a, 'b: 'a, 'c: 'a>(
         &self,
         pool: &Pool,
-        functions: impl IntoIterator<Item = (&'a mut Source<'b>, &'a mut Stack<'c>)>,
+        functions: impl IntoIterator<Item = (&'a mut Residuals<'b>, &'a mut Stack<'c>)>,
         fits: &mut Fits,
     ) {
         let mut seats: Vec<_> = functions
@@ -232,6 +228,19 @@ impl Batch<'_> {
         );
     }
 
+    /// The variables that are curve `k`'s own.
+    fn own_x(&self, k: usize) -> impl Iterator<Item = &[f64]> + Clone {
+        self.curves.x.iter().flatten().map(move |column| share(column, k, self.m))
+    }
+
+    /// The data of curve `k`, unless they are unusable.
+    fn load<'a>(&'a self, loader: &'a mut Loader, k: usize) -> Option<Observations<'a>> {
+        let mut measured = self.setting.measured(share(self.curves.y, k, self.m));
+        measured.sigma = self.curves.sigma.map(|sigma| share(sigma, k, self.m));
+        measured.omit_nan |= self.curves.omit_nan;
+        loader.load(measured, self.own_x(k)).ok()
+    }
+
     /// The guess and the bounds of curve `k`, unless they make no sense.
     fn parameters(&self, k: usize) -> Option<(&[f64], &[f64], &[f64])> {
         let (Setting { region, guess, .. }, curves) = (self.setting, self.curves);
@@ -249,9 +258,4 @@ impl Batch<'_> {
 /// Curve `k`'s share of an array that has `each` values for all curves, or for every curve.
 fn share(values: &[f64], k: usize, each: usize) -> &[f64] {
     if values.len() <= each { values } else { &values[k * each..][..each] }
-}
-
-fn is_finite(values: &[f64]) -> bool {
-    // A sum is quicker than a test of each.
-    long_dot(values, values).is_finite() || values.iter().all(|value| value.is_finite())
 }

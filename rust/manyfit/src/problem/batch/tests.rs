@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use crate::expr::CurveLanes;
 use crate::local::{LaneEnding, LaneSolver};
+use crate::objective::Observations;
 use crate::options::Options;
-use crate::problem::{Problem, Source};
+use crate::problem::Problem;
 use crate::run::Cancellation;
 use crate::simd::Path;
 use crate::testing::Random;
@@ -26,9 +27,10 @@ fn solve(path: Path, curves: &[Vec<f64>]) -> Vec<(LaneEnding, [f64; 5])> {
     let (x, cancellation) = (x(), Cancellation::new(None, None));
     let Problem { setting, source, constraints, .. } =
         &mut Problem::formula("a*exp(-k*x)", &[("x", &x)]).unwrap();
-    let Source::Curve(curve) = &*source else { panic!("a formula is compiled") };
+    let curve = source.curve().unwrap();
     let in_lanes = CurveLanes::on(path, Arc::clone(curve.tape()), ROWS);
-    let task = setting.task(source, constraints, &setting.region, ROWS, &cancellation);
+    let data = Observations { points: ROWS, ..Observations::default() };
+    let task = setting.task(source, constraints, &setting.region, &data, &cancellation);
     let mut solver = LaneSolver::new(&task, &Options::default(), || in_lanes).unwrap();
 
     let lanes = path.lanes();
