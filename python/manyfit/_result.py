@@ -3,19 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from . import _pickling
+from ._inputs.arrays import Mask
 from ._inputs.data import Data, is_named
+from ._inputs.settings import Settings
 from ._model import Model, restore_model
-from ._spec import Array
+from ._spec import Array, ProblemSpec
+from ._statistics import Posed
 from ._status import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# The attributes that are stored as they are.
+_PLAIN = (
+    *("names", "values", "cost", "message", "covariance", "undetermined", "dof", "residuals"),
+    *("jacobian", "active", "multipliers", "start_costs", "n_iterations", "n_evaluations"),
+    *("backend", "_held", "_loss"),
+)
+_SCHEMA = _pickling.Schema(
+    "Fit",
+    keys=(*_PLAIN, "status", "minima", "_model", "_points"),
+    added={"posed": None, "is_absolute": None},
+    # Only the points of a curve said how its sigma was meant.
+    migrations={1: lambda state: state | {"is_absolute": state["_points"] and state["_points"][5]}},
+)
 
 
 class Points(NamedTuple):
@@ -29,11 +46,26 @@ class Points(NamedTuple):
     #: Whether the noise is correlated, and whether `sigma` is its true size.
     is_correlated: bool
     is_absolute: bool
+    #: The shape that y was given in, and which of its points these are, flat; None for all.
+    shape: tuple[int, ...] = ()
+    kept: Mask | None = None
 
     @classmethod
     def of(cls, data: Data, is_absolute: bool) -> Points:
-        is_correlated = data.correlation is not None
-        return cls(data.variables, data.y, data.sigma, is_named(data.x), is_correlated, is_absolute)
+        variables, y, sigma, kept = data.variables, data.y, data.sigma, _kept(data)
+        is_correlated = getattr(data, "correlation", None) is not None
+        if sigma is not None and sigma.ndim == 2:
+            is_correlated = np.count_nonzero(sigma) > len(sigma)
+            sigma = np.sqrt(np.diag(sigma))
+        if kept is not None:
+            variables = {name: values[kept] for name, values in variables.items()}
+            y, sigma = y[kept], None if sigma is None else sigma[kept]
+        flags = is_named(data.x), bool(is_correlated), is_absolute
+        return cls(variables, y, sigma, *flags, data.shape, kept)
+
+
+def _kept(data: Data) -> Mask | None:
+    return data.kept if data.kept is not None and data.kept.size == data.y.size else None
 
 
 class Deferred:
@@ -106,6 +138,9 @@ class Fit:
     _loss: str
     _model: Model | None = None
     _points: Points | None = None
+    _posed: Posed | None = None
+    #: Whether the noise's size is known, and so not judged by the misfit. None if that was lost.
+    _is_absolute: bool | None = None
 
     @property
     def success(self) -> bool:
@@ -168,22 +203,88 @@ class Fit:
         return as_html(describe_fit(self))
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         points, model = self._points, self._model
         named = list(points.variables) if points and points.is_named else None
-        return _pickling.stamp(**state) | {
-            "status": int(self.status),
-            "minima": [(m.values, m.cost, m.hits, int(m.status)) for m in self.minima],
-            "_model": model and model._save(named),
-            "_points": points and tuple(points),
-        }
+        return _SCHEMA.pack(
+            **{key: getattr(self, key) for key in _PLAIN},
+            status=int(self.status),
+            minima=[(m.values, m.cost, m.hits, int(m.status)) for m in self.minima],
+            _model=model and model._save(named),
+            _points=points and tuple(points),
+            posed=self._posed and self._posed.save(),
+            is_absolute=self._is_absolute,
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        _pickling.check("Fit", state)
-        self.__dict__.update({entry.name: state[entry.name] for entry in fields(self)})
+        state = _SCHEMA.unpack(state)
+        self.__dict__.update({key: state[key] for key in _PLAIN})
         self.status, self.minima = Status(state["status"]), minima_of(self.names, state["minima"])
         self._model = restore_model(state["_model"])
         self._points = state["_points"] and Points(*state["_points"])
+        self._posed = state["posed"] and Posed.restore(state["posed"])
+        self._is_absolute = state["is_absolute"]
+
+
+def fit_of(
+    problem: ProblemSpec,
+    settings: Settings,
+    found: dict[str, Any],
+    model: Model | None,
+    data: Data | None,
+) -> Fit:
+    """What the extension `found`. Residuals without data have neither model nor data."""
+    parameters = problem.parameters
+    names = tuple(parameters.names)
+    active, held = [], {}
+    multipliers: dict[str, float] = {}
+    for label, is_active, multiplier, j in found["constraints"]:
+        if j is not None:
+            held[names[j]] = "fixed" if parameters.lower[j] == parameters.upper[j] else "bound"
+            if held[names[j]] == "fixed":
+                continue
+        # A constraint that is stated twice shares its multiplier between the copies.
+        multipliers[label] = multipliers.get(label, 0.0) + multiplier
+        if is_active and label not in active:
+            active.append(label)
+    is_absolute = "absolute_sigma" in settings or problem.loss == "poisson"
+    points = data and Points.of(data, is_absolute)
+    residuals, jacobian = found["residuals"], found["jacobian"]
+    if points and points.kept is not None:
+        residuals, jacobian = residuals[points.kept], _rows_of(jacobian, points.kept)
+    return Fit(
+        names=names,
+        values=found["values"],
+        cost=found["cost"],
+        status=Status(found["status"]),
+        message=found["message"],
+        covariance=found["covariance"].reshape(len(names), -1),
+        undetermined=tuple([names[j] for j in found["undetermined"]]),
+        dof=found["dof"],
+        residuals=residuals,
+        jacobian=jacobian,
+        active=active,
+        multipliers=multipliers,
+        minima=minima_of(names, found["minima"]),
+        start_costs=found["start_costs"],
+        n_iterations=found["iterations"],
+        n_evaluations=found["evaluations"],
+        backend=backend_of(problem),
+        _held=held,
+        _loss=problem.loss,
+        _model=model,
+        _points=points,
+        _posed=Posed.of(problem, None if data is None else data.y, settings),
+        _is_absolute=is_absolute,
+    )
+
+
+def _rows_of(matrix: Array | Callable[[], Array], kept: Mask) -> Array | Callable[[], Array]:
+    return (lambda: matrix()[kept]) if callable(matrix) else matrix[kept]
+
+
+def backend_of(problem: ProblemSpec) -> str:
+    is_compiled = problem.model.program and all(f.program for f, _ in problem.nonlinear)
+    return "compiled" if is_compiled else "python"
 
 
 def by_name(names: Sequence[str], values: Array) -> dict[str, float]:
