@@ -48,7 +48,7 @@ impl Projection {
     }
 
     fn meet_rows(&mut self, region: &Region, p: &mut [f64]) -> Result<(), usize> {
-        let (mut equilibrate, mut culprit) = (false, None);
+        let (mut equilibrate, mut offender) = (false, None);
         // A long move leaves a rounding error, which the next pass removes.
         for _ in 0..6 {
             if Self::first_violated(region, p, ROUNDING, 0.0).is_none() {
@@ -63,7 +63,7 @@ impl Projection {
                 Ok(()) => self.apply(region, p),
                 Err(error) => {
                     if let QpError::Infeasible(index) = error {
-                        culprit = Some(index).filter(|&index| index >= region.n);
+                        offender = Some(index).filter(|&index| index >= region.n);
                     }
                     if std::mem::replace(&mut equilibrate, true) {
                         // The QP got as close as it could; rounding may be all that is left.
@@ -74,7 +74,7 @@ impl Projection {
             }
         }
         let violated = Self::first_violated(region, p, LAST_RESORT, self.absolute_tolerance);
-        violated.map_or(Ok(()), |index| Err(culprit.unwrap_or(index)))
+        violated.map_or(Ok(()), |index| Err(offender.unwrap_or(index)))
     }
 
     fn first_violated(region: &Region, p: &[f64], relative: f64, absolute: f64) -> Option<usize> {

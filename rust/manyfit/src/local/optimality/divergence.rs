@@ -6,44 +6,44 @@ use crate::region::Region;
 use crate::status::Status;
 
 /// The sizes of the parameters at the start, and when the cost last fell by much.
-pub struct Drift {
+pub struct Divergence {
     initial: Vec<f64>,
-    at_last_gain: Vec<f64>,
-    cost_at_last_gain: f64,
+    at_last_progress: Vec<f64>,
+    cost_at_last_progress: f64,
 }
 
-impl Drift {
+impl Divergence {
     pub fn new(n: usize) -> Self {
-        Self { initial: vec![0.0; n], at_last_gain: vec![0.0; n], cost_at_last_gain: 0.0 }
+        Self { initial: vec![0.0; n], at_last_progress: vec![0.0; n], cost_at_last_progress: 0.0 }
     }
 
     pub fn begin(&mut self, point: &Point, ranges: &[f64]) {
         self.initial.copy_from_slice(ranges);
-        self.at_last_gain.copy_from_slice(ranges);
-        self.cost_at_last_gain = point.cost;
+        self.at_last_progress.copy_from_slice(ranges);
+        self.cost_at_last_progress = point.cost;
     }
 
     #[inline]
     pub fn follow(&mut self, point: &Point, ranges: &[f64]) {
-        if (point.cost - self.cost_at_last_gain).abs() > 0.01 * point.cost {
-            self.at_last_gain.copy_from_slice(ranges);
-            self.cost_at_last_gain = point.cost;
+        if (point.cost - self.cost_at_last_progress).abs() > 0.01 * point.cost {
+            self.at_last_progress.copy_from_slice(ranges);
+            self.cost_at_last_progress = point.cost;
         }
     }
 
     /// The parameter that has grown most, if by more than `factor`, while the cost hardly changed.
-    pub fn creeping(
+    pub fn growth_without_progress(
         &self,
         region: &Region,
         p: &[f64],
         factor: f64,
         among: impl Fn(usize) -> bool,
     ) -> Option<usize> {
-        Self::fastest(region, p, &self.at_last_gain, factor, among)
+        Self::fastest(region, p, &self.at_last_progress, factor, among)
     }
 
     /// The parameter that has grown most since the start, if by more than `factor`, and is still growing.
-    pub fn fleeing(
+    pub fn growth_since_start(
         &self,
         region: &Region,
         p: &[f64],

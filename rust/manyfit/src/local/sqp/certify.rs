@@ -5,7 +5,7 @@
 //! curvature leads to a lower cost. Both are ratios of costs, and so have no units.
 
 use super::escape::{Descent, irregular};
-use super::kink::Crease;
+use super::kink::KinkTest;
 use super::subproblem::{NO_LIMIT, Step};
 use super::{Ending, Flow, Goal, Solver, factorize_jacobian};
 use crate::linalg::{axpy, dot, eigen, norm, quadratic_form, triangular};
@@ -14,14 +14,14 @@ use crate::qp::Activity;
 use crate::region::Region;
 use crate::status::Status;
 
-/// The relative gain and violation that still pass when noise forbids further progress.
+/// The relative reduction and violation that still pass when noise forbids further progress.
 const LOOSE_OPTIMALITY: f64 = 1e-9;
 const LOOSE_FEASIBILITY: f64 = 1e-9;
 
 /// What the measured Hessian says of a point.
-struct Survey {
-    /// The gain that a Newton step could make.
-    gain: f64,
+struct NewtonTest {
+    /// The reduction that a Newton step could make.
+    reduction: f64,
     /// How much of that may be the error of the Jacobian.
     doubt: f64,
     /// Whether the cost responds to nothing, at least on one side.
@@ -31,7 +31,7 @@ struct Survey {
 }
 
 /// The outcome of a very short step.
-pub(super) enum Probe {
+pub(super) enum Displacement {
     /// With the signed multiple of the direction.
     Taken(f64),
     NoRoom,
@@ -39,7 +39,7 @@ pub(super) enum Probe {
 }
 
 impl Solver {
-    /// Ends the solve at a point where the model offers no gain, unless a way on is found.
+    /// Ends the solve at a point where the model offers no reduction, unless a way on is found.
     pub(super) fn conclude(&mut self, task: &mut Task<'_>, goal: Goal, step: Option<Step>) -> Flow {
         if goal == Goal::Certify && !self.state.refined {
             self.state.refined = true;
@@ -77,7 +77,8 @@ impl Solver {
         let (region, converged) = (task.region, Ending::from(Status::Converged));
         if self.point.cost < 1e-280 && self.model.scaling.noise < 1e-140 {
             // The cost did not cancel to nothing; it underflowed.
-            let runaway = self.drift.fleeing(region, &self.point.p, &self.ranges, 3.0);
+            let runaway =
+                self.divergence.growth_since_start(region, &self.point.p, &self.ranges, 3.0);
             return Err(runaway.map_or(converged, |j| Ending::blaming(Status::Unbounded, j)));
         }
         if self.point.residual_norm() <= 2.0 * self.model.scaling.noise {
@@ -86,11 +87,11 @@ impl Solver {
         let Some(step) = step else { return Err(self.diagnose(region, Status::Stalled)) };
 
         let is_gauss_newton = step.damping == 0.0 && self.model.curvature == 0.0;
-        let gauss_newton_gain =
-            if is_gauss_newton { step.gain } else { self.gauss_newton_gain(task)? };
+        let gauss_newton_reduction =
+            if is_gauss_newton { step.reduction } else { self.gauss_newton_reduction(task)? };
         let rank = if is_gauss_newton { self.model.rank } else { self.auxiliary.rank };
         let is_deficient = rank.is_some_and(|rank| rank < region.n);
-        if !is_deficient && gauss_newton_gain <= 2.0 * self.negligible_gain() {
+        if !is_deficient && gauss_newton_reduction <= 2.0 * self.negligible_reduction() {
             // The test needs the Gauss-Newton model in the place of the main one.
             let exchange = |this: &mut Self| {
                 if !is_gauss_newton {
@@ -98,17 +99,17 @@ impl Solver {
                 }
             };
             exchange(self);
-            if self.is_gauss_newton_enough(task)? {
+            if self.does_gauss_newton_contract(task)? {
                 return Err(converged);
             }
             exchange(self);
         }
 
-        let Some(survey) = self.survey(task)? else { return self.resume(task) };
-        let gain = survey.gain.min(gauss_newton_gain);
-        let settled = gain <= self.negligible_gain();
+        let Some(newton) = self.measure_hessian(task)? else { return self.resume(task) };
+        let reduction = newton.reduction.min(gauss_newton_reduction);
+        let settled = reduction <= self.negligible_reduction();
         // A try that closed a fair share of the gap is worth another, however small the gap.
-        let enough = (0.1 * gain + 4.0 * self.cost_noise()).min(self.significant_gain());
+        let enough = (0.1 * reduction + 4.0 * self.cost_noise()).min(self.significant_reduction());
         let has_progressed =
             self.state.failed_at.is_none_or(|cost| (cost - self.point.cost).abs() > enough);
         if !settled && has_progressed {
@@ -116,21 +117,22 @@ impl Solver {
             self.restart_trust_region(task);
             return Ok(());
         }
-        let is_stationary = gain <= self.significant_gain() + survey.doubt;
+        let is_stationary = reduction <= self.significant_reduction() + newton.doubt;
         if !is_stationary {
             let scaling = &self.model.scaling;
-            return match self.follow_crease(task, 1e-9 * scaling.unit + 10.0 * scaling.noise)? {
-                Crease::Better => self.resume(task),
-                Crease::Minimum => Err(converged),
-                Crease::Unknown => Err(self.diagnose(region, Status::Stalled)),
+            return match self.follow_kink(task, 1e-9 * scaling.unit + 10.0 * scaling.noise)? {
+                KinkTest::Better => self.resume(task),
+                KinkTest::Minimum => Err(converged),
+                KinkTest::Unknown => Err(self.diagnose(region, Status::Stalled)),
             };
         }
         let runaway =
-            survey.runaway.or_else(|| self.cancelling_runaway(task).filter(|_| is_deficient));
+            newton.runaway.or_else(|| self.cancelling_runaway(task).filter(|_| is_deficient));
         Err(if let Some(j) = runaway {
             Ending::blaming(Status::Unbounded, j)
-        } else if survey.is_plateau {
-            let runaway = self.drift.fleeing(region, &self.point.p, &self.ranges, 3.0);
+        } else if newton.is_plateau {
+            let runaway =
+                self.divergence.growth_since_start(region, &self.point.p, &self.ranges, 3.0);
             runaway.map_or(Status::Flat.into(), |j| Ending::blaming(Status::Unbounded, j))
         } else {
             Ending { settled, ..converged }
@@ -142,17 +144,17 @@ impl Solver {
     fn cancelling_runaway(&self, task: &Task<'_>) -> Option<usize> {
         let is_cancelling =
             self.model.scaling.cancellation > 1e4 && task.linear.len() < task.region.n;
-        let (p, drift) = (&self.point.p, &self.drift);
+        let (p, drift) = (&self.point.p, &self.divergence);
         is_cancelling.then(|| {
             drift
-                .creeping(task.region, p, 10.0, |_| true)
-                .or_else(|| drift.fleeing(task.region, p, &self.ranges, 1e3))
+                .growth_without_progress(task.region, p, 10.0, |_| true)
+                .or_else(|| drift.growth_since_start(task.region, p, &self.ranges, 1e3))
         })?
     }
 
     /// The least fall in the cost that is surely real.
-    pub(super) fn significant_gain(&self) -> f64 {
-        LOOSE_OPTIMALITY * self.point.cost + self.negligible_gain() + 4.0 * self.cost_noise()
+    pub(super) fn significant_reduction(&self) -> f64 {
+        LOOSE_OPTIMALITY * self.point.cost + self.negligible_reduction() + 4.0 * self.cost_noise()
     }
 
     /// Goes on from the point that an escape left in `trial`.
@@ -172,17 +174,17 @@ impl Solver {
         let p = &self.point.p;
         let growth = if self.model.scaling.cancellation > 100.0 { 30.0 } else { 1e6 };
         let runaway = self
-            .drift
-            .creeping(region, p, 3.0, |_| true)
-            .or_else(|| self.drift.fleeing(region, p, &self.ranges, growth));
+            .divergence
+            .growth_without_progress(region, p, 3.0, |_| true)
+            .or_else(|| self.divergence.growth_since_start(region, p, &self.ranges, growth));
         let is_evident = self.state.iterations >= if status == Status::Stalled { 10 } else { 40 };
         runaway
             .filter(|_| is_evident)
             .map_or(status.into(), |j| Ending::blaming(Status::Unbounded, j))
     }
 
-    /// The gain of a Gauss-Newton step with no trust region. It is zero just at a KKT point.
-    fn gauss_newton_gain(&mut self, task: &mut Task<'_>) -> Flow<f64> {
+    /// The reduction of a Gauss-Newton step with no trust region. It is zero just at a KKT point.
+    fn gauss_newton_reduction(&mut self, task: &mut Task<'_>) -> Flow<f64> {
         let model = &mut self.auxiliary;
         model.build(task, &self.point, &self.ranges, self.options.function_precision);
         model.qp.working_set_mut().copy_from_slice(self.model.qp.working_set());
@@ -193,7 +195,9 @@ impl Solver {
         {
             step = model.solve(NO_LIMIT);
         }
-        Ok(step.filter(|step| step.damping == 0.0).map_or(f64::INFINITY, |step| step.gain.abs()))
+        Ok(step
+            .filter(|step| step.damping == 0.0)
+            .map_or(f64::INFINITY, |step| step.reduction.abs()))
     }
 
     /// Whether an inequality is in the working set with next to no multiplier.
@@ -211,20 +215,20 @@ impl Solver {
     }
 
     /// Linearises `trial` a short way along `direction` or against it, whichever has room.
-    pub(super) fn probe(&mut self, task: &mut Task<'_>) -> Flow<Probe> {
+    pub(super) fn probe(&mut self, task: &mut Task<'_>) -> Flow<Displacement> {
         let wanted = self.probe_length(task).0 / norm(&self.direction);
         let (ahead, behind) = self.model.linear.room(&self.direction);
         let (ahead, behind) = (ahead.min(wanted), behind.min(wanted));
         let (first, second) = if ahead >= behind { (ahead, -behind) } else { (-behind, ahead) };
-        let mut outcome = Probe::NoRoom;
+        let mut outcome = Displacement::NoRoom;
         for amount in [first, second, 0.5 * first, 0.5 * second, 0.25 * first] {
             if amount.abs() > 1e-3 * wanted {
                 self.displace(amount);
                 self.sampler.derivatives(task, &mut self.trial)?;
                 if self.trial.linearized {
-                    return Ok(Probe::Taken(amount));
+                    return Ok(Displacement::Taken(amount));
                 }
-                outcome = Probe::Undefined;
+                outcome = Displacement::Undefined;
             }
         }
         Ok(outcome)
@@ -232,7 +236,7 @@ impl Solver {
 
     /// Measures the reduced Hessian and explores its doubtful directions. `None` if that found a
     /// better point, which is then in `trial`.
-    fn survey(&mut self, task: &mut Task<'_>) -> Flow<Option<Survey>> {
+    fn measure_hessian(&mut self, task: &mut Task<'_>) -> Flow<Option<NewtonTest>> {
         let n = task.region.n;
         let count = self.span_free_directions(task.region);
         let mut is_measured = true;
@@ -240,29 +244,30 @@ impl Solver {
         for k in 0..count {
             self.direction.copy_from_slice(&self.eigenvectors[k * n..][..n]);
             match self.probe(task)? {
-                Probe::Taken(_) => {
+                Displacement::Taken(_) => {
                     self.curvature.measure(&self.point, &self.trial, &self.model.scaling.inverse)
                 }
-                Probe::NoRoom => {}
-                Probe::Undefined => is_measured = false,
+                Displacement::NoRoom => {}
+                Displacement::Undefined => is_measured = false,
             }
         }
         self.build_model(task);
         self.lagrangian_gradient();
         let resolution = 10.0 * self.probe_length(task).1 * (self.model.curvature + 1e-2);
-        let mut survey = Survey { gain: 0.0, doubt: 0.0, is_plateau: false, runaway: None };
+        let mut newton =
+            NewtonTest { reduction: 0.0, doubt: 0.0, is_plateau: false, runaway: None };
 
         self.reduce_hessian(count, count + 1, resolution);
         if triangular::cholesky(count, &mut self.reduced, 0.0) > 0.0 {
-            survey.gain = 0.5
+            newton.reduction = 0.5
                 * (0..count).map(|k| self.reduced[k * (count + 1) + count].powi(2)).sum::<f64>();
-        } else if !self.explore_eigenvectors(task, count, resolution, &mut survey)? {
+        } else if !self.explore_eigenvectors(task, count, resolution, &mut newton)? {
             return Ok(None);
         }
         if self.escape_along_weak_parameters(task)? {
             return Ok(None);
         }
-        if is_measured { Ok(Some(survey)) } else { Err(Status::Stalled.into()) }
+        if is_measured { Ok(Some(newton)) } else { Err(Status::Stalled.into()) }
     }
 
     /// Writes to `eigenvectors` a basis of the directions that no constraint holds; returns its size.
@@ -312,42 +317,42 @@ impl Solver {
         }
     }
 
-    /// Fills in `survey`, direction by direction; false if a better point turned up instead.
+    /// Fills in `newton`, direction by direction; false if a better point turned up instead.
     fn explore_eigenvectors(
         &mut self,
         task: &mut Task<'_>,
         count: usize,
         resolution: f64,
-        survey: &mut Survey,
+        newton: &mut NewtonTest,
     ) -> Flow<bool> {
         let n = task.region.n;
         self.reduce_hessian(count, count, 0.0);
         eigen::diagonalize(count, &mut self.reduced, &mut self.eigenvectors[..count * n]);
         let mut flat = 0;
-        survey.is_plateau =
+        newton.is_plateau =
             (0..n).all(|j| self.point.sensitivity(j).sqrt() * self.model.scaling.inverse[j] < 1e-7);
         for k in 0..count {
             self.direction.copy_from_slice(&self.eigenvectors[k * n..][..n]);
             let curvature = quadratic_form(&self.model.model, n + 1, &self.direction);
             let (slope, reach) = (dot(&self.direction, &self.last_step).abs(), self.reach());
             if curvature > resolution {
-                survey.gain += 0.5 * slope * slope / curvature;
-                survey.is_plateau = false;
+                newton.reduction += 0.5 * slope * slope / curvature;
+                newton.is_plateau = false;
                 continue;
             }
-            // With no curvature to trust, only the parameters' ranges bound the gain.
-            survey.gain += slope * reach;
-            survey.doubt += task.jacobian_error() * self.point.residual_norm() * reach;
+            // With no curvature to trust, only the parameters' ranges bound the reduction.
+            newton.reduction += slope * reach;
+            newton.doubt += task.jacobian_error() * self.point.residual_norm() * reach;
             match self.escape_along(task, (curvature < -resolution).then_some(curvature))? {
                 Descent::Better => return Ok(false),
                 Descent::Undefined => return Err(Status::Stalled.into()),
-                Descent::Rise => survey.is_plateau = false,
+                Descent::Rise => newton.is_plateau = false,
                 Descent::Level => {
                     let moves = |j: usize| {
                         (self.direction[j] * self.model.scaling.inverse[j] * reach).abs()
                             > 0.1 * self.ranges[j]
                     };
-                    survey.runaway = survey.runaway.or(self.drift.creeping(
+                    newton.runaway = newton.runaway.or(self.divergence.growth_without_progress(
                         task.region,
                         &self.point.p,
                         1e3,

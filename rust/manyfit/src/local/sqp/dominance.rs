@@ -4,7 +4,7 @@
 //! A probe multiplies one direction by that part. Its *share* is the length of the product, where JᵀJ
 //! is the identity. Along a saddle's way down, the share is at least 1.
 
-use super::certify::Probe;
+use super::certify::Displacement;
 use super::curvature::unexplained_change;
 use super::escape::irregular;
 use super::{Flow, Solver};
@@ -27,7 +27,7 @@ impl Solver {
         is_cheap && task.is_compiled() && !self.options.is_batch
     }
 
-    pub(super) fn is_gauss_newton_enough(&mut self, task: &mut Task<'_>) -> Flow<bool> {
+    pub(super) fn does_gauss_newton_contract(&mut self, task: &mut Task<'_>) -> Flow<bool> {
         if (0..task.region.total()).any(|index| self.is_weakly_active(index)) {
             return Ok(false);
         }
@@ -38,7 +38,7 @@ impl Solver {
             let mut total: f64 = 0.0;
             for axis in 0..task.region.n {
                 self.aim(|k| f64::from(k == axis));
-                total = total.hypot(self.measure_share(task)?);
+                total = total.hypot(self.measure_contraction(task)?);
                 if total >= MOST_IN_ALL {
                     break;
                 }
@@ -47,7 +47,7 @@ impl Solver {
         }
         self.aim(|k| irregular(k, 0));
         for limit in [MOST_AT_FIRST, MOST_AT_SECOND] {
-            let share = self.measure_share(task)?;
+            let share = self.measure_contraction(task)?;
             if share < limit || !share.is_finite() {
                 return Ok(share < limit);
             }
@@ -65,11 +65,11 @@ impl Solver {
     }
 
     /// Replaces `direction` by its product, and returns its share: infinite if it cannot be probed.
-    fn measure_share(&mut self, task: &mut Task<'_>) -> Flow<f64> {
+    fn measure_contraction(&mut self, task: &mut Task<'_>) -> Flow<f64> {
         if norm(&self.direction) == 0.0 {
             return Ok(0.0);
         }
-        let Probe::Taken(amount) = self.probe(task)? else { return Ok(f64::INFINITY) };
+        let Displacement::Taken(amount) = self.probe(task)? else { return Ok(f64::INFINITY) };
         self.write_omitted_curvature(amount);
         let (model, scratch) = (&self.model, &mut self.step);
         Ok(model.qp.apply_reduced_inverse(&model.factor, &mut self.direction, scratch).sqrt())

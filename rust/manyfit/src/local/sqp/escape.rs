@@ -67,12 +67,12 @@ impl Solver {
             for (rises, side) in rises.iter_mut().zip([1.0, -1.0]) {
                 self.displace(side * share * length);
                 let change = self.assess(task)?;
-                if change < -self.significant_gain()
+                if change < -self.significant_reduction()
                     && self.sampler.complete(task, &mut self.trial, &self.ranges)?
                 {
                     return Ok(Descent::Better);
                 }
-                *rises |= change > self.significant_gain() || self.trial.p == self.point.p;
+                *rises |= change > self.significant_reduction() || self.trial.p == self.point.p;
                 undefined |= self.trial.cost == f64::INFINITY;
             }
         }
@@ -93,7 +93,7 @@ impl Solver {
             if !(range < 1e-4 * size && step.is_finite()) || task.region.is_pinned(j) {
                 continue;
             }
-            let steps: &[f64] = if -0.5 * step * gradient > self.significant_gain() {
+            let steps: &[f64] = if -0.5 * step * gradient > self.significant_reduction() {
                 // Between the range and the full step, evenly spread in the logarithm.
                 &[0.0, 0.25, 0.5, 0.75].map(|power| step * (range / step.abs()).powf(power))
             } else {
@@ -102,7 +102,7 @@ impl Solver {
             for step in steps {
                 self.trial.p.copy_from_slice(&self.point.p);
                 self.trial.p[j] += step;
-                if self.assess(task)? < -self.significant_gain()
+                if self.assess(task)? < -self.significant_reduction()
                     && self.sampler.complete(task, &mut self.trial, &self.ranges)?
                 {
                     return Ok(true);
@@ -127,7 +127,7 @@ impl Solver {
             self.sampler.values(task, &mut self.spare)?;
             std::mem::swap(&mut self.trial, &mut self.spare);
         }
-        // A gain bought with a violation is no gain, whatever the multipliers say here.
+        // A reduction bought with a violation is no reduction, whatever the multipliers say here.
         let strict = Merit { penalty: self.state.merit.penalty + 10.0 * self.model.scaling.unit };
         let here = strict.at(&self.model, task.region, &self.point);
         let change = strict.at(&self.model, task.region, &self.trial) - here;

@@ -9,7 +9,7 @@ use crate::objective::Task;
 const VALLEY_SHARE: f64 = 0.1;
 const CONSTRAINT_SHARE: f64 = 0.4;
 /// A Gauss-Newton step down an exponential leaves about e⁻² of the cost.
-const WALL_FALL: std::ops::Range<f64> = 0.11..0.16;
+const EXPONENTIAL_FALL: std::ops::Range<f64> = 0.11..0.16;
 /// At its foot the other parameters are still pulled astray. This many steps further, the term is out
 /// of their way, but not yet lost in rounding.
 const FARTHEST_PAST_FOOT: f64 = 30.0;
@@ -44,7 +44,7 @@ impl Solver {
         } else {
             0.0
         };
-        let hoped = self.state.merit.of(self.trial.cost - correction.gain, left * violation);
+        let hoped = self.state.merit.of(self.trial.cost - correction.reduction, left * violation);
         // The subtraction above has no digits left if the trial cost is enormous.
         if (before - hoped + 1e-9 * self.trial.cost) / predicted < ratio.max(0.0) + POOR {
             return Ok(ratio);
@@ -91,13 +91,13 @@ impl Solver {
         self.state.aligned = if kept > 0.4 { self.state.aligned + 1 } else { 0 };
         let allowed = |r: f64| r * (1.0 + norm(&self.point.p)) / norm(&self.step);
         let longest = self.options.step_limit.map_or(f64::INFINITY, allowed);
-        if is_full && let Some(factor) = self.descent_of_wall(task, step) {
+        if is_full && let Some(factor) = self.exponential_multiple(task, step) {
             self.try_multiple(task, factor.min(longest), true)?;
         } else if self.state.aligned >= 2 {
-            let is_wall = kept > 0.9 && self.trial.cost < 0.2 * self.point.cost;
-            let (growth, most) = if is_wall { (4.0, 256.0) } else { (2.0, 64.0) };
+            let is_exponential = kept > 0.9 && self.trial.cost < 0.2 * self.point.cost;
+            let (growth, most) = if is_exponential { (4.0, 256.0) } else { (2.0, 64.0) };
             let mut factor = growth;
-            while factor <= longest.min(most) && self.try_multiple(task, factor, is_wall)? {
+            while factor <= longest.min(most) && self.try_multiple(task, factor, is_exponential)? {
                 factor *= growth;
             }
         }
@@ -123,9 +123,10 @@ impl Solver {
 
     /// If the step was high on an exponential, far above the data, the multiple of it that ends on the
     /// plain beyond its foot. Each step divides the misfit by e, so the height tells where that is.
-    fn descent_of_wall(&self, task: &Task<'_>, step: &Step) -> Option<f64> {
+    fn exponential_multiple(&self, task: &Task<'_>, step: &Step) -> Option<f64> {
         let cost = self.point.cost;
-        (step.gain > 0.99 * cost && WALL_FALL.contains(&(self.trial.cost / cost))).then_some(())?;
+        (step.reduction > 0.99 * cost && EXPONENTIAL_FALL.contains(&(self.trial.cost / cost)))
+            .then_some(())?;
         let height = self.trial.residual_norm() / task.residuals.data_norm();
         let steps = (height > 100.0 && height.is_finite()).then(|| height.ln())?;
         Some(steps + steps.min(FARTHEST_PAST_FOOT))
@@ -142,13 +143,18 @@ impl Solver {
     }
 
     /// Tries this multiple of the step, and makes it the trial point if it is better.
-    fn try_multiple(&mut self, task: &mut Task<'_>, factor: f64, is_wall: bool) -> Flow<bool> {
+    fn try_multiple(
+        &mut self,
+        task: &mut Task<'_>,
+        factor: f64,
+        is_exponential: bool,
+    ) -> Flow<bool> {
         for ((to, from), step) in self.spare.p.iter_mut().zip(&self.point.p).zip(&self.step) {
             *to = from + factor * step;
         }
         self.sampler.visit(task, &mut self.spare)?;
         // High on an exponential's wall, the merit's weights say nothing of the ground below.
-        let has_descended = is_wall && self.spare.cost < 1e-3 * self.trial.cost;
+        let has_descended = is_exponential && self.spare.cost < 1e-3 * self.trial.cost;
         let is_better = (has_descended
             || self.merit_of(task.region, &self.spare) < self.merit_of(task.region, &self.trial))
             && self.sampler.complete(task, &mut self.spare, &self.ranges)?;

@@ -1,7 +1,7 @@
-//! Minima on a crease of the cost, as where a broken line's knot falls on a data point.
+//! Minima on a kink of the cost, as where a broken line's knot falls on a data point.
 //!
 //! The gradient jumps there, and that of either side leads only into the other. Their shortest
-//! convex combination leads along the crease, and vanishes at a minimum (Wolfe 1975, "A method of
+//! convex combination leads along the kink, and vanishes at a minimum (Wolfe 1975, "A method of
 //! conjugate subgradients").
 
 use super::subproblem::NO_LIMIT;
@@ -9,12 +9,12 @@ use super::{Flow, Solver};
 use crate::linalg::{axpy, norm};
 use crate::objective::Task;
 
-/// The most gradients to combine. One crease needs two; crossing creases need more.
+/// The most gradients to combine. One kink needs two; crossing creases need more.
 const MOST_SAMPLES: usize = 40;
 
 /// What the gradients around a point show.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Crease {
+pub(super) enum KinkTest {
     /// A better point, which is now in `trial`.
     Better,
     /// They balance.
@@ -24,18 +24,18 @@ pub(super) enum Crease {
 
 impl Solver {
     /// Combines gradients from within the scaled `distance` of the point.
-    pub(super) fn follow_crease(&mut self, task: &mut Task<'_>, distance: f64) -> Flow<Crease> {
-        // A difference that straddles a crease is the gradient of neither side.
+    pub(super) fn follow_kink(&mut self, task: &mut Task<'_>, distance: f64) -> Flow<KinkTest> {
+        // A difference that straddles a kink is the gradient of neither side.
         if task.jacobian_error() > 1e-12 {
-            return Ok(Crease::Unknown);
+            return Ok(KinkTest::Unknown);
         }
         self.combined.copy_from_slice(self.point.gradient());
         let mut has_jumped = false;
         for _ in 0..MOST_SAMPLES {
-            let Some(gain) = self.step_against_combined(task) else { break };
-            if gain <= 0.1 * self.significant_gain() {
+            let Some(reduction) = self.step_against_combined(task) else { break };
+            if reduction <= 0.1 * self.significant_reduction() {
                 // In a narrow valley, smooth gradients can balance too, and prove nothing.
-                return Ok(if has_jumped { Crease::Minimum } else { Crease::Unknown });
+                return Ok(if has_jumped { KinkTest::Minimum } else { KinkTest::Unknown });
             }
             self.direction.copy_from_slice(self.auxiliary.step());
             self.displace((distance / norm(&self.direction)).min(1.0));
@@ -45,10 +45,10 @@ impl Solver {
             }
             has_jumped |= self.gradient_change() > 1e3 * distance;
             let jump = self.jump_along(&self.direction);
-            if jump < 0.5 * gain {
-                return self.descend_crease(task);
+            if jump < 0.5 * reduction {
+                return self.descend_kink(task);
             }
-            // The gain is a parabola in the new gradient's share; its slopes at the ends place it.
+            // The reduction is a parabola in the new gradient's share; its slopes at the ends place it.
             std::mem::swap(&mut self.combined, &mut self.step);
             self.combined.copy_from_slice(self.trial.gradient());
             let has_step = self.step_against_combined(task).is_some();
@@ -60,16 +60,16 @@ impl Solver {
             self.combined.iter_mut().for_each(|entry| *entry *= 1.0 - share);
             axpy(share, self.trial.gradient(), &mut self.combined);
         }
-        Ok(Crease::Unknown)
+        Ok(KinkTest::Unknown)
     }
 
-    /// Leaves in `auxiliary` the Gauss-Newton step for the gradient `combined`; returns its gain.
+    /// Leaves in `auxiliary` the Gauss-Newton step for the gradient `combined`; returns its reduction.
     fn step_against_combined(&mut self, task: &Task<'_>) -> Option<f64> {
         let model = &mut self.auxiliary;
         model.build(task, &self.point, &self.ranges, self.options.function_precision);
         model.set_gradient(&self.combined);
         model.damping = 0.0;
-        model.solve(NO_LIMIT).map(|step| step.gain).filter(|gain| gain.is_finite())
+        model.solve(NO_LIMIT).map(|step| step.reduction).filter(|reduction| reduction.is_finite())
     }
 
     /// The scaled distance between the gradients at `trial` and at the point.
@@ -91,15 +91,15 @@ impl Solver {
             .sum()
     }
 
-    fn descend_crease(&mut self, task: &mut Task<'_>) -> Flow<Crease> {
+    fn descend_kink(&mut self, task: &mut Task<'_>) -> Flow<KinkTest> {
         for share in [1.0, 0.3, 0.1, 0.01] {
             self.displace(share);
-            if self.assess(task)? < -0.01 * self.significant_gain()
+            if self.assess(task)? < -0.01 * self.significant_reduction()
                 && self.sampler.complete(task, &mut self.trial, &self.ranges)?
             {
-                return Ok(Crease::Better);
+                return Ok(KinkTest::Better);
             }
         }
-        Ok(Crease::Unknown)
+        Ok(KinkTest::Unknown)
     }
 }

@@ -35,16 +35,16 @@ impl Merit {
     pub fn adapt(&mut self, model: &Subproblem, step: &Step) -> f64 {
         let nonlinear = model.linear.nonlinear();
         if nonlinear.is_empty() {
-            return step.gain;
+            return step.reduction;
         }
         let violation = model.linear.violation_after(None);
         let progress = violation - step.violation;
         // Nocedal and Wright (2006), equation 18.33.
-        let descent = if progress > 0.0 { -step.gain / (0.5 * progress) } else { 0.0 };
+        let descent = if progress > 0.0 { -step.reduction / (0.5 * progress) } else { 0.0 };
         let exactness =
             if step.relaxed { 0.0 } else { 1.5 * norm(&model.qp.multipliers()[nonlinear]) };
         let remembered = self.penalty * if step.relaxed { 0.9 } else { 0.3 };
         self.penalty = descent.max(exactness).max(remembered);
-        step.gain + self.of(0.0, violation) - self.of(0.0, step.violation)
+        step.reduction + self.of(0.0, violation) - self.of(0.0, step.violation)
     }
 }

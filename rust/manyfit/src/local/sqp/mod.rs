@@ -1,7 +1,7 @@
 //! The local solver: trust-region SQP for least squares.
 //!
 //! Each iteration proposes a damped Gauss-Newton step from a QP, tries it, and accepts or rejects
-//! it by a merit function. When the predicted gain is negligible, the point is tested for being a
+//! it by a merit function. When the predicted reduction is negligible, the point is tested for being a
 //! minimum, and the solve either ends or leaves along a direction that the test uncovered.
 
 mod certify;
@@ -26,18 +26,18 @@ pub use subproblem::rank_threshold;
 
 use crate::function::Need;
 use crate::linalg::{NullSpace, Size, subtract, with_size};
-use crate::local::divergence::Drift;
+use crate::local::divergence::Divergence;
 use crate::local::{Goal, Observer, Solution};
 use crate::objective::{Evaluator, Point, Sweep, Task};
 use crate::options::Options;
 use crate::region::Region;
 use crate::status::Status;
 use curvature::Curvature;
-use kink::Crease;
+use kink::KinkTest;
 use merit::Merit;
 use radius::{ACCEPTABLE, GOOD, POOR, next_radius};
-use sampler::Sampler;
-use scaling::Ranges;
+use sampler::FeasibleEvaluator;
+use scaling::Magnitudes;
 use subproblem::{Step, Subproblem};
 
 /// Where a solve begins.
@@ -86,7 +86,7 @@ type Flow<T = ()> = Result<T, Ending>;
 pub(super) struct State {
     iterations: usize,
     pub iteration_limit: usize,
-    /// The relative gain and the relative violation that count as none.
+    /// The relative reduction and the relative violation that count as none.
     pub optimality: f64,
     feasibility: f64,
     is_exploring: bool,
@@ -94,8 +94,8 @@ pub(super) struct State {
     /// The share of the way to a bound or linear row that a step may go.
     pub approach: f64,
     merit: Merit,
-    /// The gain predicted for the last step, if that was too small to verify.
-    unverified_gain: Option<f64>,
+    /// The reduction predicted for the last step, if that was too small to verify.
+    unverified_reduction: Option<f64>,
     /// Iterations in a row that could not reduce the violation.
     stuck: usize,
     /// Full steps in a row along one line.
@@ -127,7 +127,7 @@ impl State {
 /// A local solver for one shape of problem. A solve allocates nothing.
 pub struct Solver {
     options: Options,
-    pub sampler: Sampler,
+    pub sampler: FeasibleEvaluator,
     /// The current iterate, and two points to try.
     pub point: Point,
     trial: Point,
@@ -136,8 +136,8 @@ pub struct Solver {
     model: Subproblem,
     auxiliary: Subproblem,
     curvature: Curvature,
-    ranges: Ranges,
-    drift: Drift,
+    ranges: Magnitudes,
+    divergence: Divergence,
     null_space: NullSpace,
     /// The step under trial and the last accepted one, in the parameters' units.
     step: Vec<f64>,
@@ -146,13 +146,13 @@ pub struct Solver {
     direction: Vec<f64>,
     reduced: Vec<f64>,
     eigenvectors: Vec<f64>,
-    /// A combination of gradients from the sides of a crease.
+    /// A combination of gradients from the sides of a kink.
     combined: Vec<f64>,
     state: State,
 }
 
 /// A far step that lands on a bound often ends a term for good: a peak of no height has no centre to
-/// move. So exploration's first steps go only this share of the way, until they gain less than `NEAR` of the cost.
+/// move. So exploration's first steps go only this share of the way, until they reduction less than `NEAR` of the cost.
 const CAUTIOUS_APPROACH: f64 = 0.5;
 const CAUTIOUS_ITERATIONS: usize = 12;
 /// A step that promises less than this share of the cost is taken to be near a minimum.
@@ -167,15 +167,15 @@ impl Solver {
         let n = region.n;
         Self {
             options: options.without_starts(),
-            sampler: Sampler::new(region, options),
+            sampler: FeasibleEvaluator::new(region, options),
             point: Point::new(region),
             trial: Point::new(region),
             spare: Point::new(region),
             model: Subproblem::new(region, options),
             auxiliary: Subproblem::new(region, options),
             curvature: Curvature::new(region),
-            ranges: Ranges::new(n),
-            drift: Drift::new(n),
+            ranges: Magnitudes::new(n),
+            divergence: Divergence::new(n),
             null_space: NullSpace::new(n),
             step: vec![0.0; n],
             last_step: vec![0.0; n],
@@ -226,7 +226,7 @@ impl Solver {
                 subtract(p, &self.step, &mut self.last_step);
             }
             if let Ok(Some(step)) = self.propose(task) {
-                let is_stationary = self.is_negligible(task.region, &step, step.gain);
+                let is_stationary = self.is_negligible(task.region, &step, step.reduction);
                 self.sampler.evaluator.count = evaluations;
                 let _ = self.report(task, &step, is_stationary, observer);
             }
@@ -241,7 +241,7 @@ impl Solver {
         goal: Goal,
         mut observer: Option<&mut (dyn Observer + '_)>,
     ) -> Flow {
-        let mut may_follow_crease = true;
+        let mut may_follow_kink = true;
         for _ in 0..MOST_ATTEMPTS {
             let Some(step) = self.propose(task)? else {
                 self.end_caution();
@@ -272,11 +272,10 @@ impl Solver {
             self.state.rejections += 1;
             self.ranges.distrust(&self.point.p, &self.step);
             // No smooth cost strays from its model over so short a step.
-            let suggests_crease =
-                step.damping > 1.0 && step.length < 1e-5 * self.model.scaling.unit;
-            if suggests_crease
-                && std::mem::take(&mut may_follow_crease)
-                && self.follow_crease(task, 2.0 * step.length)? == Crease::Better
+            let suggests_kink = step.damping > 1.0 && step.length < 1e-5 * self.model.scaling.unit;
+            if suggests_kink
+                && std::mem::take(&mut may_follow_kink)
+                && self.follow_kink(task, 2.0 * step.length)? == KinkTest::Better
             {
                 return self.resume(task);
             }
@@ -318,7 +317,7 @@ impl Solver {
             return Err(Status::NotFinite.into());
         }
         self.ranges.begin(region, &self.point, start.ranges);
-        self.drift.begin(&self.point, &self.ranges);
+        self.divergence.begin(&self.point, &self.ranges);
         (self.state.iterations, self.state.radius) = (start.iterations, start.radius);
         if !is_observed {
             self.model.scaling.weigh(task);
@@ -351,7 +350,7 @@ impl Solver {
     fn restart_trust_region(&mut self, task: &Task<'_>) {
         self.build_model(task);
         self.state.radius = self.model.scaling.unit;
-        (self.model.damping, self.state.unverified_gain) = (0.0, None);
+        (self.model.damping, self.state.unverified_reduction) = (0.0, None);
     }
 
     /// Whether the solve is past the far steps that call for caution.
@@ -371,7 +370,7 @@ impl Solver {
             let Some(step) = self.model.solve(self.state.radius) else { return Ok(None) };
             // While JᵀJ still yields large gains, what it cannot resolve can wait.
             if self.model.wants_triangle(&step, self.state.radius)
-                && step.gain < 0.01 * self.point.cost
+                && step.reduction < 0.01 * self.point.cost
                 && factorize_jacobian(
                     &mut self.model,
                     &mut self.sampler.evaluator,
@@ -401,18 +400,18 @@ impl Solver {
         self.state.merit.at(&self.model, region, point)
     }
 
-    /// Evaluates `trial`, and returns the ratio of the actual gain to the predicted one.
+    /// Evaluates `trial`, and returns the ratio of the actual reduction to the predicted one.
     fn try_step(&mut self, task: &mut Task<'_>, step: &Step, predicted: f64) -> Flow<f64> {
         let (before, noise) = (self.merit_of(task.region, &self.point), self.merit_noise());
         self.sampler.visit(task, &mut self.trial)?;
-        let gain = before - self.merit_of(task.region, &self.trial);
-        self.state.unverified_gain = (predicted <= noise).then_some(predicted);
-        let mut ratio = match self.state.unverified_gain {
-            Some(_) if gain >= -noise => 1.0,
+        let reduction = before - self.merit_of(task.region, &self.trial);
+        self.state.unverified_reduction = (predicted <= noise).then_some(predicted);
+        let mut ratio = match self.state.unverified_reduction {
+            Some(_) if reduction >= -noise => 1.0,
             Some(_) => -1.0,
-            None => gain / predicted,
+            None => reduction / predicted,
         };
-        if self.state.unverified_gain.is_none() {
+        if self.state.unverified_reduction.is_none() {
             ratio = self.correct(task, step, before, predicted, ratio)?;
         }
         let is_usable =
@@ -446,7 +445,8 @@ impl Solver {
             .infinite_step_size
             .and_then(|size| self.last_step.iter().position(|step| step.abs() > size));
         let hopeless = || {
-            (goal == Goal::Explore).then(|| self.drift.creeping(task.region, p, 1e4, |_| true))?
+            (goal == Goal::Explore)
+                .then(|| self.divergence.growth_without_progress(task.region, p, 1e4, |_| true))?
         };
         too_far.or_else(hopeless).map_or(Ok(()), |j| Err(Ending::blaming(Status::Unbounded, j)))
     }
@@ -455,7 +455,7 @@ impl Solver {
     fn move_to_trial(&mut self, size: impl Size, region: &Region) {
         self.ranges.follow(size, region, &self.point.p, &self.trial.p);
         std::mem::swap(&mut self.point, &mut self.trial);
-        self.drift.follow(&self.point, &self.ranges);
+        self.divergence.follow(&self.point, &self.ranges);
         self.state.iterations += 1;
     }
 }

@@ -6,7 +6,7 @@ use crate::linalg::norm;
 use crate::objective::Task;
 use crate::simd::{Isa, Lanes};
 
-/// A step is accepted if it gains this share of the predicted gain; below `POOR` the radius
+/// A step is accepted if it gains this share of the predicted reduction; below `POOR` the radius
 /// shrinks, and above `GOOD` it grows.
 pub const ACCEPTABLE: f64 = 1e-4;
 pub const POOR: f64 = 0.25;

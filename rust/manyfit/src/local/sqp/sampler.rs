@@ -6,13 +6,13 @@ use crate::options::Options;
 use crate::region::Region;
 use crate::status::Status;
 
-pub struct Sampler {
+pub struct FeasibleEvaluator {
     pub evaluator: Evaluator,
     pub projection: Projection,
     neighbour: Point,
 }
 
-impl Sampler {
+impl FeasibleEvaluator {
     pub fn new(region: &Region, options: &Options) -> Self {
         Self {
             evaluator: Evaluator::new(region.n),

@@ -18,16 +18,16 @@ pub const RANGE_SHARE: f64 = 0.3;
 const LINEAR_WEIGHT: f64 = 1e-2;
 
 /// How large each parameter has lately been.
-pub struct Ranges(Vec<f64>);
+pub struct Magnitudes(Vec<f64>);
 
-impl std::ops::Deref for Ranges {
+impl std::ops::Deref for Magnitudes {
     type Target = [f64];
     fn deref(&self) -> &[f64] {
         &self.0
     }
 }
 
-impl Ranges {
+impl Magnitudes {
     pub fn new(n: usize) -> Self {
         Self(vec![0.0; n])
     }
@@ -79,7 +79,7 @@ impl Ranges {
 
     /// Corrects ranges that are far out of keeping with the terms at `point`, and says whether any was.
     ///
-    /// Ranges remember the start. One that is much too large would excuse a violation, and one much too
+    /// Magnitudes remember the start. One that is much too large would excuse a violation, and one much too
     /// small would hide a way along a constraint.
     pub fn review(&mut self, region: &Region, point: &Point) -> bool {
         const LEEWAY: f64 = 1e3;

@@ -37,7 +37,7 @@ pub struct Step {
     /// In the trust region's norm.
     pub length: f64,
     /// The fall in the cost that the model predicts.
-    pub gain: f64,
+    pub reduction: f64,
     /// The rate at which the cost changes along the step.
     pub slope: f64,
     /// The weighted violation that the linearisation predicts.
@@ -273,7 +273,7 @@ impl Subproblem {
         self.damping = damping;
         let (n, d) = (size.get(), &self.qp.x()[..size.get()]);
         let slope: f64 = self.model.chunks_exact(n + 1).zip(d).map(|(row, d)| row[n] * d).sum();
-        let gain = if self.rank.is_some() {
+        let reduction = if self.rank.is_some() {
             let change = |(i, row): (usize, &[f64])| {
                 let moved = dot(&row[i..n], &d[i..]);
                 -moved * (row[n] + 0.5 * moved)
@@ -285,7 +285,7 @@ impl Subproblem {
         let after = if relax { self.linear.violation_after(Some(d)) } else { 0.0 };
         Some(Step {
             length,
-            gain,
+            reduction,
             slope,
             violation: after,
             damping,

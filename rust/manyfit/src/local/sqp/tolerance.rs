@@ -1,4 +1,4 @@
-//! What counts as no gain, no violation, or mere rounding error.
+//! What counts as no reduction, no violation, or mere rounding error.
 
 use super::Solver;
 use super::subproblem::Step;
@@ -9,10 +9,10 @@ use crate::region::Region;
 impl Solver {
     /// Whether the step is not worth taking.
     pub(super) fn is_negligible(&mut self, region: &Region, step: &Step, predicted: f64) -> bool {
-        // Steps whose gain is lost in the noise are taken on trust, for as long as they shrink.
+        // Steps whose reduction is lost in the noise are taken on trust, for as long as they shrink.
         let has_stalled = self
             .state
-            .unverified_gain
+            .unverified_reduction
             .is_some_and(|last| predicted > 0.5 * last && predicted <= self.merit_noise());
         if has_stalled || predicted.is_nan() || self.step.iter().all(|&step| step == 0.0) {
             return true;
@@ -21,15 +21,15 @@ impl Solver {
             let violation = self.model.linear.violation_after(None);
             let is_stuck = violation - step.violation <= 1e-8 * violation;
             self.state.stuck = if is_stuck { self.state.stuck + 1 } else { 0 };
-            return is_stuck && (step.gain <= 1e-8 * self.point.cost || self.state.stuck > 3);
+            return is_stuck && (step.reduction <= 1e-8 * self.point.cost || self.state.stuck > 3);
         }
         let meets_new_bound =
             |(activity, &step): (&Activity, &f64)| *activity != Activity::Free && step != 0.0;
-        predicted <= self.negligible_gain()
+        predicted <= self.negligible_reduction()
             && !self.model.qp.working_set().iter().zip(&self.step).any(meets_new_bound)
     }
 
-    pub(super) fn negligible_gain(&self) -> f64 {
+    pub(super) fn negligible_reduction(&self) -> f64 {
         self.state.optimality * self.point.cost + 0.5 * self.model.scaling.noise.powi(2)
     }
 
