@@ -1,4 +1,4 @@
-//! FiniteDifferences kernels for small matrices, stored by rows in plain slices. None allocates.
+//! Dense kernels for small matrices, stored by rows in plain slices. None allocates.
 
 mod block;
 pub mod eigen;
@@ -107,6 +107,24 @@ pub fn scale(alpha: f64, x: &mut [f64]) {
 pub fn quadratic_form(a: &[f64], stride: usize, x: &[f64]) -> f64 {
     let n = x.len();
     (0..n).fold(0.0, |sum, i| sum + x[i] * dot(&a[i * stride..][..n], x))
+}
+
+/// Writes [JᵀJ Jᵀr] for the variables pⱼ / inverseⱼ, given [J r]ᵀ[J r]. A zero in `inverse` gives a
+/// row of the identity.
+#[inline(always)]
+pub fn write_scaled(size: impl Size, gram: &[f64], inverse: &[f64], out: &mut [f64]) {
+    let n = size.get();
+    let inverse = &inverse[..n];
+    let rows = out.chunks_exact_mut(n + 1).zip(gram.chunks_exact(n + 1));
+    for (i, ((row, source), &own)) in rows.zip(inverse).enumerate() {
+        for ((entry, source), factor) in row.iter_mut().zip(source).zip(inverse) {
+            *entry = source * own * factor;
+        }
+        row[n] = source[n] * own;
+        if own == 0.0 {
+            row[i] = 1.0;
+        }
+    }
 }
 
 /// Rows `i < k` of a matrix with `width` columns.

@@ -1,4 +1,4 @@
-//! FiniteDifferences, strictly convex quadratic programs, by the dual active-set method of Goldfarb and
+//! Dense, strictly convex quadratic programs, by the dual active-set method of Goldfarb and
 //! Idnani (1983).
 //!
 //! Minimises ½xᵀHx + gᵀx subject to `lower ≤ (x, A x) ≤ upper`.
@@ -432,39 +432,31 @@ impl Qp {
         dot(v, v)
     }
 
-    /// The same, and replaces `v` by Z(ZᵀHZ)⁻¹Zᵀv.
-    pub(crate) fn apply_reduced_inverse(
-        &self,
-        factor: &[f64],
-        v: &mut [f64],
-        scratch: &mut [f64],
-    ) -> f64 {
-        if self.constrained {
-            scratch.fill(0.0);
-            let rows = scratch.iter_mut().zip(self.set.null_space(v.len()));
-            rows.for_each(|(weight, row)| *weight = dot(row, v));
-        } else {
-            scratch.copy_from_slice(v);
-            triangular::solve_transposed(factor, v.len() + 1, scratch);
-        }
-        self.null_direction(factor, |k| scratch[k], v);
-        dot(scratch, scratch)
+    /// The dimension of that null space.
+    pub(crate) fn null_dimension(&self) -> usize {
+        self.x.len() - if self.constrained { self.set.members.len() } else { 0 }
     }
 
-    /// The direction Σ weight(k) zₖ, where the zₖ span that null space and have ZᵀHZ = I.
-    pub(crate) fn null_direction(
-        &self,
-        factor: &[f64],
-        weight: impl Fn(usize) -> f64,
-        out: &mut [f64],
-    ) {
+    /// Writes Zᵀv, for the basis Z of that null space which has ZᵀHZ = I.
+    pub(crate) fn null_coordinates(&self, factor: &[f64], v: &[f64], out: &mut [f64]) {
+        if self.constrained {
+            let rows = out.iter_mut().zip(self.set.null_space(v.len()));
+            rows.for_each(|(entry, row)| *entry = dot(row, v));
+        } else {
+            out.copy_from_slice(v);
+            triangular::solve_transposed(factor, v.len() + 1, out);
+        }
+    }
+
+    /// Writes Z times the `coordinates`.
+    pub(crate) fn null_direction(&self, factor: &[f64], coordinates: &[f64], out: &mut [f64]) {
         if self.constrained {
             out.fill(0.0);
-            for (k, row) in self.set.null_space(out.len()).enumerate() {
-                axpy(weight(k), row, out);
+            for (&coordinate, row) in coordinates.iter().zip(self.set.null_space(out.len())) {
+                axpy(coordinate, row, out);
             }
         } else {
-            out.iter_mut().enumerate().for_each(|(k, entry)| *entry = weight(k));
+            out.copy_from_slice(coordinates);
             triangular::solve(factor, out.len() + 1, out);
         }
     }

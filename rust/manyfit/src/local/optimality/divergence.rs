@@ -1,72 +1,127 @@
 //! Recognises a parameter that is running to infinity.
+//!
+//! The evidence is always growth. How much is needed depends on what else the solve has seen.
 
-use crate::local::Solution;
-use crate::objective::Point;
+use super::Ending;
+use crate::local::sqp::Incumbent;
+use crate::local::{Criterion, Solution};
+use crate::objective::Task;
 use crate::region::Region;
 use crate::status::Status;
 
-/// The sizes of the parameters at the start, and when the cost last fell by much.
+/// A change of the cost by less than this share is no progress.
+const PROGRESS: f64 = 0.01;
+
+/// What suggests that a parameter is running away.
+#[derive(Clone, Copy)]
+pub enum Symptom<'a> {
+    /// Nothing: an exploration asks at each step, so as to give up early.
+    None,
+    /// The solve has stopped where rounding in terms that cancel may hide the way on, as when a slow
+    /// decay from a great height stands in for a straight line.
+    Cancellation,
+    /// It has stalled after so many steps.
+    Stall { iterations: usize },
+    /// It has reached the limit on them.
+    Limit { iterations: usize },
+    /// The cost is level along this scaled direction.
+    Valley(&'a [f64]),
+    /// The residuals respond to nothing, or have underflowed.
+    Plateau,
+}
+
+impl Symptom<'_> {
+    /// The factor of growth that convicts a parameter: since the cost last made progress, and since the
+    /// start. `cancellation` is how many times larger than the data the model's terms are.
+    fn limits(self, cancellation: f64) -> (f64, f64) {
+        const NEVER: f64 = f64::INFINITY;
+        match self {
+            Self::None => (1e4, NEVER),
+            Self::Cancellation if cancellation > 1e4 => (10.0, 1e3),
+            Self::Cancellation => (NEVER, NEVER),
+            // A short solve may only have been on its way out from a small start.
+            Self::Stall { iterations: ..10 } | Self::Limit { iterations: ..40 } => (NEVER, NEVER),
+            Self::Stall { .. } | Self::Limit { .. } if cancellation > 100.0 => (3.0, 30.0),
+            Self::Stall { .. } | Self::Limit { .. } => (3.0, 1e6),
+            Self::Valley(_) => (1e3, NEVER),
+            Self::Plateau => (NEVER, 3.0),
+        }
+    }
+}
+
+/// The parameters' magnitudes at the start, and when the cost last made progress.
 pub struct Divergence {
     initial: Vec<f64>,
-    at_last_progress: Vec<f64>,
-    cost_at_last_progress: f64,
+    at_progress: Vec<f64>,
+    cost_at_progress: f64,
 }
 
 impl Divergence {
     pub fn new(n: usize) -> Self {
-        Self { initial: vec![0.0; n], at_last_progress: vec![0.0; n], cost_at_last_progress: 0.0 }
+        Self { initial: vec![0.0; n], at_progress: vec![0.0; n], cost_at_progress: 0.0 }
     }
 
-    pub fn begin(&mut self, point: &Point, ranges: &[f64]) {
-        self.initial.copy_from_slice(ranges);
-        self.at_last_progress.copy_from_slice(ranges);
-        self.cost_at_last_progress = point.cost;
+    pub fn begin(&mut self, cost: f64, magnitudes: &[f64]) {
+        self.initial.copy_from_slice(magnitudes);
+        self.at_progress.copy_from_slice(magnitudes);
+        self.cost_at_progress = cost;
     }
 
+    /// Follows an accepted step.
     #[inline]
-    pub fn follow(&mut self, point: &Point, ranges: &[f64]) {
-        if (point.cost - self.cost_at_last_progress).abs() > 0.01 * point.cost {
-            self.at_last_progress.copy_from_slice(ranges);
-            self.cost_at_last_progress = point.cost;
+    pub fn follow(&mut self, cost: f64, magnitudes: &[f64]) {
+        if (cost - self.cost_at_progress).abs() > PROGRESS * cost {
+            self.at_progress.copy_from_slice(magnitudes);
+            self.cost_at_progress = cost;
         }
     }
 
-    /// The parameter that has grown most, if by more than `factor`, while the cost hardly changed.
-    pub fn growth_without_progress(
+    /// Ends the solve as unbounded if some parameter has grown enough for this `symptom`.
+    #[inline]
+    pub fn judge(&self, task: &Task<'_>, here: &Incumbent, symptom: Symptom<'_>) -> Option<Ending> {
+        /// A parameter takes part in a valley if it moves by this share of the one that moves most.
+        const PART: f64 = 0.1;
+        if matches!(symptom, Symptom::Cancellation) && task.linear.len() == task.region.n {
+            return None;
+        }
+        let takes_part = |j: usize| match symptom {
+            Symptom::Valley(direction) => {
+                here.relative_move(direction, j) * here.reach(direction) > PART
+            }
+            _ => true,
+        };
+        let limits = symptom.limits(here.model.scaling.cancellation);
+        self.runaway(task.region, &here.point.p, &here.magnitudes, limits, takes_part)
+    }
+
+    fn runaway(
         &self,
         region: &Region,
         p: &[f64],
-        factor: f64,
-        among: impl Fn(usize) -> bool,
-    ) -> Option<usize> {
-        Self::fastest(region, p, &self.at_last_progress, factor, among)
+        magnitudes: &[f64],
+        (since_progress, since_start): (f64, f64),
+        takes_part: impl Fn(usize) -> bool,
+    ) -> Option<Ending> {
+        let is_growing = |j: usize| p[j].abs() >= magnitudes[j];
+        fastest(region, p, &self.at_progress, since_progress, takes_part)
+            .or_else(|| fastest(region, p, &self.initial, since_start, is_growing))
     }
+}
 
-    /// The parameter that has grown most since the start, if by more than `factor`, and is still growing.
-    pub fn growth_since_start(
-        &self,
-        region: &Region,
-        p: &[f64],
-        ranges: &[f64],
-        factor: f64,
-    ) -> Option<usize> {
-        Self::fastest(region, p, &self.initial, factor, |j| p[j].abs() >= ranges[j])
-    }
-
-    fn fastest(
-        region: &Region,
-        p: &[f64],
-        before: &[f64],
-        factor: f64,
-        among: impl Fn(usize) -> bool,
-    ) -> Option<usize> {
-        let growth = |j: usize| p[j].abs() / before[j];
-        let is_open =
-            |j: usize| if p[j] > 0.0 { region.upper[j] } else { region.lower[j] }.is_infinite();
-        (0..p.len())
-            .filter(|&j| p[j].abs() > factor * before[j] && is_open(j) && among(j))
-            .max_by(|&a, &b| growth(a).total_cmp(&growth(b)))
-    }
+/// Blames the parameter that has grown most since `before`, if by more than `limit` and towards no bound.
+fn fastest(
+    region: &Region,
+    p: &[f64],
+    before: &[f64],
+    limit: f64,
+    among: impl Fn(usize) -> bool,
+) -> Option<Ending> {
+    let growth = |j: usize| p[j].abs() / before[j];
+    let bound = |j: usize| if p[j] > 0.0 { region.upper[j] } else { region.lower[j] };
+    let suspects = (0..p.len())
+        .filter(|&j| p[j].abs() > limit * before[j] && bound(j).is_infinite() && among(j));
+    let j = suspects.max_by(|&a, &b| growth(a).total_cmp(&growth(b)))?;
+    Some(Ending::new(Status::Unbounded, Criterion::Growth.at(growth(j), limit)).blaming(j))
 }
 
 /// Carries a verdict of divergence from the `first` solve over to the `second`, which began where that
@@ -74,7 +129,7 @@ impl Divergence {
 pub fn inherit(first: &Solution, second: &mut Solution, is_undetermined: bool) {
     let (Status::Unbounded, Some(j)) = (first.status, first.culprit) else { return };
     let is_as_far = second.p[j].abs() >= 0.5 * first.p[j].abs();
-    let is_as_high = second.cost > 0.99 * first.cost;
+    let is_as_high = second.cost > (1.0 - PROGRESS) * first.cost;
     let goes_on = if second.status.is_success() {
         is_undetermined && is_as_high
     } else {
@@ -88,8 +143,75 @@ pub fn inherit(first: &Solution, second: &mut Solution, is_undetermined: bool) {
 /// Whether a `minimum` with these standard errors is only the far end of the path on which another
 /// solve, the `runaway`, diverged. If so it should [adopt](Solution::adopt_verdict) that verdict.
 pub fn leads_to(runaway: &Solution, minimum: &Solution, stderr: impl Fn(usize) -> f64) -> bool {
+    /// An error this many times its value says that the data cannot tell the value from infinity.
+    const HUGE_ERROR: f64 = 100.0;
+    /// The runaway was stopped early, so the two agree only roughly: within a decade, and three digits.
+    const LEAST_RATIO: f64 = 0.1;
+    const SAME_COST: f64 = 1e-3;
     let (Status::Unbounded, Some(j)) = (runaway.status, runaway.culprit) else { return false };
-    stderr(j) > 100.0 * minimum.p[j].abs()
-        && minimum.p[j] / runaway.p[j] >= 0.1
-        && (runaway.cost - minimum.cost).abs() <= 1e-3 * runaway.cost
+    stderr(j) > HUGE_ERROR * minimum.p[j].abs()
+        && minimum.p[j] / runaway.p[j] >= LEAST_RATIO
+        && (runaway.cost - minimum.cost).abs() <= SAME_COST * runaway.cost
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The parameter blamed after a solve from (1, 1) and a cost of 1 has taken these steps.
+    fn offender(region: &Region, symptom: Symptom<'_>, path: &[(f64, [f64; 2])]) -> Option<usize> {
+        let mut divergence = Divergence::new(2);
+        divergence.begin(1.0, &[1.0, 1.0]);
+        path.iter().for_each(|(cost, p)| divergence.follow(*cost, &p.map(f64::abs)));
+        let p = path[path.len() - 1].1;
+        divergence.runaway(region, &p, &p.map(f64::abs), symptom.limits(1.0), |_| true)?.offender
+    }
+
+    #[test]
+    fn growth_counts_only_while_the_cost_stands_still() {
+        let open = Region::unbounded(2);
+        assert_eq!(offender(&open, Symptom::None, &[(0.999, [2e4, -1e6])]), Some(1));
+        assert_eq!(offender(&open, Symptom::None, &[(0.5, [2e4, -1e6])]), None);
+        assert_eq!(offender(&open, Symptom::None, &[(0.999, [10.0, 10.0])]), None);
+    }
+
+    #[test]
+    fn a_parameter_cannot_run_away_towards_a_bound() {
+        let mut region = Region::unbounded(2);
+        region.lower[1] = -1e9;
+        assert_eq!(offender(&region, Symptom::None, &[(0.999, [2e4, -1e6])]), Some(0));
+    }
+
+    #[test]
+    fn a_long_failed_solve_needs_less_growth_than_a_short_one() {
+        let (open, path) = (Region::unbounded(2), [(0.999, [10.0, 1.0])]);
+        assert_eq!(offender(&open, Symptom::Limit { iterations: 300 }, &path), Some(0));
+        assert_eq!(offender(&open, Symptom::Limit { iterations: 5 }, &path), None);
+    }
+
+    fn ended(status: Status, p: f64, cost: f64) -> Solution {
+        let blank = Solution::new(&Region::unbounded(1));
+        let culprit = (status == Status::Unbounded).then_some(0);
+        Solution { status, culprit, p: vec![p], cost, violation: 0.0, ..blank }
+    }
+
+    #[test]
+    fn a_second_solve_keeps_the_verdict_unless_it_comes_to_rest() {
+        let status = |mut second: Solution, is_undetermined| {
+            inherit(&ended(Status::Unbounded, 1e6, 1.0), &mut second, is_undetermined);
+            second.status
+        };
+        assert_eq!(status(ended(Status::Stalled, 2e6, 1.0), false), Status::Unbounded);
+        assert_eq!(status(ended(Status::Converged, 2e6, 1.0), true), Status::Unbounded);
+        assert_eq!(status(ended(Status::Converged, 2e6, 1.0), false), Status::Converged);
+        assert_eq!(status(ended(Status::Converged, 2e6, 0.5), true), Status::Converged);
+    }
+
+    #[test]
+    fn a_runaway_leads_only_to_a_vague_minimum_on_its_own_side() {
+        let runaway = ended(Status::Unbounded, 1e6, 1.0);
+        let leads = |p, stderr| leads_to(&runaway, &ended(Status::Converged, p, 1.0), |_| stderr);
+        assert!(leads(1e8, 1e15));
+        assert!(!leads(1e8, 1e7) && !leads(-1e8, 1e15));
+    }
 }

@@ -22,7 +22,7 @@ pub struct Curvature {
     trusted: bool,
     of_constraints: Vec<f64>,
     /// The multipliers of the nonlinear constraints.
-    pub multipliers: Vec<f64>,
+    multipliers: Vec<f64>,
     total: Vec<f64>,
     step: Vec<f64>,
     change: Vec<f64>,
@@ -61,10 +61,22 @@ impl Curvature {
         (self.learning, self.trusted) = (false, false);
     }
 
+    /// Sets the multipliers that weigh the constraints' Hessians.
+    #[inline]
+    pub fn set_multipliers(&mut self, multipliers: impl Iterator<Item = f64>) {
+        self.multipliers.iter_mut().zip(multipliers).for_each(|(own, new)| *own = new);
+    }
+
+    /// Whether any constraint has a part in S.
+    #[inline]
+    pub fn has_constraints(&self) -> bool {
+        self.multipliers.iter().any(|&multiplier| multiplier != 0.0)
+    }
+
     /// S, unless it is zero.
     #[inline]
     pub fn term(&mut self) -> Option<&[f64]> {
-        if self.multipliers.iter().all(|&multiplier| multiplier == 0.0) {
+        if !self.has_constraints() {
             return self.trusted.then_some(&self.of_residuals);
         }
         if self.trusted {

@@ -1,5 +1,7 @@
 //! Finds the Levenberg-Marquardt parameter μ whose step is about as long as the trust radius.
 
+use crate::local::rules::RADIUS_SLACK;
+
 /// A safeguarded Newton iteration on 1 / ‖d(μ)‖ (Moré 1978, section 5).
 pub struct Damping {
     pub value: f64,
@@ -16,8 +18,7 @@ pub struct Damping {
 
 impl Damping {
     pub const ATTEMPTS: usize = 40;
-    /// A step may be this many times the radius.
-    pub const SLACK: f64 = 1.2;
+    pub const SLACK: f64 = RADIUS_SLACK;
 
     #[inline]
     pub fn new(guess: f64, floor: f64, radius: f64) -> Self {
@@ -42,7 +43,7 @@ impl Damping {
         let cannot_grow = self.value == 0.0
             || self.blocked
             || self.too_small.is_some_and(|small| self.value <= 1.5 * small.max(self.floor));
-        length <= Self::SLACK * self.radius && (length >= 0.3 * self.radius || cannot_grow)
+        length <= RADIUS_SLACK * self.radius && (length >= 0.3 * self.radius || cannot_grow)
     }
 
     /// Moves on from a step that did not fit; `form` is (Wd)ᵀ(H + μW)⁻¹(Wd) on the free subspace.

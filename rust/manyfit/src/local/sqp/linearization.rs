@@ -42,10 +42,10 @@ impl Linearization {
         region: &Region,
         point: &Point,
         scaling: &Scaling,
-        ranges: &[f64],
+        magnitudes: &[f64],
     ) {
         let n = size.get();
-        let (p, inverse, ranges) = (&point.p[..n], &scaling.inverse[..n], &ranges[..n]);
+        let (p, inverse, magnitudes) = (&point.p[..n], &scaling.inverse[..n], &magnitudes[..n]);
         for (j, &inverse) in inverse.iter().enumerate() {
             // A pinned parameter has no effect on the scaled problem, and so needs no limits.
             let factor = 1.0 / inverse;
@@ -62,7 +62,7 @@ impl Linearization {
                 &nonlinear.map_or_else(|| &region.rows[k * n..], |i| &point.normals[i * n..])[..n];
             let value = nonlinear.map_or_else(|| dot(normal, p), |i| point.c[i]);
             // A nonlinear constraint may hold terms that its gradient no longer shows, as at a cusp.
-            let hidden = if nonlinear.is_some() { abs_dot(normal, ranges) } else { 0.0 };
+            let hidden = if nonlinear.is_some() { abs_dot(normal, magnitudes) } else { 0.0 };
             let error = ROUNDING * (abs_dot(normal, p).max(hidden) + value.abs());
             let gap = |limit: f64| if (limit - value).abs() <= error { 0.0 } else { limit - value };
             let (mut lower, mut upper) = (gap(region.lower[index]), gap(region.upper[index]));
@@ -131,6 +131,13 @@ impl Linearization {
             if violation <= self.errors[k] { 0.0 } else { (self.weights[k] * violation).powi(2) }
         };
         self.nonlinear().zip(c).map(square).sum::<f64>().sqrt()
+    }
+
+    /// The rounding error in that norm.
+    #[inline]
+    pub fn violation_noise(&self) -> f64 {
+        let first = self.first_nonlinear - self.n;
+        dot(&self.weights[first..], &self.errors[first..])
     }
 
     /// The largest multiples of a scaled step, forward and backward, that keep to the bounds and

@@ -1,21 +1,16 @@
 //! The units in which steps are measured, so that nothing depends on the user's units.
 //!
 //! A step d has length ‖D d‖, in the units of the residuals. Dⱼ is the norm of the Jacobian's
-//! column (Moré 1978), but no less than makes a move across the parameter's whole range count:
+//! column (Moré 1978), but no less than makes a move across the parameter's whole magnitude count:
 //! a parameter that the residuals hardly feel would otherwise be thrown to infinity.
 
 use crate::linalg::{Size, abs_dot, larger, smaller};
-use crate::objective::Loss;
-use crate::objective::{Point, Task};
+use crate::local::rules::{self, LEAST_MAGNITUDE, LINEAR_WEIGHT, MAGNITUDE_SHARE, scalar};
+use crate::objective::{Loss, Point, Task};
 use crate::region::Region;
 
-/// The share of its range that a parameter keeps through a step towards zero.
+pub use rules::{LEAST_MAGNITUDE as LEAST_RANGE, MAGNITUDE_SHARE as RANGE_SHARE};
 pub const MEMORY: f64 = 0.85;
-pub const LEAST_RANGE: f64 = 1e-150;
-/// A move across a parameter's range counts for at least this share of the misfit.
-pub const RANGE_SHARE: f64 = 0.3;
-/// The model is exact in its linear parameters, so they need little restraint.
-const LINEAR_WEIGHT: f64 = 1e-2;
 
 /// How large each parameter has lately been.
 pub struct Magnitudes(Vec<f64>);
@@ -34,21 +29,21 @@ impl Magnitudes {
 
     /// A first guess, before there are derivatives to go by.
     pub fn assume(&mut self, region: &Region, p: &[f64]) {
-        for (j, range) in self.0.iter_mut().enumerate() {
-            *range = Self::capped(if p[j] == 0.0 { 1.0 } else { p[j].abs() }, region, j);
+        for (j, magnitude) in self.0.iter_mut().enumerate() {
+            *magnitude = Self::capped(if p[j] == 0.0 { 1.0 } else { p[j].abs() }, region, j);
         }
     }
 
     pub fn begin(&mut self, region: &Region, point: &Point, inherited: &[f64]) {
-        for (j, range) in self.0.iter_mut().enumerate() {
-            let own = if let Some(&range) = inherited.get(j) {
-                range
+        for (j, magnitude) in self.0.iter_mut().enumerate() {
+            let own = if let Some(&magnitude) = inherited.get(j) {
+                magnitude
             } else if point.p[j] == 0.0 {
                 Self::infer(region, point, j)
             } else {
                 point.p[j].abs()
             };
-            *range = Self::capped(own, region, j);
+            *magnitude = Self::capped(own, region, j);
         }
     }
 
@@ -77,7 +72,7 @@ impl Magnitudes {
         sizes.filter(|size| size.is_normal())
     }
 
-    /// Corrects ranges that are far out of keeping with the terms at `point`, and says whether any was.
+    /// Corrects magnitudes that are far out of keeping with the terms at `point`, and says whether any was.
     ///
     /// Magnitudes remember the start. One that is much too large would excuse a violation, and one much too
     /// small would hide a way along a constraint.
@@ -87,24 +82,30 @@ impl Magnitudes {
         let terms = point.residual_norm()
             + (0..region.n).map(|j| column(j) * point.p[j].abs()).sum::<f64>();
         let mut is_changed = false;
-        for (j, range) in self.0.iter_mut().enumerate().filter(|(j, _)| !region.is_pinned(*j)) {
+        for (j, magnitude) in self.0.iter_mut().enumerate().filter(|(j, _)| !region.is_pinned(*j)) {
             let sizes = || Self::in_constraints(region, point, j);
             let in_residuals = Some(terms / column(j)).filter(|size| size.is_normal());
-            let most =
-                sizes().chain(in_residuals).reduce(f64::max).filter(|most| *range > LEEWAY * most);
+            let most = sizes()
+                .chain(in_residuals)
+                .reduce(f64::max)
+                .filter(|most| *magnitude > LEEWAY * most);
             let least =
                 sizes().reduce(f64::min).map(|size| size.min(point.residual_norm() / column(j)));
             if let Some(size) =
-                most.or(least.filter(|least| LEEWAY * *range < least.min(region.width(j))))
+                most.or(least.filter(|least| LEEWAY * *magnitude < least.min(region.width(j))))
             {
-                (*range, is_changed) = (Self::capped(size, region, j), true);
+                (*magnitude, is_changed) = (Self::capped(size, region, j), true);
             }
         }
         is_changed
     }
 
-    fn capped(range: f64, region: &Region, j: usize) -> f64 {
-        if region.is_pinned(j) { range } else { range.min(region.width(j)).max(LEAST_RANGE) }
+    fn capped(magnitude: f64, region: &Region, j: usize) -> f64 {
+        if region.is_pinned(j) {
+            magnitude
+        } else {
+            magnitude.min(region.width(j)).max(LEAST_MAGNITUDE)
+        }
     }
 
     /// Follows an accepted step. The memory lets a parameter pass through zero.
@@ -113,29 +114,26 @@ impl Magnitudes {
         let n = size.get();
         let (from, to, lower, upper) =
             (&from[..n], &to[..n], &region.lower[..n], &region.upper[..n]);
-        for (j, range) in self.0[..n].iter_mut().enumerate() {
-            let followed = larger(
-                smaller(larger(to[j].abs(), MEMORY * *range), upper[j] - lower[j]),
-                LEAST_RANGE,
-            );
-            *range = if to[j] == from[j] { *range } else { followed };
+        for (j, magnitude) in self.0[..n].iter_mut().enumerate() {
+            let [from, to, width] = [from[j], to[j], upper[j] - lower[j]].map(scalar);
+            *magnitude = rules::next_magnitude(scalar(*magnitude), from, to, width).lane(0);
         }
     }
 
-    /// Follows a rejected step: a range that was used and failed is too large.
+    /// Follows a rejected step: a magnitude that was used and failed is too large.
     pub fn distrust(&mut self, p: &[f64], step: &[f64]) {
-        for ((range, p), step) in self.0.iter_mut().zip(p).zip(step) {
-            if step.abs() > 0.1 * *range {
-                *range = (0.3 * *range).max(p.abs().min(*range));
+        for ((magnitude, p), step) in self.0.iter_mut().zip(p).zip(step) {
+            if step.abs() > 0.1 * *magnitude {
+                *magnitude = (0.3 * *magnitude).max(p.abs().min(*magnitude));
             }
         }
     }
 }
 
-/// The least Dⱼ: that at which a move across `range` is felt beside a change of `size` in the residuals.
+/// The least Dⱼ: that at which a move across `magnitude` is felt beside a change of `size` in the residuals.
 #[inline(always)]
-fn least_scale(size: f64, range: f64, weight: f64) -> f64 {
-    RANGE_SHARE * weight * size / range
+fn least_scale(size: f64, magnitude: f64, weight: f64) -> f64 {
+    MAGNITUDE_SHARE * weight * size / magnitude
 }
 
 /// The scales of one point.
@@ -174,12 +172,12 @@ impl Scaling {
         size: impl Size,
         task: &Task<'_>,
         point: &Point,
-        ranges: &[f64],
+        magnitudes: &[f64],
         precision: f64,
     ) {
         let n = size.get();
         self.weigh(task);
-        let (p, gram, ranges) = (&point.p[..n], &point.gram[..n * (n + 1)], &ranges[..n]);
+        let (p, gram, magnitudes) = (&point.p[..n], &point.gram[..n * (n + 1)], &magnitudes[..n]);
         let (lower, upper) = (&task.region.lower[..n], &task.region.upper[..n]);
         let (inverse, weights) = (&mut self.inverse[..n], &self.weights[..n]);
         let is_constrained = &mut self.is_constrained[..n];
@@ -190,16 +188,16 @@ impl Scaling {
         let (residual_norm, mut terms, mut reach) = (point.residual_norm(), 0.0, 0.0f64);
         let mut least_reach = f64::INFINITY;
         self.unit = residual_norm;
-        for (j, &range) in ranges.iter().enumerate() {
+        for (j, &magnitude) in magnitudes.iter().enumerate() {
             let column = if lower[j] == upper[j] { 0.0 } else { gram[j * (n + 2)].sqrt() };
             inverse[j] = column;
             terms += column * p[j].abs();
-            reach = larger(column * range, reach);
+            reach = larger(column * magnitude, reach);
             least_reach =
-                if column > 0.0 { smaller(column * range, least_reach) } else { least_reach };
+                if column > 0.0 { smaller(column * magnitude, least_reach) } else { least_reach };
             // The constraints' curvature matters however small the residuals become.
             if is_constrained[j] {
-                self.unit = larger(column * range, self.unit);
+                self.unit = larger(column * magnitude, self.unit);
             }
         }
         // Terms that cancel by more than half the digits do not excuse a poor fit.
@@ -207,7 +205,7 @@ impl Scaling {
         let excused = if data > 0.0 { terms.min(1e8 * data) } else { terms };
         self.cancellation = if data > 0.0 { terms / data } else { 0.0 };
         self.blur = f64::EPSILON * (terms - excused);
-        // With no data, all terms may go to zero, and then only the ranges give a scale. They may be
+        // With no data, all terms may go to zero, and then only the magnitudes give a scale. They may be
         // long out of date, and so excuse no residual that those terms could not make up.
         let has_no_scale = data == 0.0 && least_reach.is_finite();
         let floor = if has_no_scale { (1e-24 * least_reach).min(terms) } else { 0.0 };
@@ -216,13 +214,14 @@ impl Scaling {
             self.unit = if reach > 0.0 { reach } else { 1.0 };
         }
 
-        for (j, &range) in ranges.iter().enumerate() {
+        for (j, &magnitude) in magnitudes.iter().enumerate() {
             let felt = if is_constrained[j] || residual_norm <= self.noise {
                 self.unit
             } else {
                 residual_norm
             };
-            let scale = larger(inverse[j], larger(least_scale(felt, range, weights[j]), 1e-300));
+            let scale =
+                larger(inverse[j], larger(least_scale(felt, magnitude, weights[j]), 1e-300));
             inverse[j] = if lower[j] == upper[j] { 0.0 } else { 1.0 / scale };
         }
     }

@@ -9,7 +9,10 @@ use super::damping::Damping;
 use super::linearization::Linearization;
 use super::relaxation::Relaxation;
 use super::scaling::Scaling;
-use crate::linalg::{Size, add_outer, dot, norm, qr, quadratic_form, scale, triangular, with_size};
+use crate::linalg::{
+    Size, add_outer, dot, norm, qr, quadratic_form, scale, triangular, with_size, write_scaled,
+};
+pub use crate::local::rules::CHOLESKY_DAMPING;
 use crate::objective::{Point, Task};
 use crate::options::Options;
 use crate::qp::{Activity, Constraints, Qp};
@@ -17,8 +20,6 @@ use crate::region::Region;
 
 /// Below this pivot, Cholesky of the scaled JᵀJ has too few digits left.
 const LEAST_PIVOT: f64 = 1e-11;
-/// The damping that makes any JᵀJ safe to factorise.
-pub const CHOLESKY_DAMPING: f64 = 1e-10;
 /// The least damping worth applying to a QR factor.
 const QR_DAMPING: f64 = 1e-30;
 /// The diagonal given to directions that the Jacobian does not determine.
@@ -49,6 +50,8 @@ pub struct Step {
 
 pub struct Subproblem {
     n: usize,
+    /// The relative accuracy of the model's values.
+    pub precision: f64,
     pub scaling: Scaling,
     pub linear: Linearization,
     pub qp: Qp,
@@ -64,7 +67,7 @@ pub struct Subproblem {
     /// The rank of J, once `triangle` holds its QR factor.
     pub rank: Option<usize>,
     /// The share of the way to a bound or linear row that a step may go.
-    approach: f64,
+    fraction: f64,
     triangle: Vec<f64>,
     order: Vec<usize>,
     /// The limits given to the QP, which may be relaxed.
@@ -89,6 +92,7 @@ impl Subproblem {
         }
         Self {
             n,
+            precision: options.function_precision,
             scaling: Scaling::new(n),
             linear: Linearization::new(region),
             qp,
@@ -98,7 +102,7 @@ impl Subproblem {
             curvature: 0.0,
             factor: vec![0.0; n * (n + 1)],
             rank: None,
-            approach: 1.0,
+            fraction: 1.0,
             triangle: vec![0.0; n * (n + 1)],
             order: vec![0; n],
             lower: vec![0.0; total],
@@ -112,13 +116,13 @@ impl Subproblem {
     }
 
     /// Builds the Gauss-Newton model at `point`.
-    pub fn build(&mut self, task: &Task<'_>, point: &Point, ranges: &[f64], precision: f64) {
+    pub fn build(&mut self, task: &Task<'_>, point: &Point, magnitudes: &[f64]) {
         with_size!(self.n, size => {
-            self.scaling.update(size, task, point, ranges, precision);
-            self.linear.update(size, task.region, point, &self.scaling, ranges);
-            point.write_scaled(size, &self.scaling.inverse, &mut self.model);
+            self.scaling.update(size, task, point, magnitudes, self.precision);
+            self.linear.update(size, task.region, point, &self.scaling, magnitudes);
+            write_scaled(size, &point.gram, &self.scaling.inverse, &mut self.model);
         });
-        (self.curvature, self.rank, self.approach, self.minor_iterations) = (0.0, None, 1.0, 0);
+        (self.curvature, self.rank, self.fraction, self.minor_iterations) = (0.0, None, 1.0, 0);
     }
 
     /// Adds the quasi-Newton term to the model.
@@ -136,12 +140,12 @@ impl Subproblem {
     }
 
     /// Lets steps go this share of the way to each bound and linear row.
-    pub fn set_approach(&mut self, share: f64) {
-        if share != self.approach {
-            let (count, factor) = (self.linear.nonlinear().start, share / self.approach);
+    pub fn set_fraction(&mut self, share: f64) {
+        if share != self.fraction {
+            let (count, factor) = (self.linear.nonlinear().start, share / self.fraction);
             scale(factor, &mut self.linear.lower[..count]);
             scale(factor, &mut self.linear.upper[..count]);
-            self.approach = share;
+            self.fraction = share;
         }
     }
 
@@ -421,8 +425,8 @@ impl Subproblem {
     pub fn advance(&self, region: &Region, from: &[f64], to: &mut [f64]) {
         for (j, to) in to.iter_mut().enumerate() {
             *to = match self.qp.working_set()[j] {
-                Activity::Lower if self.approach == 1.0 => region.lower[j],
-                Activity::Upper if self.approach == 1.0 => region.upper[j],
+                Activity::Lower if self.fraction == 1.0 => region.lower[j],
+                Activity::Upper if self.fraction == 1.0 => region.upper[j],
                 _ => from[j] + self.step()[j] * self.scaling.inverse[j],
             };
         }

@@ -1,0 +1,393 @@
+//! The trust-region loop: propose a step, test it, evaluate it, and accept or reject it.
+//!
+//! An `Err` means only that the solve was cut short. Every other ending is a [`Verdict`].
+
+use super::correction::{Attempt, correct};
+use super::line_search::LineSearch;
+use super::merit::Merit;
+use super::subproblem::Step;
+use super::{Incumbent, Oracle, Start, Trial, report};
+use crate::linalg::{subtract, with_size};
+use crate::local::divergence::{Divergence, Symptom};
+use crate::local::optimality::{Certifier, Ending, StepTest, Verdict};
+use crate::local::rules::{self, FRACTION_TO_BOUNDARY, Goal, NEAR, Tolerances, scalar};
+use crate::local::{Criterion, Observer};
+use crate::objective::Task;
+use crate::options::Options;
+use crate::region::Region;
+use crate::status::Status;
+
+/// Each rejection halves the radius at least, so only underflow lets an iteration try this many steps.
+const MOST_ATTEMPTS: usize = 1000;
+/// Below this norm of the data, the squares of significant residuals underflow.
+const FAINTEST_DATA: f64 = 1e-145;
+
+pub struct Sqp {
+    options: Options,
+    pub here: Incumbent,
+    pub trial: Trial,
+    pub line_search: LineSearch,
+    step_test: StepTest,
+    certifier: Certifier,
+    divergence: Divergence,
+    radius: f64,
+    /// The share of the way to a bound or linear row that a step may go.
+    fraction: f64,
+    /// Accepted steps, and rejected ones.
+    pub iterations: usize,
+    rejections: usize,
+    /// Whether the derivatives and magnitudes have been made fit for the final tests.
+    pub is_refined: bool,
+}
+
+impl Sqp {
+    pub fn new(region: &Region, options: &Options) -> Self {
+        Self {
+            options: options.without_starts(),
+            here: Incumbent::new(region, options),
+            trial: Trial::new(region, options),
+            line_search: LineSearch::new(region.n, options),
+            step_test: StepTest::default(),
+            certifier: Certifier::new(region.n),
+            divergence: Divergence::new(region.n),
+            radius: 0.0,
+            fraction: 1.0,
+            iterations: 0,
+            rejections: 0,
+            is_refined: false,
+        }
+    }
+
+    pub fn run(
+        &mut self,
+        oracle: &mut Oracle<'_, '_>,
+        start: Start<'_>,
+        goal: Goal,
+        mut observer: Option<&mut (dyn Observer + '_)>,
+    ) -> Result<Ending, Status> {
+        let mut verdict = self.begin(oracle, start, goal)?;
+        loop {
+            match verdict {
+                Verdict::Proceed => {}
+                Verdict::Restart => self.restart(oracle.task),
+                Verdict::Escape if self.is_out_of_iterations() => {
+                    return Ok(self.diagnose(oracle.task, Status::IterationLimit.into()));
+                }
+                Verdict::Escape => {
+                    self.move_to_trial(oracle.region);
+                    self.here.curvature.forget_residuals();
+                    self.restart(oracle.task);
+                }
+                Verdict::End(ending) => return Ok(self.diagnose(oracle.task, ending)),
+            }
+            verdict = self.iterate(oracle, observer.as_deref_mut())?;
+        }
+    }
+
+    /// One major iteration: moves to a better point, or tests this one for being a minimum.
+    fn iterate(
+        &mut self,
+        oracle: &mut Oracle<'_, '_>,
+        mut observer: Option<&mut (dyn Observer + '_)>,
+    ) -> Result<Verdict, Status> {
+        let mut may_be_on_kink = true;
+        for _ in 0..MOST_ATTEMPTS {
+            let Some(step) = self.propose(oracle)? else { break };
+            let predicted = self.here.merit.adapt(&self.here.model, &step);
+            let is_negligible = self.is_negligible(oracle.region, &step, predicted);
+            if (is_negligible || self.may_reach_bounds(predicted)) && self.open_bounds() {
+                continue;
+            }
+            if let Some(observer) = observer.take() {
+                report::iteration(oracle, self, &step, is_negligible, observer)?;
+            }
+            if is_negligible {
+                return self.conclude(oracle, Some(step));
+            }
+            if self.is_out_of_iterations() {
+                return Ok(Verdict::End(Status::IterationLimit.into()));
+            }
+
+            let ratio = self.evaluate(oracle, &step, predicted)?;
+            self.update_radius(&step, predicted, ratio);
+            if rules::is_acceptable(scalar(ratio)).lane(0) {
+                self.line_search.run(oracle, &self.here, &mut self.trial, &step)?;
+                return Ok(self.accept(oracle.task));
+            }
+            self.rejections += 1;
+            self.here.magnitudes.distrust(&self.here.point.p, &self.trial.step);
+            if may_be_on_kink && self.certifier.bundle.is_called_for(&self.here, &step) {
+                may_be_on_kink = false;
+                if self.certifier.bundle.descends(oracle, &self.here, &mut self.trial, &step)? {
+                    return Ok(Verdict::Escape);
+                }
+            }
+        }
+        self.open_bounds();
+        self.conclude(oracle, None)
+    }
+
+    /// Evaluates the start, moved into the bounds and linear constraints.
+    fn begin(
+        &mut self,
+        oracle: &mut Oracle<'_, '_>,
+        start: Start<'_>,
+        goal: Goal,
+    ) -> Result<Verdict, Status> {
+        self.reset(start, goal);
+        oracle.evaluator.restart(self.options.evaluation_limit);
+        oracle.task.cancellation.status()?;
+        let (region, here) = (oracle.region, &mut self.here);
+        let data = oracle.task.residuals.data_norm();
+        if !start.p.iter().all(|p| p.is_finite()) {
+            return Ok(Verdict::End(Status::NotFinite.into()));
+        }
+        if 0.0 < data && data < FAINTEST_DATA {
+            return Ok(Verdict::End(Status::BadData.into()));
+        }
+        if let Err(row) = oracle.projection.project(region, &mut here.point.p) {
+            return Ok(Verdict::End(Ending::from(Status::Infeasible).blaming(row)));
+        }
+        oracle.task.begin(&here.point.p)?;
+        oracle.visit(&mut here.point)?;
+        if !here.point.linearized {
+            here.magnitudes.assume(region, &here.point.p);
+        }
+        if !oracle.complete(&mut here.point, &here.magnitudes)? {
+            return Ok(Verdict::End(Status::NotFinite.into()));
+        }
+        here.magnitudes.begin(region, &here.point, start.ranges);
+        self.divergence.begin(here.point.cost, &here.magnitudes);
+
+        self.restart(oracle.task);
+        if start.radius.is_normal() {
+            self.radius = start.radius;
+        }
+        self.here.model.crash(region, &self.here.point, self.options.crash_tolerance);
+        if self.options.unit_initial_hessian {
+            self.here.model.use_identity();
+        }
+        Ok(Verdict::Proceed)
+    }
+
+    /// Forgets the last solve.
+    fn reset(&mut self, start: Start<'_>, goal: Goal) {
+        let here = &mut self.here;
+        (here.goal, here.merit) = (goal, Merit::default());
+        here.tolerances = Tolerances::new(goal, start.p.len(), &self.options);
+        here.curvature.clear();
+        here.point.p.copy_from_slice(start.p);
+        (here.point.cost, here.point.linearized) = (f64::INFINITY, false);
+        self.line_search.clear();
+        self.certifier.clear();
+        self.fraction = if goal == Goal::Explore { FRACTION_TO_BOUNDARY } else { 1.0 };
+        (self.iterations, self.rejections, self.is_refined) = (start.iterations, 0, false);
+    }
+
+    /// Reports the step that a solve from `start` would propose, and solves nothing.
+    pub fn replay(
+        &mut self,
+        oracle: &mut Oracle<'_, '_>,
+        start: Start<'_>,
+        evaluations: u64,
+        observer: &mut dyn Observer,
+    ) -> Result<(), Status> {
+        subtract(start.p, &self.here.point.p, &mut self.trial.step);
+        let Verdict::Proceed = self.begin(oracle, start, Goal::Certify)? else { return Ok(()) };
+        if start.iterations > 0 {
+            self.line_search.last_step.copy_from_slice(&self.trial.step);
+        }
+        let Some(step) = self.propose(oracle)? else { return Ok(()) };
+        let is_negligible = self.is_negligible(oracle.region, &step, step.reduction);
+        oracle.evaluator.count = evaluations;
+        report::iteration(oracle, self, &step, is_negligible, observer)
+    }
+
+    /// Builds the model afresh, with a trust region in which a step may change the fit entirely.
+    fn restart(&mut self, task: &Task<'_>) {
+        self.here.build_model(task, self.fraction);
+        self.radius = self.here.model.scaling.unit;
+        (self.here.model.damping, self.step_test) = (0.0, StepTest::default());
+    }
+
+    fn is_out_of_iterations(&self) -> bool {
+        self.iterations >= self.here.tolerances.iteration_limit
+    }
+
+    fn is_negligible(&mut self, region: &Region, step: &Step, predicted: f64) -> bool {
+        self.step_test.is_negligible(region, &self.here, step, &self.trial.step, predicted)
+    }
+
+    fn may_reach_bounds(&self, predicted: f64) -> bool {
+        let (cost, iterations) = (scalar(self.here.point.cost), scalar(self.iterations as f64));
+        rules::may_reach_bounds(scalar(predicted), cost, iterations).lane(0)
+    }
+
+    /// Lets steps reach the bounds from now on. Returns whether that changes the last one.
+    fn open_bounds(&mut self) -> bool {
+        let was_closed = self.fraction < 1.0;
+        self.fraction = 1.0;
+        self.here.model.set_fraction(1.0);
+        was_closed && self.here.model.meets_limit()
+    }
+
+    /// Solves the subproblem, and leaves the point that it leads to in `trial`.
+    fn propose(&mut self, oracle: &mut Oracle<'_, '_>) -> Result<Option<Step>, Status> {
+        /// A step that was too long is tried again at this share of the longest allowed.
+        const RETREAT: f64 = 0.8;
+        loop {
+            let Incumbent { point, model, .. } = &mut self.here;
+            let Some(step) = model.solve(self.radius) else { return Ok(None) };
+            // While JᵀJ still yields large reductions, what it cannot resolve can wait.
+            if model.wants_triangle(&step, self.radius)
+                && step.reduction < NEAR * point.cost
+                && oracle.factorize(point, model)?
+            {
+                continue;
+            }
+            model.advance(oracle.region, &point.p, &mut self.trial.point.p);
+            subtract(&self.trial.point.p, &point.p, &mut self.trial.step);
+            let excess = self.excess(oracle.task, &step);
+            if excess > 1.0 {
+                self.radius = RETREAT * step.length.min(self.radius) / excess;
+                continue;
+            }
+            if !step.relaxed {
+                let Incumbent { model, curvature, .. } = &mut self.here;
+                curvature.set_multipliers(model.linear.nonlinear().map(|i| model.multiplier(i)));
+            }
+            return Ok(Some(step));
+        }
+    }
+
+    /// The factor by which the step is longer than is allowed, whatever the radius.
+    #[inline]
+    fn excess(&self, task: &Task<'_>, step: &Step) -> f64 {
+        let (from, to) = (&self.here.point.p, &self.trial.point.p);
+        let by_option = 1.0 / self.line_search.longest_multiple(from, &self.trial.step);
+        if step.damping == 0.0 {
+            return by_option;
+        }
+        let crosses = |&j: &usize| from[j] * to[j] < 0.0 && !task.linear.contains(&j);
+        let excess = |j: usize| {
+            let magnitude = scalar(self.here.magnitudes[j]);
+            rules::crossing_excess(magnitude, scalar(from[j]), scalar(to[j])).lane(0)
+        };
+        (0..from.len()).filter(crosses).map(excess).fold(by_option, f64::max)
+    }
+
+    /// Evaluates `trial`, and returns the ratio of the actual reduction to the predicted one.
+    fn evaluate(
+        &mut self,
+        oracle: &mut Oracle<'_, '_>,
+        step: &Step,
+        predicted: f64,
+    ) -> Result<f64, Status> {
+        let (region, here, trial) = (oracle.region, &self.here, &mut self.trial);
+        oracle.visit(&mut trial.point)?;
+        let actual = here.merit_of(region, &here.point) - here.merit_of(region, &trial.point);
+        let noise = here.merit_noise();
+        let mut ratio =
+            rules::reduction_ratio(scalar(actual), scalar(predicted), scalar(noise)).lane(0);
+        self.step_test.note(predicted, noise);
+        if predicted > noise {
+            let trials = self.iterations + self.rejections;
+            ratio = correct(oracle, here, trial, Attempt { step, predicted, ratio, trials })?;
+        }
+        let is_acceptable = rules::is_acceptable(scalar(ratio)).lane(0);
+        if is_acceptable && !oracle.complete(&mut trial.point, &here.magnitudes)? {
+            return Ok(f64::NEG_INFINITY);
+        }
+        Ok(ratio)
+    }
+
+    fn update_radius(&mut self, step: &Step, predicted: f64, ratio: f64) {
+        let [radius, length, slope, predicted, ratio] =
+            [self.radius, step.length, step.slope, predicted, ratio].map(scalar);
+        self.radius = rules::next_radius(radius, length, slope, predicted, ratio).lane(0);
+        // A damped step's length is about inverse to its damping.
+        self.here.model.damping *= step.length / self.radius;
+    }
+
+    /// Makes the trial point the incumbent.
+    fn accept(&mut self, task: &Task<'_>) -> Verdict {
+        let here = &mut self.here;
+        here.curvature.learn(&here.point, &self.trial.point, &here.model.scaling.inverse);
+        std::mem::swap(&mut self.trial.step, &mut self.line_search.last_step);
+        self.move_to_trial(task.region);
+        let (here, step) = (&mut self.here, &self.line_search.last_step);
+        let is_due = |period: usize| self.iterations.is_multiple_of(period);
+        if self.options.reset_frequency.is_some_and(is_due) && !here.curvature.has_constraints() {
+            here.curvature.forget_residuals();
+        }
+
+        // The scaling changes with the point; the radius keeps its ratio to the last step.
+        let length = here.model.scaling.length(step);
+        here.build_model(task, self.fraction);
+        self.radius *= here.model.scaling.length(step) / length;
+        if !self.radius.is_normal() {
+            self.radius = here.model.scaling.unit;
+        }
+
+        if let Some(limit) = self.options.infinite_step_size
+            && let Some(j) = step.iter().position(|step| step.abs() > limit)
+        {
+            let reason = Criterion::StepSize.at(step[j].abs(), limit);
+            return Verdict::End(Ending::new(Status::Unbounded, reason).blaming(j));
+        }
+        if here.goal == Goal::Explore
+            && let Some(ending) = self.divergence.judge(task, here, Symptom::None)
+        {
+            return Verdict::End(ending);
+        }
+        Verdict::Proceed
+    }
+
+    fn move_to_trial(&mut self, region: &Region) {
+        let (here, to) = (&mut self.here, &mut self.trial.point);
+        with_size!(region.n, size => here.magnitudes.follow(size, region, &here.point.p, &to.p));
+        std::mem::swap(&mut here.point, to);
+        self.divergence.follow(here.point.cost, &here.magnitudes);
+        self.iterations += 1;
+    }
+
+    /// Tests a point from which the model offers no reduction, or no `step` at all.
+    fn conclude(
+        &mut self,
+        oracle: &mut Oracle<'_, '_>,
+        step: Option<Step>,
+    ) -> Result<Verdict, Status> {
+        if self.here.goal == Goal::Certify && !self.is_refined && self.refine(oracle)? {
+            return Ok(Verdict::Restart);
+        }
+        self.certifier.examine(oracle, &mut self.here, &mut self.trial, &self.divergence, step)
+    }
+
+    /// Turns to the most accurate derivatives, and corrects magnitudes that only remember the start.
+    /// Returns whether either changed.
+    fn refine(&mut self, oracle: &mut Oracle<'_, '_>) -> Result<bool, Status> {
+        self.is_refined = true;
+        let here = &mut self.here;
+        let has_vanished = here.point.c.is_empty() && here.is_exact();
+        let is_rescaled = !has_vanished && here.magnitudes.review(oracle.region, &here.point);
+        if !oracle.task.refine() {
+            return Ok(is_rescaled);
+        }
+        self.trial.point.p.copy_from_slice(&here.point.p);
+        oracle.derivatives(&mut self.trial.point)?;
+        if self.trial.point.linearized {
+            std::mem::swap(&mut here.point, &mut self.trial.point);
+        }
+        Ok(true)
+    }
+
+    /// The `ending`, unless it is a failure whose real cause is a parameter that runs to infinity.
+    fn diagnose(&self, task: &Task<'_>, ending: Ending) -> Ending {
+        let symptom = match ending.status {
+            Status::Stalled => Symptom::Stall { iterations: self.iterations },
+            Status::IterationLimit => Symptom::Limit { iterations: self.iterations },
+            _ => return ending,
+        };
+        self.divergence.judge(task, &self.here, symptom).unwrap_or(ending)
+    }
+}
