@@ -1,10 +1,10 @@
 //! The covariance of a fit: s² Z (ZᵀJᵀJZ)⁻¹ Zᵀ, where Z spans what no active constraint holds.
 
 use crate::function::Need;
-use crate::linalg::{NullSpace, Size, add_outer, axpy, dot, norm, qr, triangular, with_size};
+use crate::linalg::{NullSpace, Size, add_outer, axpy, dot, norm, qr, triangular};
+use crate::linalg::{with_size, write_scaled};
 use crate::local::{Solution, Solver, rank_threshold};
-use crate::objective::{Loss, Weighting};
-use crate::objective::{Sweep, Task};
+use crate::objective::{Evaluator, Loss, Point, Sweep, Task, Weighting};
 use crate::qp::Activity;
 use crate::status::Status;
 
@@ -28,6 +28,27 @@ impl Uncertainty {
     /// The standard error of parameter `j`.
     pub fn stderr(&self, j: usize) -> f64 {
         self.covariance[j * (self.undetermined.len() + 1)].sqrt()
+    }
+
+    /// Turns the covariance for a unit variance into that for this one.
+    fn scale(&mut self, variance: f64) {
+        // A parameter that is held has no error, even if the variance is infinite.
+        for entry in &mut self.covariance {
+            *entry = if *entry == 0.0 { 0.0 } else { *entry * variance };
+        }
+        let n = self.undetermined.len();
+        for j in (0..n).filter(|&j| self.undetermined[j]) {
+            for k in 0..n {
+                let entry = if j == k { f64::INFINITY } else { f64::NAN };
+                (self.covariance[j * n + k], self.covariance[k * n + j]) = (entry, entry);
+            }
+        }
+    }
+
+    /// Whether the error of parameter `j`, at this `variance` of the data, may mean a plateau.
+    fn is_suspect(&self, j: usize, solution: &Solution, variance: f64) -> bool {
+        let square = variance * self.covariance[j * (self.undetermined.len() + 1)];
+        square > (SUSPECT_ERROR * solution.p[j]).powi(2)
     }
 }
 
@@ -68,92 +89,122 @@ impl Statistics {
         }
     }
 
-    /// Describes the `solution` that `solver` has just reached. `points` counts the data that have weight.
+    /// Describes a `solution` at which [J r]ᵀ[J r] is `gram`, if that is the usual case: only bounds are
+    /// active, JᵀJ is well conditioned, and no error is suspect. Otherwise returns false.
+    ///
+    /// `points` counts the data that have weight. This evaluates nothing, and allocates nothing.
+    pub fn describe(
+        &mut self,
+        gram: &[f64],
+        solution: &Solution,
+        (points, absolute_sigma): (usize, bool),
+        out: &mut Uncertainty,
+    ) -> bool {
+        let n = self.n;
+        if solution.activity[n..].iter().any(|&activity| activity != Activity::Free) {
+            return false;
+        }
+        let is_factorized = with_size!(n, size => {
+            let is_factorized = self.factorize(size, gram, solution);
+            if is_factorized {
+                triangular::invert_transposed(size, &self.factor, &mut self.roots);
+                sum_squares(size, &mut self.roots, &self.inverse, &mut out.covariance);
+            }
+            is_factorized
+        });
+        let rank = self.inverse.iter().filter(|&&inverse| inverse > 0.0).count();
+        out.dof = points.saturating_sub(rank);
+        let (variance, tested) = variances(solution, out.dof, absolute_sigma);
+        if !is_factorized || (0..n).any(|j| out.is_suspect(j, solution, tested)) {
+            return false;
+        }
+        out.undetermined.fill(false);
+        out.scale(variance);
+        true
+    }
+
+    /// Describes the `solution` that `solver` has just reached, whatever the case.
     pub fn assess(
         &mut self,
         solver: &mut Solver,
         task: &mut Task<'_>,
         solution: &Solution,
+        scaling: (usize, bool),
+        out: &mut Uncertainty,
+    ) -> Result<(), Status> {
+        let (point, evaluator) = solver.end();
+        self.assess_at(point, evaluator, task, solution, scaling, out)
+    }
+
+    /// The same, given the `point` of the solution and the means to evaluate others.
+    fn assess_at(
+        &mut self,
+        point: &Point,
+        evaluator: &mut Evaluator,
+        task: &mut Task<'_>,
+        solution: &Solution,
         (points, absolute_sigma): (usize, bool),
         out: &mut Uncertainty,
     ) -> Result<(), Status> {
-        let n = self.n;
         out.undetermined.fill(false);
-        if !solver.point.linearized || solution.violation > 0.0 {
+        if !point.linearized || solution.violation > 0.0 {
             out.covariance.fill(f64::NAN);
             return Ok(());
         }
-        for (j, inverse) in self.inverse.iter_mut().enumerate() {
-            let column = solver.point.sensitivity(j).sqrt();
-            // A parameter that only constraints mention still needs a unit.
-            let unit = if column > 1e-140 {
-                1.0 / column
-            } else {
-                solution.lengths[j] / solver.point.residual_norm().max(solution.noise).max(1e-140)
-            };
-            *inverse = if solution.activity[j] == Activity::Free { unit } else { 0.0 };
+        // Under any other loss, the steps weigh the rows otherwise than the covariance does.
+        let is_plain = task.loss.0 == Loss::Linear;
+        if is_plain && self.describe(&point.gram, solution, (points, absolute_sigma), out) {
+            return Ok(());
         }
-        let is_factorized =
-            task.loss.0 == Loss::Linear && with_size!(n, size => self.factorize_gram(size, solver));
-        let is_free = solution.activity[n..].iter().all(|&activity| activity == Activity::Free);
-        let rank = if is_factorized && is_free {
-            with_size!(n, size => self.invert_factor(size))
-        } else {
-            self.invert_reduced(solver, task, solution, is_factorized, &mut out.undetermined)?
-        };
-
+        let is_factorized = self.factorize(self.n, &point.gram, solution) && is_plain;
+        let rank = self.invert_reduced(point, evaluator, task, solution, is_factorized, out)?;
+        sum_squares(self.n, &mut self.roots, &self.inverse, &mut out.covariance);
         out.dof = points.saturating_sub(rank);
-        let variance = if absolute_sigma {
-            1.0
-        } else if out.dof > 0 {
-            2.0 * solution.cost / out.dof as f64
-        } else {
-            f64::INFINITY
-        };
-        with_size!(n, size => square_roots(size, &mut self.roots, &self.inverse, &mut out.covariance));
-        let tested = if variance.is_finite() { variance } else { 2.0 * solution.cost };
-        let tested = tested.max((EXACT_FIT_NOISE * solution.noise).powi(2));
-        self.flag_plateaus(solver, task, solution, tested, out)?;
-        // A parameter that is held has no error, even if the variance is infinite.
-        for entry in &mut out.covariance {
-            *entry = if *entry == 0.0 { 0.0 } else { *entry * variance };
-        }
-        for j in (0..n).filter(|&j| out.undetermined[j]) {
-            for k in 0..n {
-                let entry = if j == k { f64::INFINITY } else { f64::NAN };
-                (out.covariance[j * n + k], out.covariance[k * n + j]) = (entry, entry);
-            }
-        }
+        let (variance, tested) = variances(solution, out.dof, absolute_sigma);
+        self.flag_plateaus(point, evaluator, task, solution, tested, out)?;
+        out.scale(variance);
         Ok(())
     }
 
-    /// Finds J's triangle without another sweep, by Cholesky; false if JᵀJ is too ill-conditioned.
-    fn factorize_gram(&mut self, size: impl Size, solver: &Solver) -> bool {
-        solver.point.write_scaled(size, &self.inverse, &mut self.factor);
+    /// Chooses the units, and finds the triangle of the scaled J without another sweep, by Cholesky.
+    /// False if JᵀJ is too ill-conditioned for that.
+    #[inline(always)]
+    fn factorize(&mut self, size: impl Size, gram: &[f64], solution: &Solution) -> bool {
+        /// Below this, a square has underflowed or nearly.
+        const LEAST_NORM: f64 = 1e-140;
+        let n = size.get();
+        for (j, inverse) in self.inverse[..n].iter_mut().enumerate() {
+            let column = gram[j * (n + 2)].sqrt();
+            *inverse = if solution.activity[j] != Activity::Free {
+                0.0
+            } else if column > LEAST_NORM {
+                1.0 / column
+            } else {
+                // A parameter that only constraints mention still needs a unit.
+                let norm = (2.0 * solution.cost).sqrt().max(solution.noise).max(LEAST_NORM);
+                (solution.lengths[j] / norm).max(f64::MIN_POSITIVE)
+            };
+        }
+        write_scaled(size, gram, &self.inverse, &mut self.factor);
         triangular::cholesky(size, &mut self.factor, SAFE_PIVOT) > SAFE_PIVOT
-    }
-
-    /// The quick way, where only bounds are active. Returns the rank.
-    fn invert_factor(&mut self, size: impl Size) -> usize {
-        triangular::invert_transposed(size, &self.factor, &mut self.roots);
-        self.inverse[..size.get()].iter().filter(|&&inverse| inverse > 0.0).count()
     }
 
     /// The general way, by rank-revealing QR of JZ. Returns the rank.
     fn invert_reduced(
         &mut self,
-        solver: &mut Solver,
+        point: &Point,
+        evaluator: &mut Evaluator,
         task: &mut Task<'_>,
         solution: &Solution,
         is_factorized: bool,
-        undetermined: &mut [bool],
+        Uncertainty { undetermined, .. }: &mut Uncertainty,
     ) -> Result<usize, Status> {
         let (n, region, error) = (self.n, task.region, task.residuals.jacobian_error());
         self.null_space.clear();
         for j in (0..n).filter(|&j| self.inverse[j] == 0.0) {
             self.null_space.exclude(|normal| normal[j] = 1.0);
         }
-        let normals = region.rows.chunks_exact(n).chain(solver.point.normals.chunks_exact(n));
+        let normals = region.rows.chunks_exact(n).chain(point.normals.chunks_exact(n));
         for (source, _) in normals
             .zip(&solution.activity[n..])
             .filter(|(_, activity)| **activity != Activity::Free)
@@ -176,7 +227,7 @@ impl Statistics {
                 weighting: Weighting::Curvature,
                 ..Sweep::new(&solution.p, Need::Jacobian, task.loss)
             };
-            solver.sampler.evaluator.triangle(task, sweep, &self.inverse)?
+            evaluator.triangle(task, sweep, &self.inverse)?
         };
         let reduced = &mut self.reduced[..n * free];
         for (row, source) in reduced.chunks_exact_mut(free).zip(triangle.chunks_exact(n + 1)) {
@@ -221,50 +272,48 @@ impl Statistics {
     /// is still the one for a unit `variance`.
     fn flag_plateaus(
         &mut self,
-        solver: &mut Solver,
+        point: &Point,
+        evaluator: &mut Evaluator,
         task: &mut Task<'_>,
         solution: &Solution,
         variance: f64,
         out: &mut Uncertainty,
     ) -> Result<(), Status> {
+        /// The share of an error to move by, and the range of rises that agree with the expected one.
         const SHARE: f64 = 0.05;
-        let (n, region) = (self.n, task.region);
+        const AGREEMENT: std::ops::Range<f64> = 0.01..100.0;
+        let (n, region, linear) = (self.n, task.region, task.region.linear());
         let expected = 0.5 * SHARE * SHARE * variance;
-        let is_measurable = expected.is_finite()
-            && expected
-                > 100.0 * solution.noise * solver.point.residual_norm() + 1e-12 * solution.cost;
-        if !is_measurable
-            || solution.activity[region.first_nonlinear()..]
-                .iter()
-                .any(|&activity| activity != Activity::Free)
-        {
+        let rounding = 100.0 * solution.noise * point.residual_norm() + 1e-12 * solution.cost;
+        let nonlinear = &solution.activity[region.first_nonlinear()..];
+        let is_on_curve = nonlinear.iter().any(|&activity| activity != Activity::Free);
+        if !(expected.is_finite() && expected > rounding) || is_on_curve {
             return Ok(());
         }
         for j in 0..n {
-            let square = variance * out.covariance[j * (n + 1)];
-            if out.undetermined[j] || square <= (SUSPECT_ERROR * solution.p[j]).powi(2) {
+            if !out.is_suspect(j, solution, variance) {
                 continue;
             }
-            for side in [-SHARE, SHARE] {
-                self.vector.copy_from_slice(&solution.p);
-                axpy(
-                    side * variance / square.sqrt(),
-                    &out.covariance[j * n..][..n],
-                    &mut self.vector,
-                );
+            // The others follow the parameter along its valley. Their own moves can make up the rise,
+            // so it also moves alone.
+            for (side, is_alone) in [(-SHARE, false), (SHARE, false), (-SHARE, true), (SHARE, true)]
+            {
+                let (p, column) = (&mut self.vector, &out.covariance[j * n..][..n]);
+                p.copy_from_slice(&solution.p);
+                if is_alone {
+                    p[j] += side * (variance / point.sensitivity(j)).sqrt();
+                } else {
+                    axpy(side * (variance / column[j]).sqrt(), column, p);
+                }
                 let is_inside = |index| {
-                    region.violation(index, region.linear().value(index, &self.vector))
-                        <= 1e-14 * region.linear().size(index, &self.vector) * f64::from(index >= n)
+                    let rounding = if index < n { 0.0 } else { 1e-14 * linear.size(index, p) };
+                    region.violation(index, linear.value(index, p)) <= rounding
                 };
-                if (0..region.first_nonlinear()).all(is_inside) {
+                if !out.undetermined[j] && (0..region.first_nonlinear()).all(is_inside) {
                     let mut squares = [0.0];
-                    solver.sampler.evaluator.sum(
-                        task,
-                        Sweep::new(&self.vector, Need::Values, task.loss),
-                        &mut squares,
-                    )?;
-                    out.undetermined[j] |=
-                        !(0.01..100.0).contains(&((0.5 * squares[0] - solution.cost) / expected));
+                    evaluator.sum(task, Sweep::new(p, Need::Values, task.loss), &mut squares)?;
+                    let rise = 0.5 * squares[0] - solution.cost;
+                    out.undetermined[j] = !AGREEMENT.contains(&(rise / expected));
                 }
             }
         }
@@ -272,13 +321,65 @@ impl Statistics {
     }
 }
 
+/// The variance of the data, and the one at which to look for plateaus.
+fn variances(solution: &Solution, dof: usize, absolute_sigma: bool) -> (f64, f64) {
+    let variance = match dof {
+        _ if absolute_sigma => 1.0,
+        0 => f64::INFINITY,
+        _ => 2.0 * solution.cost / dof as f64,
+    };
+    let tested = if variance.is_finite() { variance } else { 2.0 * solution.cost };
+    (variance, tested.max((EXACT_FIT_NOISE * solution.noise).powi(2)))
+}
+
 /// Writes the sum of the outer products of the `roots`, in the parameters' units.
-fn square_roots(size: impl Size, roots: &mut [f64], inverse: &[f64], out: &mut [f64]) {
+fn sum_squares(size: impl Size, roots: &mut [f64], inverse: &[f64], out: &mut [f64]) {
     let n = size.get();
     let out = &mut out[..n * n];
     out.fill(0.0);
     for root in roots[..n * (n + 1)].chunks_exact_mut(n + 1) {
         root.iter_mut().zip(&inverse[..n]).for_each(|(entry, inverse)| *entry *= inverse);
         add_outer(root.iter().copied(), &root[..n], out);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::region::Region;
+
+    /// A line a + b x through x = 0, 1, 2, 3, with a sum of squares of 6.
+    const GRAM: [f64; 9] = [4.0, 6.0, 0.0, 6.0, 14.0, 0.0, 0.0, 0.0, 6.0];
+
+    fn describe(gram: &[f64], p: [f64; 2], held: Activity) -> Option<Uncertainty> {
+        let (p, activity) = (p.to_vec(), vec![held, Activity::Free]);
+        let solution = Solution { p, activity, cost: 3.0, ..Solution::new(&Region::unbounded(2)) };
+        let mut out = Uncertainty::unknown(2);
+        Statistics::new(2).describe(gram, &solution, (4, false), &mut out).then_some(out)
+    }
+
+    fn assert_close(found: &[f64], right: [f64; 4]) {
+        assert!(found.iter().zip(right).all(|(a, b)| (a - b).abs() < 1e-14), "{found:?}");
+    }
+
+    #[test]
+    fn a_line_has_the_covariance_of_the_textbook() {
+        let found = describe(&GRAM, [1.0, 1.0], Activity::Free).unwrap();
+        assert_eq!(found.dof, 2);
+        assert_close(&found.covariance, [2.1, -0.9, -0.9, 0.6]);
+    }
+
+    #[test]
+    fn a_parameter_on_its_bound_has_no_error_and_costs_no_freedom() {
+        let found = describe(&GRAM, [1.0, 1.0], Activity::Lower).unwrap();
+        assert_eq!(found.dof, 3);
+        assert_close(&found.covariance, [0.0, 0.0, 0.0, 2.0 / 14.0]);
+    }
+
+    #[test]
+    fn dependent_columns_and_suspect_errors_are_left_to_the_general_way() {
+        let dependent = [4.0, 4.0, 0.0, 4.0, 4.0, 0.0, 0.0, 0.0, 6.0];
+        assert_eq!(describe(&dependent, [1.0, 1.0], Activity::Free), None);
+        assert_eq!(describe(&GRAM, [1.0, 1e-9], Activity::Free), None);
     }
 }

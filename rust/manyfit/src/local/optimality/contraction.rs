@@ -94,7 +94,8 @@ impl Lanczos {
                 *entry *= f64::from(inverse > 0.0);
             }
             if norm(direction) > 0.0 {
-                let Displacement::Taken(amount) = displace_slightly(oracle, here, direction, probe)?
+                let Displacement::Taken(amount) =
+                    displace_slightly(oracle, here, direction, probe)?
                 else {
                     return Ok(false);
                 };
@@ -175,7 +176,7 @@ mod tests {
 
     #[test]
     fn a_way_down_is_found_in_any_direction_at_any_size() {
-        let mut random = Random::new(1);
+        let mut random = Random(1);
         for order in [1, 2, 4, 9, 60] {
             for _ in 0..200 {
                 let bulk: Vec<_> = (0..order).map(|_| 0.1 * (random.unit() - 0.5)).collect();

@@ -38,7 +38,9 @@ pub fn along(
     const ON_PLATEAU: [f64; 5] = [0.01, 0.1, 0.5, 0.9, 0.99];
     let (reach, significant) = (here.reach(direction), here.significant_reduction());
     let (length, shares) = match curvature {
-        Some(negative) => (reach.min(here.point.residual_norm() / (-negative).sqrt()), &ON_SADDLE[..]),
+        Some(negative) => {
+            (reach.min(here.point.residual_norm() / (-negative).sqrt()), &ON_SADDLE[..])
+        }
         None => (reach, &ON_PLATEAU[..]),
     };
     let (mut rises, mut is_undefined) = ([false; 2], false);
@@ -112,7 +114,8 @@ pub fn from_infeasibility(
         for k in 0..region.n + MIXTURES {
             for (j, (to, from)) in trial.point.p.iter_mut().zip(&here.point.p).enumerate() {
                 let mixture = k.checked_sub(region.n);
-                let weight = mixture.map_or(f64::from(j == k), |mixture| generic_weight(j, mixture));
+                let weight =
+                    mixture.map_or(f64::from(j == k), |mixture| generic_weight(j, mixture));
                 *to = from + share * weight * here.magnitudes[j];
             }
             if oracle.constraints(&mut trial.point)?

@@ -82,7 +82,8 @@ impl Bundle {
         if oracle.task.jacobian_error() > MOST_JACOBIAN_ERROR {
             return Ok(KinkTest::Unknown);
         }
-        let (inverse, tolerance) = (&here.model.scaling.inverse, 0.1 * here.significant_reduction());
+        let (inverse, tolerance) =
+            (&here.model.scaling.inverse, 0.1 * here.significant_reduction());
         self.aggregate.copy_from_slice(here.point.gradient());
         let mut has_jumped = false;
         for _ in 0..MOST_SAMPLES {
@@ -104,7 +105,8 @@ impl Bundle {
             }
 
             let sample = trial.point.gradient();
-            let change = scaled_change(here.point.gradient(), sample, inverse).fold(0.0, f64::hypot);
+            let change =
+                scaled_change(here.point.gradient(), sample, inverse).fold(0.0, f64::hypot);
             has_jumped |= change > JUMP_RATE * distance;
             let steepening = |step: &[f64]| -> f64 {
                 scaled_change(&self.aggregate, sample, inverse).zip(step).map(|(g, d)| g * d).sum()

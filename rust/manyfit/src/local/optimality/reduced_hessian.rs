@@ -76,7 +76,9 @@ impl ReducedHessian {
         let resolution = 10.0 * error * (here.model.curvature + 1e-2);
 
         let test = match self.newton_reduction(here, resolution) {
-            Some(reduction) => NewtonTest::Measured(Measurement { reduction, ..Default::default() }),
+            Some(reduction) => {
+                NewtonTest::Measured(Measurement { reduction, ..Default::default() })
+            }
             None => self.explore(oracle, here, trial, divergence, resolution)?,
         };
         Ok(match test {
@@ -141,7 +143,8 @@ impl ReducedHessian {
         let n = self.gradient.len();
         let basis = self.basis[..self.count * n].chunks_exact(n);
         for (k, z) in basis.clone().enumerate() {
-            for (entry, row) in self.direction.iter_mut().zip(here.model.model.chunks_exact(n + 1)) {
+            for (entry, row) in self.direction.iter_mut().zip(here.model.model.chunks_exact(n + 1))
+            {
                 *entry = dot(row, z);
             }
             let row = &mut self.matrix[k * width..][..width];
