@@ -7,15 +7,19 @@ export VIRTUAL_ENV := $(CURDIR)/$(VENV)
 export PYO3_PYTHON := $(CURDIR)/$(BIN)/python
 # maturin refuses to choose between two environments.
 unexport CONDA_PREFIX
+# Modules are compiled as they are first imported, and that must last.
+unexport PYTHONDONTWRITEBYTECODE
 
 # Unless it is given a group, maturin installs all of "dev".
 DEVELOP := $(BIN)/maturin develop --group build
 # With the binding selected too, dependencies get the features that they have in the extension,
 # and cargo reuses that build of the crate.
 AS_IN_EXTENSION := --release -p manyfit -p manyfit-py
+# zig links against an old C library, whatever this machine has.
+PORTABLE := $(if $(filter Linux,$(shell uname)),--zig --compatibility manylinux2014)
 SOLVER_TESTS := $(addprefix tests/test_,$(addsuffix .py,constraints effort hard_cases pitfalls))
 
-.PHONY: extension build demo test quick bench lint dist check-dist
+.PHONY: extension build demo test quick bench nist lint docs dist check-dist
 
 build: extension $(VENV)/has-dev
 
@@ -43,6 +47,10 @@ bench: build
 	$(MAKE) --silent -C benches/peers packages
 	$(BIN)/python benches/run.py $(ARGS)
 
+# For example: make nist FOLDER=~/nist
+nist: extension
+	$(BIN)/python tools/nist.py $(FOLDER)
+
 lint: $(VENV)/has-dev
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets -- -D warnings
@@ -51,10 +59,13 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
-dist: $(VENV)/has-build
+docs: $(VENV)/has-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
+# The wheel is built from the sdist, which shows that the sdist is whole.
+dist: $(VENV)/has-dist
 	rm -rf dist
-	$(BIN)/maturin sdist --out dist
-	$(BIN)/maturin build --release --out dist
+	PATH="$(VIRTUAL_ENV)/bin:$$PATH" maturin build --release --sdist $(PORTABLE) --out dist
 
 check-dist: dist
 	cargo package -p manyfit --allow-dirty
@@ -65,7 +76,9 @@ $(VENV)/has-pip:
 	$(BIN)/pip install --quiet --upgrade "pip>=25.1"
 	touch $@
 
-# One of pyproject.toml's groups. Most of their modules are never imported, so none is compiled.
+# One of pyproject.toml's groups. Most of the modules in "dev" are never imported, so none is compiled.
 $(VENV)/has-%: pyproject.toml $(VENV)/has-pip
-	$(BIN)/pip install --quiet --no-compile --group $*
+	$(BIN)/pip install --quiet $(if $(filter dev,$*),--no-compile) --group $*
 	touch $@
+
+include tools/platforms.mk
