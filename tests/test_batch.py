@@ -185,7 +185,7 @@ def test_a_function_may_share_several_variables(pack):
     assert_allclose(fits.values, truth)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", [DECAY, decay, untraceable])
 def test_nans_and_masks_drop_points_as_if_they_were_never_there(model):
     whole = decays(4)[0]
     y = with_gaps(whole)

@@ -65,6 +65,21 @@ def assert_as_scipy(f=decay, x=X, y=Y, *args, compile=None, starts=None, **keywo
         *({"loss": loss, "f_scale": 0.03, "bounds": (0, [3, 1.25, 1])} for loss in LOSSES),
         {"method": "lm", "maxfev": 10_000, "epsfcn": 1e-12},
         {"maxfev": 0},
+        {"factor": 10, "diag": [1, 2, 3]},
+        {"method": "trf", "diff_step": [1e-6, 1e-5, 1e-6], "tr_solver": "exact", "tr_options": {}},
+        {"sigma": np.where(np.isnan(HOLED), np.inf, SIGMA)},
+        {"sigma": np.where(np.isnan(HOLED), np.inf, SIGMA), "absolute_sigma": True},
+        {"sigma": SIGMA * (-1) ** np.arange(30)},
+        {"sigma": [-0.02]},
+        {"f": lambda x, *p: decay(x, *p) - Y, "y": 0, "p0": [2, 1, 0]},
+        {"f": lambda x, *p: decay(x, *p) - Y + 3, "y": [3], "p0": [2, 1, 0], "sigma": 2},
+        {"x": (1e3 * X).astype("timedelta64[ms]"), "p0": [2, 1e-3, 0]},
+        {
+            "f": lambda x, *p: decay(x[1, 0] + x[0, 1], *p),
+            "x": np.array([[X, 0 * HOLED], [X, X]]),
+            "p0": [2, 1, 0],
+            "nan_policy": "omit",
+        },
         {"jac": lambda *args: jacobian(*args).T, "col_deriv": True},
     ],
     ids="-".join,
@@ -105,6 +120,14 @@ def test_full_output():
     assert info["nfev"] > 0
     assert isinstance(message, str)
     assert code == 1
+    for key, array in expected.items():
+        assert np.shape(info[key]) == np.shape(array)
+    products = []
+    for found in info, expected:
+        r = np.empty((3, 3))
+        r[:, found["ipvt"]] = np.triu(found["fjac"].T[:3])
+        products.append(r.T @ r)
+    assert_allclose(*products, rtol=1e-3)
 
 
 def peak(x, a, m, s):
@@ -164,6 +187,21 @@ def test_maxfev_limits_the_calls_of_a_solve(maxfev, jac):
     assert len(calls) <= (maxfev if jac else 4 * maxfev + 2 * 7)
 
 
+def test_a_rival_that_costs_more_than_the_solve_from_p0_is_never_returned():
+    x = np.arange(9.0)
+    y = 0.5 * (x - 4) ** 2  # the limit of ever slower and larger cosines
+
+    def wave(x, a, w, c):
+        return c - a * np.cos(w * (x - 4))
+
+    try:
+        popt, _ = mf.curve_fit(wave, x, y, [10, 0.3, 10])
+    except RuntimeError as error:
+        assert "Optimal parameters not found" in str(error)
+    else:
+        assert_allclose(wave(x, *popt), y, atol=0.01)
+
+
 def test_undetermined_parameters_warn_as_in_scipy():
     with pytest.warns(optimize.OptimizeWarning, match="could not be estimated.*a, b"):
         popt, pcov = mf.curve_fit(lambda x, a, b: (a + b) * x, X, 3 * X + NOISE)
@@ -188,9 +226,7 @@ def test_as_many_points_as_parameters():
 @pytest.mark.parametrize(
     "keyword",
     [
-        {"factor": 10},
-        {"diff_step": 1e-3},
-        {"verbose": 2},
+        {"callback": print},
         {"args": (1,)},
         {"method": "newton"},
         {"jac": "5-point"},

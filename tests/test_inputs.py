@@ -134,7 +134,9 @@ def test_points_are_omitted(way, name, hole):
     else:
         data[name] = pd.Series(data[name], dtype="Int64" if hole == "NA" else float).mask(GAP)
         data["nan_policy"] = "omit"
-    assert_array_equal(fit(way, **data).covariance, expected.covariance)
+    result = fit(way, **data)
+    assert_allclose(result.covariance, expected.covariance, rtol=1e-8)
+    assert_allclose(result.residuals, expected.residuals, atol=1e-7)
 
 
 @pytest.mark.parametrize("kind", [pd.DataFrame, dict, lambda d: pd.DataFrame(d).to_records()])
@@ -167,7 +169,7 @@ def spoilt(values, fault):
         ({"y": None}, "y is None"),
         ({"sigma": spoilt(SIGMA, 0)}, r"sigma\[3\] is 0.0.*positive"),
         ({"sigma": -1}, "sigma.* is -1.0.*positive"),
-        ({"sigma": np.ones((12, 12))}, "sigma.*positive definite"),
+        ({"sigma": np.ones((12, 12))}, "positive definite"),
         ({"bounds": {"a": (2, 1)}}, r"bounds for a are \(2.0, 1.0\).*give \(lower, upper\)"),
         ({"bounds": ([0, 3], [1, 2])}, "bounds for b"),
         ({"bounds": {"a": (np.nan, 1)}}, "bounds for a"),

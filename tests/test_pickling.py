@@ -112,6 +112,53 @@ def test_a_traced_function_that_is_gone_still_predicts():
     assert_allclose(pickle.loads(stored).predict([1.5]), 2 * np.exp(-1.5))
 
 
+def opened_beside(stored, source):
+    module = sys.modules["gone"] = types.ModuleType("gone")
+    try:
+        exec(f"import numpy as np\n{source}", vars(module))
+        return pickle.loads(stored)
+    finally:
+        del sys.modules["gone"]
+
+
+def fitted_with(source):
+    module = sys.modules["gone"] = types.ModuleType("gone")
+    try:
+        exec(f"import numpy as np\n{source}", vars(module))
+        return pickle.dumps(mf.fit(module.model, T, 2 * np.exp(-T), p0=[1, 2], starts=1))
+    finally:
+        del sys.modules["gone"]
+
+
+HELPED = """
+def shape(u): return np.exp({}np.fromiter(u, float))
+def model(t, a, b): return a * shape(b * t)
+"""
+INSTANCE = """
+class Model:
+    def __call__(self, t, a, b): return a * np.exp({}np.fromiter(b * t, float))
+model = Model()
+"""
+
+
+@pytest.mark.parametrize("source", [HELPED, INSTANCE], ids=["helper", "instance"])
+def test_a_result_never_predicts_with_another_function_of_the_same_name(source):
+    stored = fitted_with(source.format("-"))
+    assert_allclose(opened_beside(stored, "# moved\n" + source.format("-")).predict([0.0]), 2)
+    try:
+        predicted = opened_beside(stored, source.format("+")).predict([1.0])
+    except TypeError as error:
+        assert "did not survive pickling" in str(error)
+    else:
+        assert_allclose(predicted, 2 / np.e)
+
+
+def test_a_changed_constant_leaves_the_stored_trace_in_charge():
+    source = "RATE = {}\ndef model(t, a, b): return a * np.exp(-RATE * b * t)"
+    fit = opened_beside(fitted_with(source.format(0.5)), source.format(3.0))
+    assert_allclose(fit.predict([1.0]), 2 / np.e)
+
+
 def test_results_open_without_an_untraceable_function():
     def make(model):
         return mf.fit(model, T, Y[0, 0], p0=[1, 1]), mf.fit_many(model, T, Y, p0=[1, 1], starts=1)

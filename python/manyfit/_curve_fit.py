@@ -14,16 +14,22 @@ from ._compile import constraints as _constraints
 from ._compile.callbacks import Function
 from ._inputs import parameters as _parameters
 from ._inputs import settings as _settings
-from ._inputs.arrays import real_number
+from ._inputs.arrays import is_pandas, real_array, real_number
+from ._inputs.data import Data
+from ._inputs.settings import Settings
 from ._model import Model, resolve
 from ._result import Fit
 from ._run.setup import Setup, check_loss
 from ._spec import Array, ParametersSpec
 from ._status import FitWarning, Status, warn
 
-# The solver is free of scales, and converges at least as tightly as these could usefully ask.
-_ALREADY_MET = ("ftol", "xtol", "gtol", "x_scale")
-_OURS = {
+# These tune SciPy's own solvers. Ours is free of scales, and converges at least as tightly.
+_TUNING = (
+    *("ftol", "xtol", "gtol", "x_scale", "factor", "diag"),
+    *("tr_solver", "tr_options", "jac_sparsity", "workers"),
+)
+_UNBOUNDED = (-np.inf, np.inf)
+_OURS: dict[str, Any] = {
     "fixed": None,
     "constraints": None,
     "starts": None,
@@ -39,8 +45,15 @@ _OURS = {
     "maxfev": None,
     "max_nfev": None,
     "epsfcn": None,
+    "diff_step": None,
+    "verbose": 0,
     "col_deriv": False,
 }
+_LOWER_COSTS = "A local minimum is returned, though lower costs were seen."
+# Costs within this factor are the same answer, for the purpose of a warning.
+_SAME_COST = 1.001
+# A parameter that ends within this factor of its guess has stayed near it.
+_NEAR = 4.0
 # The second derivative of each loss by the residual, given the scaled residual's square.
 _CURVATURES: dict[str, Callable[[Array], Any]] = {
     "linear": np.ones_like,
@@ -59,7 +72,7 @@ def curve_fit(
     sigma: Any = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
-    bounds: Any = (-np.inf, np.inf),
+    bounds: Any = _UNBOUNDED,
     method: str | None = None,
     jac: Function | str | None = None,
     *,
@@ -70,6 +83,7 @@ def curve_fit(
     """Takes the arguments of ``scipy.optimize.curve_fit``, and returns ``popt, pcov``.
 
     `p0` is only the first start of a global search, and decides between minima that tie.
+    A warning says so if the search leaves a minimum near `p0` for a better one.
     `maxfev` limits each local solve, and does not count differences.
     Every `method` runs the same solver. Data are checked
     whatever `check_finite` says. The keywords `fixed`, `constraints`, `starts`, `seed`, `compile`,
@@ -77,59 +91,149 @@ def curve_fit(
 
     Raises RuntimeError if no minimum is found.
     """
-    given = _keywords(kwargs)
-    if isinstance(bounds, list) and len(bounds) == 2:
-        bounds = tuple(bounds)  # SciPy reads it one way only.
-    if hasattr(p0, "shape"):
-        p0 = np.ravel(p0)  # SciPy reads even a labelled Series by position.
-    model = resolve(f, xdata, _parameters.implied_count(p0, None, given["starts"]))
-    names = model.names
-    parameters = ParametersSpec(names, *_parameters.read(names, bounds, given["fixed"], p0))
+    given = _keywords(kwargs) if kwargs else _OURS
     _check_method(method)
-    settings = _settings.read(
-        len(names),
-        given["starts"],
-        10,
-        given["seed"],
-        given["threads"],
-        given["time_limit"],
-        absolute_sigma,
-        given["options"],
-    )
-    if limit := _evaluation_limit(given):
-        settings["evaluation_limit"] = limit
-    if given["epsfcn"]:
-        precision = real_number("epsfcn", given["epsfcn"])
-        settings["function_precision"] = max(precision, sys.float_info.epsilon)
+    setup = _setup(f, xdata, p0, bounds, _jacobian(jac, given["col_deriv"]), given)
+    settings = _read_settings(len(setup.model.names), absolute_sigma, given)
     policy = "raise" if nan_policy is None or check_finite else nan_policy
-    constraints = _constraints.listed(given["constraints"])
-    jac, loss = _jacobian(jac, given["col_deriv"]), check_loss(given["loss"], given["f_scale"])
-    _compile.check_keywords(given["compile"], jac)
-    setup = Setup(model, parameters, constraints, loss, jac, given["compile"])
-    data = setup.read(xdata, ydata, sigma, policy)
-    data = data._replace(x=_in_given_form(data.x, xdata))
+    data = _read_data(setup, xdata, ydata, sigma, policy)
     fit = setup.fit(data, settings, given["executor"], given["progress"])
-    rivals = [minimum for minimum in fit.minima if minimum.status is Status.CONVERGED]
-    if not fit.success and rivals:
-        warn(f"A local minimum is returned, though lower costs were seen. {fit.message}")
-        fit = setup.fit(data, settings | {"start_points": rivals[0].values})
     if not fit.success:
-        limit_note = f" (maxfev = {limit})" if fit.status is Status.EVALUATION_LIMIT else ""
-        raise RuntimeError(f"Optimal parameters not found{limit_note}: {fit.message}")
+        fit = _second_best(fit, setup, data, settings)
+    elif p0 is not None:
+        _warn_if_left(fit, setup.parameters)
+    if given["verbose"]:
+        print(fit.message)
 
     pcov = fit.covariance.copy()
-    if "bound" in fit._held.values() and not constraints:
+    if "bound" in fit._held.values() and not setup.constraints:
         _release_bounds(pcov, fit, absolute_sigma, given["f_scale"])
+    if data.sigma is not None and not absolute_sigma and fit.dof:
+        # SciPy counts a point of infinite sigma among the degrees of freedom.
+        pcov *= fit.dof / (fit.dof + np.count_nonzero(data.sigma == np.inf))
+    if fit.undetermined and method in (None, "lm") and _is_singular_to_minpack(fit, setup):
+        pcov.fill(np.inf)
     _mark_unknown(pcov, fit)
     if not full_output:
         return fit.values, pcov
-    return fit.values, pcov, {"nfev": fit.n_evaluations, "fvec": fit.residuals}, fit.message, 1
+    return fit.values, pcov, _infodict(fit), fit.message, 1
+
+
+def _setup(
+    f: Any, x: Any, p0: Any, bounds: Any, jac: Function | None, given: dict[str, Any]
+) -> Setup:
+    if bounds is _UNBOUNDED:
+        bounds = None
+    elif isinstance(bounds, list) and len(bounds) == 2:
+        bounds = tuple(bounds)  # SciPy reads it one way only.
+    values = np.ravel(p0) if hasattr(p0, "shape") else p0
+    model = resolve(f, x, _parameters.implied_count(values, None, given["starts"]))
+    names = model.names
+    if not (is_pandas(p0) and set(p0.index) == set(names)):
+        p0 = values  # SciPy reads a Series by position, whatever its labels.
+    parameters = ParametersSpec(names, *_parameters.read(names, bounds, given["fixed"], p0))
+    _compile.check_keywords(given["compile"], jac)
+    constraints = _constraints.listed(given["constraints"])
+    loss = check_loss(given["loss"], given["f_scale"])
+    return Setup(model, parameters, constraints, loss, jac, given["compile"])
+
+
+def _read_settings(n: int, absolute_sigma: bool, given: dict[str, Any]) -> Settings:
+    search = given["starts"], 1, given["seed"], given["threads"], given["time_limit"]
+    settings = _settings.read(n, *search, absolute_sigma, given["options"])
+    if limit := _evaluation_limit(given):
+        settings["evaluation_limit"] = limit
+    precision = real_number("epsfcn", given["epsfcn"]) if given["epsfcn"] else 0.0
+    if given["diff_step"] is not None:
+        precision = float(real_array("diff_step", given["diff_step"]).max()) ** 2
+    if precision:
+        settings["function_precision"] = max(precision, sys.float_info.epsilon)
+    return settings
+
+
+def _read_data(setup: Setup, x: Any, y: Any, sigma: Any, policy: str) -> Data:
+    """With the liberties that SciPy takes: dates are numbers, y broadcasts, sigma has no sign."""
+    if isinstance(x, np.ndarray) and x.dtype.kind in "Mm" and not _takes(setup, x, np.shape(y)):
+        x = np.where(np.isnat(x), np.nan, x.astype(np.float64))
+    if np.size(y) == 1:
+        y = np.broadcast_to(np.reshape(y, ()), _shape_of_model(setup, x) or 1)
+    if sigma is not None and np.shape(sigma) != (np.size(y),) * 2:
+        sigma = abs(sigma if hasattr(sigma, "dtype") else real_array("sigma", sigma))
+    data = setup.read(x, y, sigma, policy)
+    if is_pandas(x) or getattr(x, "ndim", 0) != 1:
+        data = data._replace(x=_in_given_form(data.x, x))
+    return data
+
+
+def _takes(setup: Setup, x: Any, shape: tuple[int, ...]) -> bool:
+    """Whether the model is a function that has a value on this `x`."""
+    try:
+        return setup.model._function is not None and np.isfinite(next(setup.probe(x, shape))).any()  # type: ignore[return-value]
+    except (TypeError, ValueError, StopIteration):
+        return False
+
+
+def _shape_of_model(setup: Setup, x: Any) -> tuple[int, ...]:
+    p = next(_compile.trial_points(setup.parameters))
+    with np.errstate(all="ignore"):
+        return setup.model(x, *p).shape
+
+
+def _second_best(failed: Fit, setup: Setup, data: Data, settings: Settings) -> Fit:
+    """The best true minimum, unless the solve from p0 went lower than that."""
+    has_guess = _compile.guess_of(setup.parameters) is not None
+    if failed.n_starts > 1 and failed.status not in (Status.TIME_LIMIT, Status.EVALUATION_LIMIT):
+        if not has_guess:  # SciPy's
+            guess = [1.0 if math.isnan(value) else value for value in setup.parameters.guess]
+            setup = setup._replace(parameters=setup.parameters._replace(guess=guess))
+        search = setup.fit(data, settings | {"keep": 10})
+        if search.success and search.cost <= failed.cost * _SAME_COST:
+            return search
+        ceiling = search.start_costs[0] * _SAME_COST if has_guess else math.inf
+        for rival in search.minima:
+            if rival.status is Status.CONVERGED and rival.cost <= ceiling:
+                fit = setup.fit(data, settings | {"start_points": rival.values})
+                if fit.success:
+                    warn(f"{_LOWER_COSTS} {failed.message}")
+                    return fit
+    is_limited = failed.status is Status.EVALUATION_LIMIT
+    note = f" (maxfev = {settings['evaluation_limit']})" if is_limited else ""
+    raise RuntimeError(f"Optimal parameters not found{note}: {failed.message}")
+
+
+def _warn_if_left(fit: Fit, parameters: ParametersSpec) -> None:
+    """A guess may pick one peak of several, or the physical root of an implicit model."""
+    first = getattr(fit, "_from_p0", None)
+    if first is None or first.status is not Status.CONVERGED or first.cost <= fit.cost * _SAME_COST:
+        return
+    limits = zip(
+        first.values.tolist(), parameters.guess, parameters.lower, parameters.upper, strict=True
+    )
+    pairs = [(value, guess) for value, guess, low, high in limits if low < high]
+    pairs = [(value, guess) for value, guess in pairs if guess and not math.isnan(guess)]
+    stayed = sum(1 / _NEAR <= value / guess <= _NEAR for value, guess in pairs)
+    if 2 * stayed > len(pairs):
+        warn(
+            f"curve_fit left the minimum near p0, of cost {first.cost:.6g}, for another of cost "
+            f"{fit.cost:.6g}: starts=1 keeps the first"
+        )
+
+
+def _infodict(fit: Fit) -> dict[str, Any]:
+    """MINPACK's keys: the Jacobian's columns, in the order `ipvt`, are q @ triu(fjac.T[:n])."""
+    jacobian = np.nan_to_num(fit.jacobian)
+    order = np.argsort(-np.linalg.norm(jacobian, axis=0), kind="stable").astype(np.int32)
+    q, r = np.linalg.qr(jacobian[:, order])
+    fjac = np.zeros(jacobian.shape[::-1])
+    fjac[:, : len(r)] = r.T
+    info = {"nfev": fit.n_evaluations, "njev": fit.n_iterations + 1, "fvec": fit.residuals}
+    return info | {"fjac": fjac, "ipvt": order, "qtf": q.T @ fit.residuals}
 
 
 def _keywords(kwargs: dict[str, Any]) -> dict[str, Any]:
     for name, value in kwargs.items():
-        is_default = value is None or (name == "verbose" and value == 0)
-        if name not in _OURS and name not in _ALREADY_MET and not is_default:
+        is_default = value is None or (name == "kwargs" and not value)
+        if name not in _OURS and name not in _TUNING and not is_default:
             raise _Refused(f"curve_fit cannot honour {name}={value!r}: leave it out")
     return _OURS | kwargs
 
@@ -151,7 +255,7 @@ def _in_given_form(x: Any, xdata: Any) -> Any:
     """SciPy hands a Series or a column on as one, so the function may count on that."""
     if not (isinstance(x, np.ndarray) and x.ndim == 1 and x.dtype == np.float64):
         return x
-    if hasattr(xdata, "iloc"):
+    if is_pandas(xdata) and xdata.ndim == 1:
         if len(x) < len(xdata):
             return type(xdata)(x, name=xdata.name)
         return type(xdata)(x, index=xdata.index, name=xdata.name)
@@ -193,9 +297,16 @@ def _release_bounds(pcov: Array, fit: Fit, absolute_sigma: bool, f_scale: float)
         pcov[held == "bound"] = pcov[:, held == "bound"] = np.inf
 
 
+def _is_singular_to_minpack(fit: Fit, setup: Setup) -> bool:
+    """SciPy gives no entry of the covariance if an unconstrained parameter has no effect at all."""
+    limits = [*setup.parameters.lower, *setup.parameters.upper]
+    is_free = not setup.constraints and np.isinf(limits).all()
+    return bool(is_free and not fit.jacobian.any(axis=0).all())
+
+
 def _mark_unknown(pcov: Array, fit: Fit) -> None:
     """As in SciPy, what is unknown is infinite, and draws a warning."""
-    if not np.isfinite(pcov).all():
+    if not math.isfinite(np.vdot(pcov, pcov)) and not np.isfinite(pcov).all():
         pcov[~np.isfinite(pcov)] = np.inf
         scipy = sys.modules.get("scipy.optimize")
         cause = f": the data do not determine {', '.join(fit.undetermined)}" * bool(

@@ -150,7 +150,7 @@ def least_squares(
         if function.rows == 0:
             raise ValueError("residuals is empty: give at least one")
         noise = _data.prepare({}, np.zeros(function.rows), sigma, "raise", ())
-        return ProblemSpec(region, function, nonlinear, noise.sigma, noise.correlation, *robustness)
+        return ProblemSpec(region, function, nonlinear, noise.sigma, *robustness)
 
     return _announce(Search(None, None, settings, executor, progress).solve(pose, compile))
 

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,24 +11,25 @@ from typing import Any
 import numpy as np
 
 from . import _compile
-from ._batch import dispatch as _dispatch
-from ._batch.chunks import Batch, Results
-from ._batch.request import Reader, Request
+from ._batch.chunks import Results
+from ._batch.groups import Groups
+from ._batch.labels import Labels
+from ._batch.reader import Reader
+from ._batch.request import Request
 from ._compile import constraints as _constraints
 from ._compile.callbacks import Function
 from ._fits import Fits
 from ._inputs import data as _data
 from ._inputs import parameters as _parameters
 from ._inputs import settings as _settings
+from ._inputs.labels import point_out_near_misses
 from ._model import Model, resolve
+from ._result import backend_of
 from ._run.executor import deadline_of
 from ._run.progress import Progress
 from ._run.setup import Setup, check_loss
-from ._run.solve import backend_of, carrying, check_defined
+from ._run.solve import carrying
 from ._status import Status, warn
-
-# The number of answers at which a traced model is checked against its function.
-_CHECKS = 8
 
 
 def fit_many(
@@ -37,6 +37,8 @@ def fit_many(
     x: Any,
     y: Any,
     *,
+    axis: int | str | Sequence[int | str] | None = None,
+    by: Any = None,
     bounds: Any = None,
     fixed: Mapping[str, Any] | None = None,
     constraints: Any = None,
@@ -57,9 +59,13 @@ def fit_many(
     time_limit: float | None = None,
     options: str | Iterable[str] | None = None,
 ) -> Fits:
-    """Fits `model` to each curve along the last axis of `y`, as `fit` would.
+    """Fits `model` to each curve of `y`, as `fit` would.
 
-    `y` has any leading shape, and may be memory-mapped or a Dask array. `x` and `sigma` are shared,
+    `axis` gives the axes of `y` that form a curve, by number or by xarray's name: by default the
+    last, or those of `x` if both are DataArrays. With `by`, `x` is a long table, `y` has a value
+    for each row, and the rows that agree in the columns `by` form a curve.
+
+    `y` has any shape, and may be memory-mapped or a Dask array. `x` and `sigma` are shared,
     or broadcast to the shape of `y`. A value in `p0`, `bounds` or `fixed` is shared, or broadcasts
     to the leading shape; by position, `p0` and each side of `bounds` may have shape (..., n).
     `executor` spreads chunks of curves, and `keep` is the number of minima that ``fits[i]`` lists.
@@ -68,11 +74,15 @@ def fit_many(
     A curve with bad data fails alone, with NaN results. One warning counts the curves that failed.
     """
     count = None if isinstance(model, str) else _parameters.implied_count(p0, bounds, starts)
+    if hasattr(x, "data_vars"):  # the coordinates of an xarray Dataset are variables too
+        x = {name: x[name] for name in x.variables}
     model = resolve(model, x, count)
     names = model.names
     _compile.check_keywords(compile, jac)
-    reader = Reader(y, _data.check_nan_policy(nan_policy))
-    entries = _parameters.read(names, bounds, fixed, p0, batch=True)
+    reader = Reader(x, y, axis, by, _data.check_nan_policy(nan_policy))
+    entries = _parameters.read(names, bounds, fixed, p0, reader.per_curve)
+    if model._formula is not None:
+        point_out_near_misses(names, x, model._used, y)
     x, sigma, parameters = (
         reader.x(x, model),
         reader.sigma(sigma),
@@ -84,11 +94,14 @@ def fit_many(
     settings = _settings.read(
         len(names), starts, keep, seed, threads, time_limit, absolute_sigma, options
     )
-    request = Request(setup, reader.curves(), x, sigma, reader.omit_nan, settings)
+    source = reader.source
+    points = None if isinstance(source, Groups) else source.points
+    request = Request(
+        setup, reader.curves(), x, sigma, reader.omit_nan, settings, points, reader.unit
+    )
+    run = partial(_run, request, source.labels(), deadline_of(settings), executor, progress)
     with np.errstate(all="ignore"):
-        fits = _compile.checked(
-            partial(_run, request, deadline_of(settings), executor, progress), compile
-        )
+        fits = _compile.checked(run, compile)
     if failed := {status: k for status, k in fits.counts.items() if status is not Status.CONVERGED}:
         reasons = ", ".join(f"{k} {status}" for status, k in failed.items())
         warn(f"{sum(failed.values())} of {fits.status.size} curves have no solution: {reasons}")
@@ -96,38 +109,22 @@ def fit_many(
 
 
 def _run(
-    request: Request, deadline: float, executor: Any, progress: bool, compile: bool | None
+    request: Request,
+    labels: Labels,
+    deadline: float,
+    executor: Any,
+    progress: bool,
+    compile: bool | None,
 ) -> tuple[Fits, bool]:
     """The results, and whether the programs that gave them hold at the answers."""
     request = replace(request, setup=request.setup._replace(compile=compile))
-    batch = request.batch(compile, deadline)
-    curves, names = request.curves, request.model.names
+    batch, curves, names = request.batch(deadline), request.curves, request.model.names
     results = Results.pending(curves.shape, len(names))
-    fits = Fits(names, results, backend_of(batch.problem), request)
+    fits = Fits(names, results, backend_of(batch.problem), request, labels)
     try:
         with Progress("curve", curves.count) if progress else contextlib.nullcontext() as bar:
-            _dispatch.run(batch, curves, results, executor, bar.show if bar else None)
-        if time.time() >= batch.deadline:
-            results.status[results.status == Status.INTERRUPTED] = Status.TIME_LIMIT
-        if batch.layout is None and curves.count and (results.status == Status.NOT_FINITE).all():
-            check_defined(batch.problem.model, batch.problem.parameters)
-        return fits, _is_faithful(request, batch, results.flat())
+            request.solve(batch, results, executor, bar.show if bar else None)
+        return fits, request.is_faithful(batch, results.flat())
     except KeyboardInterrupt as interrupt:
         carrying(interrupt, fits)
         raise
-
-
-def _is_faithful(request: Request, batch: Batch, results: Results) -> bool:
-    """Checks the programs at the answers where the parameters and the cost are most extreme."""
-    is_traced = any(f.program and f.values for f in batch.problem.functions())
-    has_own_x = batch.layout is not None and not batch.afresh and request.model._function
-    if not (is_traced or has_own_x) or not np.isfinite(results.cost).any():
-        return True
-    chosen = [int(np.nanargmax(results.cost))]
-    for column in results.values.T[:_CHECKS]:
-        chosen += [int(np.nanargmin(column)), int(np.nanargmax(column))]
-    return all(
-        _compile.is_faithful(batch.problem, results.values[k])
-        and (not has_own_x or request.agrees_on(batch.problem.model, k, results.values[k]))
-        for k in set(chosen)
-    )

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from numpy.typing import NDArray
 
 from . import _pickling
 from ._batch.chunks import Layout, Results
-from ._batch.curves import Curves
+from ._batch.curves import Curves, Ragged, Y
+from ._batch.labels import Labels
 from ._batch.request import Request
 from ._model import restore_model
 from ._result import Fit, Points
@@ -34,23 +36,41 @@ _MESSAGES = {
     "positive, values too small to square, crossed bounds, a fixed value outside its bounds, "
     "or no point left. To leave out NaNs, pass nan_policy='omit'.",
 }
-_SCHEMA = _pickling.Schema("Fits", ("names", "backend", "results", "request"))
+
+
+def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Its curves had one axis, one length and no unit."""
+    request = state["request"]
+    return state | {"request": request and request | {"points": None, "unit": None, "edges": None}}
+
+
+_SCHEMA = _pickling.Schema(
+    "Fits",
+    keys=("names", "backend", "results", "request"),
+    added={"labels": None},
+    migrations={1: _from_format_1},
+)
 
 
 class Fits:
-    """One fit for each curve. Every array has the leading shape of `y`.
+    """One fit for each curve. Every array has the shape of `y` less the axes of a curve.
 
     A curve with no feasible point has NaN throughout.
     """
 
     def __init__(
-        self, names: tuple[str, ...], results: Results, backend: str, request: Request | None
+        self,
+        names: tuple[str, ...],
+        results: Results,
+        backend: str,
+        request: Request | None,
+        labels: Labels,
     ) -> None:
         #: The parameters' names, in the order of the last axis of `values`.
         self.names = names
         #: "compiled", or "python" if the fits called a Python function.
         self.backend = backend
-        self._results, self._request = results, request
+        self._results, self._request, self._labels = results, request, labels
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -111,27 +131,27 @@ class Fits:
         points = Points.of(data, "absolute_sigma" in request.settings)
         if np.isnan(bare.cost):
             return _with_points(bare, points)
-        fit = request.fit_one(k, data)
-        if not np.array_equal(fit.values, bare.values):
-            # Alone, or on another processor, a curve's last bits differ: describe the stored point.
-            there = request.fit_one(k, data, start_points=bare.values, major_iteration_limit=0)
-            is_same = fit.status is bare.status and _is_same_cost(fit.cost, bare.cost, points)
-            message = fit.message if is_same else bare.message
-            fit = replace(
-                there,
-                message=message,
-                start_costs=fit.start_costs,
-                n_iterations=fit.n_iterations,
-                n_evaluations=fit.n_evaluations,
-            )
-            fit.minima[:1] = [replace(best, status=bare.status) for best in fit.minima[:1]]
+        fit = request.fit_one(k, data, start_points=bare.values, major_iteration_limit=0)
         if not _is_same_cost(fit.cost, bare.cost, points):
             warn(
                 f"the data or the model of curve {index} changed after fit_many, so its residuals "
                 "are unknown: pass a copy of an array that is to be reused"
             )
             return bare
-        return replace(fit, status=bare.status, cost=bare.cost)
+        fit.status, fit.cost, fit.message = bare.status, bare.cost, bare.message
+        fit.minima = [replace(best, status=bare.status) for best in fit.minima[:1]]
+        _add_search(fit, cache(partial(request.fit_one, k, data)), request.settings["keep"])
+        return fit
+
+    def _label(self, k: int) -> str:
+        """Curve `k`, counted in C order, in words."""
+        return self._labels.of(tuple(map(int, np.unravel_index(k, self.shape))))
+
+    def _again(self, settings: dict[str, Any]) -> Results:
+        """One more solve of each curve from its answer, with these further settings."""
+        if self._request is None:
+            raise TypeError("the model or the data of this batch did not survive pickling")
+        return self._request.again(self.values, settings)
 
     def _position(self, index: Any) -> int:
         try:
@@ -155,7 +175,7 @@ class Fits:
         n, status = len(values), Status(int(code))
         covariance = np.full((n, n), np.nan)
         np.fill_diagonal(covariance, stderr**2)
-        rows = self._request.curves.arrays["y", 0].shape[-1] if self._request else 0
+        rows = self._request.curves.rows_of(k) if self._request else 0
         return Fit(
             names=self.names,
             values=values.copy(),
@@ -175,28 +195,35 @@ class Fits:
             n_evaluations=0,
             backend=self.backend,
             _held={},
-            _loss="linear",
+            _loss=self._request.setup.loss[0] if self._request else "linear",
+            _is_absolute="absolute_sigma" in self._request.settings if self._request else None,
             _model=self._request.model if self._request else None,
         )
 
     def to_pandas(self) -> Any:
         """A row for each curve: the parameters, their standard errors, cost, success and status."""
-        pandas = optional("pandas", "to_pandas()")
+        pandas, columns = optional("pandas", "to_pandas()"), self._columns()
+        status = list(columns)[-1]
+        columns[status] = pandas.Categorical(columns[status], [str(s) for s in Status])
+        return self._labels.table(columns, self.shape)
+
+    def to_xarray(self) -> Any:
+        """A Dataset with the columns of `to_pandas`, on the input's other dimensions."""
+        return self._labels.dataset(self._columns(), self.shape)
+
+    def _columns(self) -> dict[str, Any]:
         flat = self._results.flat()
         columns: dict[str, Any] = dict(zip(self.names, flat.values.T, strict=True))
         extras = {f"{name}_stderr": flat.stderr[:, j] for j, name in enumerate(self.names)} | {
             "cost": flat.cost,
             "success": self.success.reshape(-1),
-            "status": pandas.Categorical.from_codes(flat.status, [str(s) for s in Status]),
+            "status": np.array([str(s) for s in Status], object)[flat.status],
         }
         for name, column in extras.items():
             while name in columns:  # a parameter has the name
                 name += "_"
             columns[name] = column
-        index = None
-        if len(self.shape) > 1:
-            index = pandas.MultiIndex.from_product([range(size) for size in self.shape])
-        return pandas.DataFrame(columns, index=index)
+        return columns
 
     def summary(self) -> str:
         """The counts by status, and the spread of each parameter."""
@@ -225,14 +252,28 @@ class Fits:
     def __getstate__(self) -> dict[str, Any]:
         request = self._request and _save(self._request)
         return _SCHEMA.pack(
-            names=self.names, backend=self.backend, results=tuple(self._results), request=request
+            names=self.names,
+            backend=self.backend,
+            results=tuple(self._results),
+            request=request,
+            labels=_pickling.try_dumps(tuple(self._labels)),
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = _SCHEMA.unpack(state)
         self.names, self.backend = state["names"], state["backend"]
         self._results = Results(*state["results"])
+        self._labels = Labels(*_pickling.try_loads(state["labels"]) or ())
         self._request = state["request"] and _restore(state["request"])
+
+
+def _add_search(fit: Fit, search: Callable[[], Fit], keep: int) -> None:
+    """A batch stores neither its work, nor rivals, nor the cause of a failure: a search tells."""
+    fit.start_costs, fit.n_iterations = search().start_costs, search().n_iterations
+    fit.n_evaluations = search().n_evaluations
+    fit.minima += search().minima[1:] if keep > 1 else []
+    if not fit.success and search().status is fit.status:
+        fit.message = search().message
 
 
 def _with_points(fit: Fit, points: Points) -> Fit:
@@ -253,12 +294,15 @@ def _save(request: Request) -> dict[str, Any]:
     setup, x, arrays = request.setup, request.x, request.curves.arrays
     is_layout, limits = isinstance(x, Layout), setup.parameters
     named = x.form if is_layout and isinstance(x.form, list) else None
+    edges = arrays[Y].edges if request.curves.is_ragged else None
+    ragged = [role for role, array in arrays.items() if isinstance(array, Ragged)]
+    arrays = arrays | {role: arrays[role].values for role in ragged}
     is_in_memory = all(isinstance(array, np.ndarray) for array in arrays.values())
     arrays = {role: np.asarray(a) if isinstance(a, np.memmap) else a for role, a in arrays.items()}
     return {
         "model": request.model._save(named or (list(x) if isinstance(x, dict) else None)),
         "curves": (request.curves.shape, arrays if is_in_memory else _pickling.try_dumps(arrays)),
-        "x": (is_layout, _pickling.try_dumps((x.shared, x.form) if is_layout else (x,))),
+        "x": (is_layout, _pickling.try_dumps((x.shared, x.form, x.table) if is_layout else (x,))),
         "settings": {key: value for key, value in request.settings.items() if key != "steering"},
         "sigma": request.sigma,
         "omit_nan": request.omit_nan,
@@ -267,6 +311,9 @@ def _save(request: Request) -> dict[str, Any]:
         "robustness": setup.loss,
         "jac": _pickling.try_dumps(setup.jac),
         "compile": setup.compile,
+        "points": request.points,
+        "unit": _pickling.try_dumps(request.unit),
+        "edges": None if edges is None else (edges, ragged),
     }
 
 
@@ -278,6 +325,9 @@ def _restore(state: dict[str, Any]) -> Request | None:
     constraints = _pickling.try_loads(state["constraints"])
     if model is None or arrays is None or x is None or constraints is None:
         return None
+    if state["edges"]:
+        edges, ragged = state["edges"]
+        arrays = arrays | {role: Ragged(arrays[role], edges) for role in ragged}
     parameters, jac = ParametersSpec(*state["parameters"][:4]), _pickling.try_loads(state["jac"])
     return Request(
         Setup(model, parameters, constraints, state["robustness"], jac, state["compile"]),
@@ -286,4 +336,6 @@ def _restore(state: dict[str, Any]) -> Request | None:
         state["sigma"],
         state["omit_nan"],
         aligned(state["settings"]),
+        state["points"],
+        _pickling.try_loads(state["unit"]),
     )

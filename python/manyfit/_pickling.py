@@ -103,8 +103,10 @@ class _Writer(pickle.Pickler):
 
 def _is_users(value: FunctionType | type) -> bool:
     """An installed library's function keeps its meaning from one release to the next."""
+    if value.__module__.partition(".")[0] in ("builtins", "manyfit"):
+        return False
     path = getattr(sys.modules.get(value.__module__), "__file__", None)
-    return not path.startswith(_INSTALLED) if path else value.__module__ != "builtins"
+    return not (path and path.startswith(_INSTALLED))
 
 
 def _fingerprint(value: Any) -> dict[str, str]:

@@ -49,9 +49,8 @@ class ProblemSpec(NamedTuple):
     parameters: ParametersSpec
     model: FunctionSpec
     nonlinear: Sequence[tuple[FunctionSpec, list[Limit]]] = ()
+    #: The standard deviations, or with two axes the covariance matrix.
     sigma: Array | None = None
-    #: The lower Cholesky factor of the noise's correlation matrix, flat.
-    correlation: Array | None = None
     loss: str = "linear"
     f_scale: float = 1.0
 

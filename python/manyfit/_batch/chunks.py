@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -16,9 +18,11 @@ from .._compile.callbacks import Function
 from .._inputs import data as _data
 from .._inputs.settings import Settings
 from .._run.executor import aligned, until
-from .._spec import Array, CurvesSpec, ParametersSpec, ProblemSpec
-from .._status import Status
-from .curves import SIGMA, Curves, Y, as_floats
+from .._run.memory import check_memory
+from .._spec import Array, CurvesSpec, FunctionSpec, ParametersSpec, ProblemSpec
+from .._status import Status, warn
+from .curves import ROW, SIGMA, Curves, Y, as_floats, as_numbers, spread
+from .groups import rows_of
 
 Report = Callable[[int], object]
 
@@ -64,19 +68,31 @@ class Layout:
     shared: list[Array | None]
     #: Their names in a mapping; "tuple" or "array" for the other forms.
     form: list[str] | str
+    #: The long table that they come from, if a function is to get its rows as they are held.
+    table: Any = None
 
-    def columns(self, chunk: Curves, omit_nan: bool) -> list[Array]:
-        given = (chunk.arrays.get(("x", c), shared) for c, shared in enumerate(self.shared))
-        return [as_floats(array, omit_nan) for array in given]
+    def columns(self, chunk: Curves, omit_nan: bool, copies: int = 1) -> list[Array]:
+        """Each variable, flat: for every curve of the chunk, or once if it is shared."""
+        m = math.prod(chunk.points)
+        given = (
+            chunk.arrays["x", c] if shared is None else spread("x", shared, (m,))[None]
+            for c, shared in enumerate(self.shared)
+        )
+        return [as_floats(array, omit_nan, copies) for array in given]
 
     def assemble(self, columns: list[Array]) -> Any:
         if isinstance(self.form, list):
             return dict(zip(self.form, columns, strict=True))
         return columns[0] if self.form == "array" else np.stack(columns)
 
+    def x_of(self, curve: Curves, omit_nan: bool) -> Any:
+        if self.table is not None:
+            return rows_of(self.table, curve.arrays[ROW][0])
+        return self.assemble(self.columns(curve, omit_nan))
+
 
 class Afresh(NamedTuple):
-    """A function that is posed afresh on a curve's own points, as `fit` would pose it.
+    """A function that is posed afresh on each curve's own x, as `fit` would pose it.
 
     One such as ``f(x - x.mean())`` changes with the points, so no one program serves all curves.
     """
@@ -84,8 +100,6 @@ class Afresh(NamedTuple):
     function: Function
     jac: Function | None
     compile: bool | None
-    #: The shared `x`, which serves the curves that omit no point; or a layout, which serves none.
-    x: Any
 
 
 @dataclass(frozen=True)
@@ -129,45 +143,43 @@ class Batch:
 
     def _chunks(self, curves: Curves) -> Iterator[tuple[Any, Curves, Callable[..., Outcome]]]:
         """Each chunk's place among the curves, the chunk, and the way to fit it."""
-        for start in range(0, curves.count, curves.chunk_size):
-            stop = min(start + curves.chunk_size, curves.count)
-            chunk = curves.run(start, stop)
-            if self.afresh is None:
-                yield slice(start, stop), chunk, self._fit_together
-                continue
-            is_apart = np.full(chunk.count, True) if self.layout else chunk.have_gaps()
-            if len(whole := np.flatnonzero(~is_apart)):
-                yield start + whole, chunk.pick(whole), self._fit_together
-            for k in np.flatnonzero(is_apart)[:, None]:
-                yield start + k, chunk.pick(k), self._fit_afresh
+        if self.afresh is None:
+            return ((place, chunk, self._fit_together) for place, chunk in curves.chunks())
+        return (([k], curves.one(k), self._fit_afresh) for k in range(curves.count))
 
     def _fit_together(self, chunk: Curves, monitor: Any) -> Outcome:
         # Masks omit points under either policy, and must then be told from NaNs.
         has_mask = any(np.ma.isMaskedArray(array) for array in chunk.arrays.values())
         has_mask |= any(map(np.ma.isMaskedArray, self.layout.shared if self.layout else ()))
-        as_is = self.omit_nan or not has_mask
+        as_is, copies = self.omit_nan or not has_mask, 1 + (chunk.arrays[Y].dtype.kind == "c")
         y, sigma = as_floats(chunk.arrays[Y], as_is), chunk.arrays.get(SIGMA)
-        sigma = None if sigma is None else as_floats(sigma, as_is)
-        x = self.layout.columns(chunk, as_is) if self.layout else None
-        x = x and [*x, *self.problem.model.columns[len(x) :]]
-        guess, lower, upper = limits_of(self.problem.parameters, chunk)
+        sigma = None if sigma is None else as_floats(sigma, as_is, copies)
+        problem, x = self.problem, None
+        if self.layout:
+            x, rows = self.layout.columns(chunk, as_is, copies), len(y) // chunk.count
+            if rows != problem.model.rows:
+                problem = problem._replace(model=_resized(problem.model, len(x), rows))
+            x += problem.model.columns[len(x) :]
+        guess, lower, upper = limits_of(problem.parameters, chunk)
         curves = CurvesSpec(y, sigma, x, guess, lower, upper, self.omit_nan or has_mask)
-        return self._solve(self.problem, curves, monitor)
+        return self._solve(problem, curves, monitor)
 
     def _fit_afresh(self, curve: Curves, monitor: Any) -> Outcome:
         assert self.afresh
-        function, jac, compile, x = self.afresh
-        given = arguments_of(curve, x, self.problem.sigma, self.omit_nan)
-        try:
-            data = _data.prepare(*given, "omit", None)
-        except ValueError:
-            data = None
-        parameters = parameters_for(curve, self.problem.parameters)
-        if data is None or parameters is None:
+        function, jac, compile = self.afresh
+        parameters, data = parameters_for(curve, self.problem.parameters), None
+        x, y, sigma = arguments_of(curve, self.layout, self.problem.sigma, self.omit_nan)
+        if parameters is not None:
+            with contextlib.suppress(ValueError):
+                probe = partial(_compile.probe, function, parameters)
+                data = _data.prepare(x, y, sigma, "omit", None, probe)
+        has_table = self.layout is not None and self.layout.table is not None
+        is_cut = data is not None and has_table and data.shape != y.shape
+        if data is None or parameters is None or (is_cut and not self.omit_nan):
             results = Results.pending((1,), len(self.problem.parameters.names))
             results.status.fill(Status.BAD_DATA)
             return results, None
-        curves = CurvesSpec(data.y, None, None, None, None, None, False)
+        curves = CurvesSpec(data.y, None, None, None, None, None, True)
 
         def attempt(compile: bool | None) -> tuple[Outcome, bool]:
             model = _compile.curve(function, jac, data, parameters, compile)
@@ -179,10 +191,23 @@ class Batch:
         return _compile.checked(attempt, compile)
 
     def _solve(self, problem: ProblemSpec, curves: CurvesSpec, monitor: Any) -> Outcome:
-        settings = until(self.deadline, self.settings)
-        values, stderr, cost, status, error = _core.fit_many(problem, curves, settings, monitor)
-        shape = (len(cost), -1)
-        return Results(values.reshape(shape), stderr.reshape(shape), cost, status), error
+        def run(problem: ProblemSpec, settings: Settings) -> Outcome:
+            settings = until(self.deadline, settings)
+            values, stderr, cost, status, error = _core.fit_many(problem, curves, settings, monitor)
+            shape = (len(cost), -1)
+            return Results(values.reshape(shape), stderr.reshape(shape), cost, status), error
+
+        check_memory(problem, self.settings)
+        results, error, cut_short = _compile.patiently(run, problem, self.settings)
+        if cut_short is not None:
+            warn("calls far from p0 took too long, so curves were fitted from p0 alone")
+        return results, error
+
+
+def _resized(model: FunctionSpec, variables: int, rows: int) -> FunctionSpec:
+    """A program for any x, on this many rows. Any further column tells real from imaginary rows."""
+    parts = [np.repeat([0.0, 1.0], rows // 2) for _ in model.columns[variables:]]
+    return model._replace(rows=rows, columns=[np.zeros(rows)] * variables + parts)
 
 
 def _report_from(start: int, report: Report, done: int, _expected: int) -> None:
@@ -193,11 +218,12 @@ def arguments_of(
     curve: Curves, x: Any, sigma: Array | None, omit_nan: bool
 ) -> tuple[Any, Array, Array | None]:
     """One curve's x, y and sigma, given the shared ones. NaN marks the points to omit."""
+    y = as_numbers(curve.arrays[Y][0], omit_nan)
     if isinstance(x, Layout):
-        x = x.assemble(x.columns(curve, omit_nan))
+        x, y = x.x_of(curve, omit_nan), y.reshape(-1)
     if SIGMA in curve.arrays:
         sigma = as_floats(curve.arrays[SIGMA], omit_nan)
-    return x, as_floats(curve.arrays[Y], omit_nan), sigma
+    return x, y, None if sigma is None else sigma[: y.size]
 
 
 def parameters_for(curve: Curves, shared: ParametersSpec) -> ParametersSpec | None:
@@ -221,6 +247,6 @@ def limits_of(
     tables = {kind: np.tile(getattr(shared, kind), (chunk.count, 1)) for kind in LIMITS}
     for (kind, j), array in chunk.arrays.items():
         if kind in LIMITS:
-            tables[kind][:, j] = as_floats(array)
+            tables[kind][:, j] = as_numbers(array)
     lower, upper, guess = tables.values()
     return np.where(lower == upper, lower, guess).reshape(-1), lower.reshape(-1), upper.reshape(-1)

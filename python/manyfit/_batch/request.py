@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
-from dataclasses import dataclass
-from itertools import islice
+import math
+import time
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,19 +12,24 @@ import numpy as np
 from .. import _compile, _core, _trace
 from .._compile import constraints as _constraints
 from .._compile.callbacks import OnData, Values
+from .._compile.faults import Faults
 from .._inputs import data as _data
-from .._inputs.arrays import keys_of, real_array
-from .._inputs.parameters import Parameters
 from .._inputs.settings import Settings
 from .._model import Model
 from .._result import Fit
 from .._run.setup import Setup
+from .._run.solve import check_defined
 from .._run.steering import Steering
 from .._spec import Array, FunctionSpec, ParametersSpec, ProblemSpec
-from .chunks import LIMITS, Afresh, Batch, Layout, arguments_of, parameters_for
-from .curves import SIGMA, Curves, Role, Y, as_held, spread
+from .._status import Status
+from . import dispatch
+from .chunks import LIMITS, Afresh, Batch, Layout, Report, Results, arguments_of, parameters_for
+from .curves import Curves, Y
 
-_NO_LIMIT = {"lower": -np.inf, "upper": np.inf, "guess": np.nan}
+# The number of parameters at whose extreme answers a traced model is checked against its function.
+_CHECKS = 8
+# The most rows on which a function is traced for groups, whose lengths it must not depend on.
+_TRACED_ROWS = 16
 
 
 @dataclass(frozen=True)
@@ -37,231 +42,185 @@ class Request:
     sigma: Array | None
     omit_nan: bool
     settings: Settings
+    #: The shape of one curve, if it has several axes.
+    points: tuple[int, ...] | None = None
+    #: The unit of y, if it has one.
+    unit: Any = None
 
     @property
     def model(self) -> Model:
         return self.setup.model
 
-    def batch(self, compile: bool | None, deadline: float) -> Batch:
-        rows, first = self.curves.arrays[Y].shape[-1], self.parameters_of(0)
+    def batch(self, deadline: float = math.inf) -> Batch:
+        first, compile = self.parameters_of(0), self.setup.compile
         parameters = self.setup.parameters._replace(trial=(first.lower, first.upper, first.guess))
-        setup = self.setup._replace(parameters=parameters)
-        layout = self.x if isinstance(self.x, Layout) else None
-        if layout is None:
-            inputs = _data.inputs_of(self.x, (rows,), self._used)
-            problem = setup.problem(inputs, compile)._replace(sigma=self.sigma)
-            is_afresh = self._changes_with_gaps(inputs, problem)
-        else:
+        setup, is_complex = self.setup._replace(parameters=parameters), self._is_complex
+        layout, afresh = None, None
+        sigma = None if self.sigma is None else np.tile(self.sigma, 1 + is_complex)
+        if isinstance(self.x, Layout):
             parameters, nonlinear = _constraints.read(setup.constraints, parameters, compile)
-            function = self._for_any_x(layout, parameters, rows, compile)
-            problem = ProblemSpec(parameters, function, nonlinear, self.sigma, None, *setup.loss)
-            is_afresh = function.program is None
+            function, layout = self._for_any_x(self.x, parameters)
+            problem = ProblemSpec(parameters, function, nonlinear, sigma, *setup.loss)
+            if function.program is None and self.model._function is not None:
+                afresh = Afresh(self.model._function, setup.jac, _if_possible(compile))
+        else:
+            used = self.model._used if self.model._program else None
+            inputs = _data.inputs_of(self.x, self.points or self.curves.points, used, setup.probe)
+            inputs = inputs._replace(is_complex=is_complex, unit=self.unit)
+            problem = setup.problem(inputs, compile)._replace(sigma=sigma)
         if "steering" in self.settings:
             with Steering(self.settings, problem) as steering:
                 problem = steering.apply(problem, steering.printer("in fit_many"))
-        afresh = None
-        if is_afresh and self.model._function is not None:
-            afresh = Afresh(self.model._function, setup.jac, _if_possible(compile), self.x)
         return Batch(problem, self.settings, self.omit_nan, deadline, layout, afresh)
 
-    def _changes_with_gaps(self, data: _data.Inputs, problem: ProblemSpec) -> bool:
-        """Whether taking a point out of the shared x might change the model at the others."""
-        function, rows = self.model._function, data.shape[0]
-        may_have_gaps = self.omit_nan or self.curves.may_have_masks
-        if function is None or not (may_have_gaps and data.variables and rows > 1):
-            return False
-        if problem.model.program:
-            with contextlib.suppress(_trace.Untraceable):
-                if len(_trace.trace_symbolic(function, data.x, len(self.model.names)).parts) == 1:
-                    return False
-        y = np.where(np.arange(rows) == rows // 2, np.nan, 0)
-        return self._accepts(_data.prepare(self.x, y, None, "omit", None))
+    def solve(self, batch: Batch, results: Results, executor: Any, report: Report | None) -> None:
+        """Fills `results`. What is finished stays if this raises."""
+        dispatch.run(batch, self.curves, results, executor, report)
+        if time.time() >= batch.deadline:
+            results.status[results.status == Status.INTERRUPTED] = Status.TIME_LIMIT
+        is_not_finite = results.status == Status.NOT_FINITE
+        if is_not_finite.any() and np.isnan(results.cost).all():
+            if batch.layout is None:
+                check_defined(batch.problem, bool(is_not_finite.all()))
+            elif batch.afresh:  # raises what the function raises everywhere
+                self.fit_one(int(is_not_finite.argmax()), start_count=1)
 
-    def _accepts(self, data: _data.Data) -> bool:
-        """Whether the function takes these points. One with arrays of its own needs all of x."""
-        if self.model._function is None:
+    def again(self, guess: Array, settings: Settings) -> Results:
+        """One solve for each curve from `guess`, which has a last axis over the parameters."""
+        n = guess.shape[-1]
+        arrays = self.curves.arrays | {("guess", j): guess[..., j] for j in range(n)}
+        request = replace(
+            self,
+            setup=self.setup._replace(compile=_if_possible(self.setup.compile)),
+            curves=Curves(self.curves.shape, arrays),
+            settings=self._without("time_limit", "start_points") | {"start_count": 1} | settings,
+        )
+        results = Results.pending(self.curves.shape, n)
+        with np.errstate(all="ignore"):
+            dispatch.run(request.batch(), request.curves, results, None, None)
+        return results
+
+    def is_faithful(self, batch: Batch, results: Results) -> bool:
+        """Checks the programs at the answers where the parameters and the cost are most extreme."""
+        is_traced = any(f.program and f.values for f in batch.problem.functions())
+        layout = None if batch.afresh or not self.model._function else batch.layout
+        if not (is_traced or layout) or not np.isfinite(results.cost).any():
             return True
-        values = Values("the model", OnData(self.model._function, data.x), data.shape)
-        try:
-            for p in islice(_compile.trial_points(self.parameters_of(0)), 1):
-                values(p)
-        except Exception:  # a fault of another kind shows again on all of x
-            return False
-        return True
+        chosen = [int(np.nanargmax(results.cost))]
+        for column in results.values.T[:_CHECKS]:
+            chosen += [int(np.nanargmin(column)), int(np.nanargmax(column))]
+        return all(
+            _compile.is_faithful(batch.problem, results.values[k])
+            and (not layout or self._agrees_on(batch.problem.model, layout, k, results.values[k]))
+            for k in set(chosen)
+        )
 
     @property
-    def _used(self) -> tuple[str, ...] | None:
-        return self.model._used if self.model._program else None
+    def _is_complex(self) -> bool:
+        return bool(self.curves.arrays[Y].dtype.kind == "c")
 
-    def _for_any_x(
-        self, layout: Layout, parameters: ParametersSpec, rows: int, compile: bool | None
+    def _for_any_x(self, layout: Layout, parameters: ParametersSpec) -> tuple[FunctionSpec, Layout]:
+        """The model as a program for the x of every curve, if it can be, and the layout to use."""
+        rows, model = math.prod(self.curves.points), self.model
+        rows = max(min(rows, _TRACED_ROWS), 2) if self.curves.is_ragged else rows
+        blank = [np.zeros(rows)] * len(layout.shared)
+        if model._function is None:
+            variables = dict(zip(model._variables, blank, strict=True))
+            return self.setup.bind(variables, rows, self._is_complex), layout
+        if self.setup.compile is not False:
+            try:
+                compiled = self._traced(layout, blank, parameters)
+                assert compiled.program
+                if layout.table is not None:  # a gap in a column that is not read omits nothing
+                    shared, is_read = layout.shared, compiled.program.reads(len(blank))
+                    pairs = zip(shared, is_read, strict=True)
+                    shared = [column if reads else np.zeros(()) for column, reads in pairs]
+                    narrow = Layout(shared, layout.form)
+                else:
+                    narrow = layout
+                p = next(_compile.trial_points(parameters), None)
+                if p is None or not self.curves.count or self._agrees_on(compiled, narrow, 0, p):
+                    return compiled, narrow
+                raise _trace.Untraceable("its trace gives other values")
+            except _trace.Untraceable as reason:
+                if layout.table is None:
+                    _compile.refuse("the model", reason, self.setup.compile)
+        return FunctionSpec(rows, [], None, np.asarray), layout
+
+    def _traced(
+        self, layout: Layout, blank: list[Array], parameters: ParametersSpec
     ) -> FunctionSpec:
-        blank, function = [np.zeros(rows)] * len(layout.shared), self.model._function
-        if function is None:
-            return FunctionSpec(rows, blank, self.model._program)
-        plain = FunctionSpec(rows, [], None, np.asarray)
-        if compile is False:
-            return plain
+        function, n, rows = (
+            self.model._function,
+            len(parameters.names),
+            len(blank[0]) if blank else 0,
+        )
+        assert function
+        if self._is_complex:
+            raise _trace.Untraceable("its values are complex, and x differs from curve to curve")
+        trace = _trace.trace_symbolic(function, layout.assemble(blank), n)
+        if len(trace.parts) != 1:
+            raise _trace.Untraceable("it does not return one value for each point")
+        if self.omit_nan or self.curves.may_have_masks:
+            try:
+                other = _trace.trace_symbolic(
+                    function, layout.assemble([np.zeros(rows + 1)] * len(blank)), n
+                )
+                is_general = other.nodes == trace.nodes and not trace.columns
+            except _trace.Untraceable:  # it has arrays of its own, and so keeps all rows
+                is_general = not self.curves.is_ragged
+            if not is_general:
+                raise _trace.Untraceable("it depends on the number of points, which may differ")
         try:
-            trace = _trace.trace_symbolic(function, layout.assemble(blank), len(parameters.names))
-            if len(trace.parts) != 1:
-                raise _trace.Untraceable("it does not return one value for each point")
             program = _core.Program("curve", trace.nodes, trace.parts[0][0], parameters.names)
-        except (_trace.Untraceable, ValueError) as reason:
-            _compile.refuse("the model", reason, compile)
-            return plain
-        compiled = FunctionSpec(rows, [*blank, *trace.columns], program)
-        p = next(_compile.trial_points(parameters), None)
-        if p is None or self.agrees_on(compiled, 0, p):
-            return compiled
-        _compile.refuse("the model", "its trace gives other values", compile)
-        return plain
+        except ValueError as error:
+            raise _trace.Untraceable(str(error)) from None
+        return FunctionSpec(rows, [*blank, *trace.columns], program)
 
-    def agrees_on(self, compiled: FunctionSpec, k: int, p: Array) -> bool:
+    def _agrees_on(self, compiled: FunctionSpec, layout: Layout, k: int, p: Array) -> bool:
         """Whether a program for any x gives what the function does on the x of curve `k`."""
-        if self.model._function is None or k >= self.curves.count:
-            return True
-        columns = self.x.columns(self.curves.run(k, k + 1), True)
-        call = OnData(self.model._function, self.x.assemble(columns))
-        expected = Values("the model", call, (compiled.rows,))(p)
-        bound = compiled._replace(columns=[*columns, *compiled.columns[len(columns) :]])
+        assert self.model._function
+        curve = self.curves.one(k)
+        rows, columns = math.prod(curve.points), layout.columns(curve, True)
+        x = self.x.x_of(curve, True)
+        call = OnData(
+            self.model._function, x if self.x.table is None else _data.convert_argument(x)
+        )
+        expected = Values(Faults("the model"), call, (rows,))(p)
+        bound = compiled._replace(rows=rows, columns=[*columns, *compiled.columns[len(columns) :]])
         return _compile.agrees(bound, p, expected)
 
     def parameters_of(self, k: int) -> ParametersSpec:
         """Those of curve `k`, or the shared ones if it has none that are usable."""
+        shared = self.setup.parameters
         varying = {role: a for role, a in self.curves.arrays.items() if role[0] in LIMITS}
         if not varying or k >= self.curves.count:
-            return self.setup.parameters
-        curve = Curves(self.curves.shape, varying).run(k, k + 1)
-        return parameters_for(curve, self.setup.parameters) or self.setup.parameters
+            return shared
+        return parameters_for(Curves(self.curves.shape, varying).run(k, k + 1), shared) or shared
 
     def data_of(self, k: int) -> _data.Data:
-        """Curve `k`, less the points that it omits."""
-        x, y, sigma = arguments_of(self.curves.run(k, k + 1), self.x, self.sigma, True)
-        data = _data.prepare(x, y, sigma, "omit", self._used)
-        with np.errstate(all="ignore"):
-            if len(data.y) == len(y) or self._accepts(data):
-                return data
-        x = _data.convert_argument(x)
-        given = [y, *_data.variables_of(x, y.shape).values(), y if sigma is None else sigma]
-        return data._replace(x=x, shape=y.shape, kept=np.count_nonzero(np.isnan(given), 0) == 0)
+        x, y, sigma = arguments_of(self.curves.one(k), self.x, self.sigma, True)
+        y = y if isinstance(self.x, Layout) else y.reshape(self.points or -1)
+        if self.model._program:
+            return _data.prepare(x, y, sigma, "omit", self.model._used)
+        data = _data.prepare(x, y, sigma, "omit", None, self._setup_of(k).probe)
+        return data._replace(unit=self.unit)
 
-    def fit_one(self, k: int, data: _data.Data, **settings: Any) -> Fit:
+    def fit_one(self, k: int, data: _data.Data | None = None, **settings: Any) -> Fit:
         """Curve `k` through `fit`, with the batch's settings but for those given."""
-        own = {key: value for key, value in self.settings.items() if key != "time_limit"}
+        own = self._without("time_limit", *["start_count", "start_points"] * bool(settings))
+        return self._setup_of(k).fit(
+            data or self.data_of(k), own | {"as_in_batch": True} | settings
+        )
+
+    def _setup_of(self, k: int) -> Setup:
         compile = _if_possible(self.setup.compile)
-        setup = self.setup._replace(parameters=self.parameters_of(k), compile=compile)
-        return setup.fit(data, own | {"as_in_batch": True} | settings)
+        return self.setup._replace(parameters=self.parameters_of(k), compile=compile)
+
+    def _without(self, *keys: str) -> Settings:
+        return {key: value for key, value in self.settings.items() if key not in keys}
 
 
 def _if_possible(compile: bool | None) -> bool | None:
     """One curve is no reason to refuse a batch."""
     return False if compile is False else None
-
-
-class Reader:
-    """Sorts a batch's arguments into those that are shared and those given for each curve."""
-
-    def __init__(self, y: Any, omit_nan: bool) -> None:
-        y = as_held("y", y)
-        if y.ndim == 0 or y.shape[-1] == 0:
-            raise ValueError(f"y has shape {y.shape}: give the curves' points along its last axis")
-        if any(np.isnan(size) for size in y.shape):
-            raise ValueError("y has chunks of unknown size: call y.compute_chunk_sizes() first")
-        self.shape: tuple[int, ...] = tuple(y.shape)
-        self.arrays: dict[Role, Any] = {Y: y}
-        self.omit_nan = omit_nan
-
-    def curves(self) -> Curves:
-        return Curves(self.shape[:-1], self.arrays)
-
-    def parameters(self, names: tuple[str, ...], entries: Parameters) -> ParametersSpec:
-        for kind, row in entries._asdict().items():
-            for j, entry in enumerate(row):
-                if not isinstance(entry, float):
-                    what = f"{'p0' if kind == 'guess' else 'bounds or fixed'} for {names[j]}"
-                    self.arrays[kind, j] = spread(what, as_held(what, entry), self.shape[:-1])
-                    row[j] = _NO_LIMIT[kind]
-        return ParametersSpec(names, *entries)
-
-    def sigma(self, sigma: Any) -> Array | None:
-        """Returns it if it is shared."""
-        if sigma is None:
-            return None
-        array = as_held("sigma", sigma)
-        if array.shape == self.shape[:-1] and not _data.broadcasts(array.shape, self.shape):
-            raise ValueError(
-                f"sigma has shape {array.shape}, but its last axis must be that of the points: "
-                "give one value for each curve as sigma[..., None]"
-            )
-        if array.ndim <= 1:
-            array = spread("sigma", array, self.shape[-1:])
-            shared = real_array("sigma", array)
-            _data.check_sigma(shared)
-            if not np.isnan(shared).any():
-                return shared
-            self._check_shared("sigma", array)
-        self.arrays[SIGMA] = spread("sigma", array, self.shape)
-        return None
-
-    def x(self, x: Any, model: Model) -> Any:
-        """Returns it if all curves share all of it, and otherwise its layout."""
-        form: list[str] | str
-        if model._program:
-            inputs = _data.formula_inputs(x, model._used)
-            form = list(model._variables)
-            given = [inputs.get(name, ("x", 0.0)) for name in form]
-        elif (keys := keys_of(x)) is not None:
-            form = [
-                key
-                for key in keys
-                if np.asarray(x[key][:0] if np.ndim(x[key]) else x[key]).dtype.kind in "fiub"
-            ]
-            given = [(f"x[{key!r}]", x[key]) for key in form]
-        elif isinstance(x, tuple) and x and np.ndim(x[0]):
-            form, given = "tuple", [(f"x[{c}]", value) for c, value in enumerate(x)]
-        elif isinstance(x, list | tuple | range) or hasattr(x, "dtype"):
-            form, given = "array", [("x", x)]
-        else:
-            return x
-
-        arrays = [as_held(name, value) for name, value in given]
-        m = self.shape[-1]
-        for (name, _), array in zip(given, arrays, strict=True):
-            if model._program and array.ndim == 1 and len(array) in set(self.shape) - {m, 1}:
-                raise ValueError(
-                    f"{name} has length {len(array)}, but y has shape {self.shape}: put the points "
-                    "along the last axis of y, as with y.T"
-                )
-        # A column is a shared variable, unless it can be one of several with a value a curve.
-        if len(arrays) == 1 or not _data.broadcasts((m, 1), self.shape):
-            arrays = [array[:, 0] if array.shape == (m, 1) else array for array in arrays]
-        varies = [self._varies(array, is_formula=bool(model._program)) for array in arrays]
-        has_gaps = [
-            not own and array.shape == (m,) and np.isnan(real_array("x", array)).any()
-            for array, own in zip(arrays, varies, strict=True)
-        ]
-        is_frame = hasattr(x, "iloc") and keys_of(x) is not None and not model._program
-        if not any(varies) and (is_frame or not any(has_gaps)):
-            is_named = model._program and keys_of(x) is not None
-            return {name: value for name, (_, value) in inputs.items()} if is_named else x
-
-        shared: list[Any] = []
-        for c, ((name, _), array, own) in enumerate(zip(given, arrays, varies, strict=True)):
-            if own:
-                self.arrays["x", c] = spread(name, array, self.shape)
-            else:
-                self._check_shared(name, array)
-            shared.append(None if own else spread(name, array, (m,)).copy())
-        return Layout(shared, form)
-
-    def _varies(self, array: Any, is_formula: bool) -> bool:
-        """A function may take a shared matrix of several variables, so the shape must line up."""
-        lines_up = array.ndim == len(self.shape) and _data.broadcasts(array.shape, self.shape)
-        return bool(array.ndim > 1 and (is_formula or lines_up))
-
-    def _check_shared(self, name: str, array: Any) -> None:
-        """A fault in what all curves share is the caller's, and no curve's own."""
-        if array.ndim:
-            policy = "omit" if self.omit_nan else "raise"
-            _data.check_finite(name, array, policy)

@@ -5,19 +5,26 @@ from .functions import (
     check_keywords,
     checked,
     curve,
+    guess_of,
     is_faithful,
+    probe,
     refuse,
     trial_points,
     undefined_rows,
     vector,
 )
+from .guard import guarded, patiently
 
 __all__ = [
     "agrees",
     "check_keywords",
     "checked",
     "curve",
+    "guarded",
+    "guess_of",
     "is_faithful",
+    "patiently",
+    "probe",
     "refuse",
     "trial_points",
     "undefined_rows",

@@ -10,10 +10,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .. import _core, _trace
-from .._inputs.arrays import Mask, real_array
+from .._inputs.arrays import Mask, number_array, real_array
 from .._inputs.data import Data, Inputs
 from .._spec import Array, FunctionSpec, ParametersSpec, ProblemSpec
-from .callbacks import Function, Jacobian, OnData, Values, is_math_error
+from .callbacks import Function, Jacobian, OnData, Values
+from .faults import Faults
 
 Result = TypeVar("Result")
 
@@ -61,19 +62,32 @@ def curve(
     compile: bool | None,
 ) -> FunctionSpec:
     """`function(x, *p)` on one data set."""
-    n, size = len(parameters.names), math.prod(data.shape)
+    n, size, is_complex = len(parameters.names), math.prod(data.shape), data.is_complex
+    guess = guess_of(parameters)
     plain = FunctionSpec(
-        size if data.kept is None else int(data.kept.sum()),
+        size * (1 + is_complex),
         list(data.variables.values()),
         None,
-        Values("the model", OnData(function, data.x), data.shape, data.kept),
-        None if jac is None else Jacobian("jac", OnData(jac, data.x), size, data.kept),
+        Values(
+            Faults("the model", guess), OnData(function, data.x), data.shape, is_complex, data.unit
+        ),
+        jac and Jacobian(Faults("jac", guess), OnData(jac, data.x), size, is_complex),
     )
-    if data.kept is not None:
-        refuse("the model", "the omitted points cannot be taken out of x", compile)
-        return plain
     trace = lambda: _trace.trace_curve(function, data.x, n, size)  # noqa: E731
     return _attempt("the model", plain, trace, parameters, compile)
+
+
+def probe(
+    function: Function, parameters: ParametersSpec, x: Any, shape: tuple[int, ...]
+) -> Iterator[Array]:
+    """The size of the values of `function(x, *p)` at one trial point after another."""
+    call = OnData(function, x)
+    sizes = lambda p: np.abs(number_array("what the model returns", call(p)))  # noqa: E731
+    values = Values(Faults("the model", guess_of(parameters)), sizes, shape)
+    for p in trial_points(parameters):
+        with np.errstate(all="ignore"):
+            found = values(p)
+        yield found
 
 
 def vector(
@@ -88,30 +102,29 @@ def vector(
 
     If no point is feasible it is never called, and is taken to have `expected_rows`.
     """
-    shape = _output_shape(name, function, parameters) or (expected_rows,)
+    guess = guess_of(parameters)
+    shape = _output_shape(Faults(name, guess), function, parameters) or (expected_rows,)
     rows = math.prod(shape)
     plain = FunctionSpec(
         rows,
         [],
         None,
-        Values(name, function, shape),
-        None if jac is None else Jacobian(f"the Jacobian of {name}", jac, rows),
+        Values(Faults(name, guess), function, shape),
+        None if jac is None else Jacobian(Faults(f"the Jacobian of {name}", guess), jac, rows),
     )
     trace = lambda: _trace.trace_vector(function, len(parameters.names))  # noqa: E731
     return _attempt(name, plain, trace, parameters, compile if rows else False)
 
 
 def _output_shape(
-    name: str, function: Callable[[Array], Any], parameters: ParametersSpec
+    faults: Faults, function: Callable[[Array], Any], parameters: ParametersSpec
 ) -> tuple[int, ...] | None:
-    failure: Exception | None = None
+    name = faults.name
     for p in trial_points(parameters):
         try:
             values = function(p)
-        except (ArithmeticError, ValueError) as error:
-            if not is_math_error(error):
-                raise
-            failure = error
+        except Exception as error:
+            faults.excuse(error, p)
             continue
         shape = real_array(f"what {name} returns", values).shape
         if np.asarray(values).dtype == bool:
@@ -119,8 +132,7 @@ def _output_shape(
                 f"{name} returns True or False, but must return numbers: for a >= b, return a - b"
             )
         return shape or (1,)
-    if failure is not None:
-        raise failure
+    faults.raise_if_everywhere()
     return None
 
 
@@ -132,29 +144,38 @@ def _attempt(
     compile: bool | None,
 ) -> FunctionSpec:
     """`plain` with a program, if one can be had that agrees with it at a trial point."""
-    if compile is False or plain.values is None:
+    if compile is False or not isinstance(plain.values, Values):
         return plain
     try:
         trace = record()
         program = _core.Program("trace", trace.nodes, trace.parts, parameters.names)
-    except (_trace.Untraceable, ValueError) as reason:
-        # A fault in the function itself is the better news.
-        for p in islice(trial_points(parameters), 1 if compile else 0):
-            plain.values(p)
-        refuse(name, reason, compile)
-        return plain
-    compiled = FunctionSpec(plain.rows, trace.columns, program, plain.values, plain.jacobian)
-    if sum(rows or 1 for _, rows in trace.parts) == plain.rows:
-        for p in islice(trial_points(parameters), 6):
-            values = plain.values(p.copy())
-            if not agrees(compiled, p, values):
-                break
-            if math.isfinite(values.dot(values)) or np.isfinite(values).all():
-                return compiled
-        else:
+    except (_trace.Untraceable, ValueError) as error:
+        reason = str(error)
+    else:
+        compiled = FunctionSpec(plain.rows, trace.columns, program, plain.values, plain.jacobian)
+        has_rows = sum(rows or 1 for _, rows in trace.parts) == plain.rows
+        if has_rows and _agrees_at_trial(compiled, plain.values, parameters):
             return compiled
-    refuse(name, "its trace gives other values than the function does", compile)
+        reason = "its trace gives other values than the function does"
+    # A fault in the function itself is the better news.
+    for p in islice(trial_points(parameters), 1 if compile else 0):
+        plain.values(p)
+        plain.values.faults.raise_if_everywhere()
+    refuse(name, reason, compile)
     return plain
+
+
+def _agrees_at_trial(compiled: FunctionSpec, function: Values, parameters: ParametersSpec) -> bool:
+    """Up to the first trial point at which all values are finite. An error there says nothing."""
+    faults = function.faults
+    for p in islice(trial_points(parameters), 6):
+        errors = faults.count
+        values = function(p.copy())
+        if faults.count == errors and not agrees(compiled, p, values):
+            return False
+        if math.isfinite(values.dot(values)) or np.isfinite(values).all():
+            return True
+    return faults.has_returned or not faults.count
 
 
 def agrees(compiled: FunctionSpec, p: Array, expected: Array) -> bool:
@@ -186,6 +207,17 @@ def undefined_rows(values: Callable[[Array], Array], parameters: ParametersSpec)
             return None
         rows = is_undefined if rows is None else rows & is_undefined
     return rows
+
+
+def guess_of(parameters: ParametersSpec) -> list[float] | None:
+    """The first start, if the user has given all of it."""
+    lower, upper, guess = parameters.trial or (parameters.lower, parameters.upper, parameters.guess)
+    if not math.isfinite(sum(guess)):
+        limits = zip(lower, upper, guess, strict=True)
+        if any(math.isnan(value) and low != high for low, high, value in limits):
+            return None
+    point = next(trial_points(parameters), None)
+    return None if point is None else point.tolist()
 
 
 def trial_points(parameters: ParametersSpec, count: int = 40) -> Iterator[Array]:

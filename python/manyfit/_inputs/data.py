@@ -1,16 +1,36 @@
-"""One data set: checked, converted, and less the points that are omitted."""
+"""One data set: checked and converted, with NaN in y at the points that are omitted."""
 
 from __future__ import annotations
 
 import math
-import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._spec import Array
-from .arrays import FLOAT, Mask, as_vector, first_fault, keys_of, mask_of, real_array
+from .._status import warn
+from . import argument, labels, units
+from .argument import convert_argument as convert_argument
+from .argument import variables_of as variables_of
+from .arrays import (
+    FLOAT,
+    Mask,
+    as_vector,
+    check_real,
+    first_fault,
+    is_pandas,
+    keys_of,
+    mask_of,
+    number_array,
+    real_array,
+    stacked,
+)
+
+Shape = tuple[int, ...]
+#: Given an x and the shape of y, yields a function's values at one trial point after another.
+Probe = Callable[[Any, Shape], Iterator[Array]]
 
 
 class Inputs(NamedTuple):
@@ -18,8 +38,9 @@ class Inputs(NamedTuple):
 
     x: Any
     variables: dict[str, Array]
-    shape: tuple[int, ...]
-    kept: Mask | None = None
+    shape: Shape
+    is_complex: bool = False
+    unit: Any = None
 
 
 class Data(NamedTuple):
@@ -27,14 +48,19 @@ class Data(NamedTuple):
     x: Any
     #: The variables that have a value for each point, flat.
     variables: dict[str, Array]
+    #: Flat. If the data are complex, the real parts and then the imaginary parts.
     y: Array
+    #: The standard deviations of `y`, or with two axes its covariance matrix.
     sigma: Array | None
-    #: The lower Cholesky factor of the noise's correlation matrix, flat.
-    correlation: Array | None
+    #: Unused.
+    correlation: None
     #: The shape of the model's output.
-    shape: tuple[int, ...]
-    #: The outputs to keep, if points are omitted that cannot be taken out of `x`.
+    shape: Shape
+    #: Which entries of `y` are not NaN; None for all.
     kept: Mask | None
+    is_complex: bool = False
+    #: The unit of y, into which a function's values are converted if they have one.
+    unit: Any = None
 
 
 def check_nan_policy(nan_policy: str) -> bool:
@@ -50,77 +76,70 @@ def prepare(
     sigma: Any,
     nan_policy: str,
     used: Sequence[str] | None,
-    undefined_rows: Callable[[Any, tuple[int, ...]], Mask | None] | None = None,
+    probe: Probe | None = None,
 ) -> Data:
     """`used` names the variables that a formula reads, and is None for a function.
 
-    Which columns of a table a function reads is unknown, so a gap in one counts only on the rows
-    that `undefined_rows(x, shape)` finds the function to be NaN or infinite on.
+    A gap in y or sigma leaves x whole, since a model may mix its rows. One in x takes the row out.
     """
-    faults = _Faults(check_nan_policy(nan_policy))
-    if sigma is None and (used is None or len(used) == 1) and _is_clean_pair(x, y):
-        x = x.copy()
+    omits_nan = check_nan_policy(nan_policy)
+    if _is_clean_pair(x, y) and (used is None or len(used) == 1) and _is_clean_sigma(sigma, y):
+        x, sigma = x.copy(), None if sigma is None else sigma.copy()
         variables = {used[0] if used else "x": x}
-        return Data(variables if used else x, variables, y.copy(), None, None, y.shape, None)
-    targets = real_array("y", y)
-    given_shape, targets = targets.shape, as_vector(targets)
+        return Data(variables if used else x, variables, y.copy(), sigma, None, y.shape, None)
+
+    x, y, sigma = labels.lined_up(x, y, sigma, used is not None)
+    given = number_array("y", y)
+    targets, unit = as_vector(given), units.unit_of(y)
     if targets.size == 0 or targets.ndim == 0:
         raise ValueError(f"y is {'empty' if targets.ndim else 'one number'}: give the data to fit")
-    shape = targets.shape
-    faults.inspect("y", y, targets)
+    gaps = _Gaps(omits_nan, targets.shape, given.shape)
+    gaps.inspect("y", y, targets)
+    sigma, covariance = _read_noise(sigma, unit, targets, gaps)
+    held, floats = x, _read_x(x, used, gaps, probe)
+    gaps.check()
 
-    if used is None:
-        x = convert_argument(x, lambda name, value: _function_input(name, value, shape, faults))
-        if undefined_rows and is_named(x) and type(x) is not dict:
-            columns = variables_of(x, shape)
-            gappy = {key: v for key, v in columns.items() if not np.isfinite(v).all()}
-            if gappy and (rows := undefined_rows(x, shape)) is not None:
-                for key, column in gappy.items():
-                    faults.inspect(f"x[{key!r}]", None, np.where(rows, column, 0).reshape(shape))
-    else:
-        x = {
-            key: _per_point(name, value, shape, given_shape, faults)
-            for key, (name, value) in formula_inputs(x, used).items()
-        }
-    covariance = None
-    if sigma is not None:
-        if np.ndim(sigma) == 2 and len(shape) == 1 and np.shape(sigma) == shape * 2 != (1, 1):
-            covariance, sigma = real_array("sigma", sigma), None
-        else:
-            sigma = np.reshape(sigma, ()) if np.shape(sigma) == (1,) else sigma  # as in SciPy
-            sigma = _per_point("sigma", sigma, shape, given_shape, faults)
-
-    kept = None
-    if faults.omitted is not None:
-        kept = ~faults.omitted
+    shape, kept = targets.shape, None if gaps.omitted is None else ~gaps.omitted
+    if kept is not None:
         if not kept.any():
             raise ValueError("y is empty once its NaN and masked points are omitted")
-        targets, sigma = targets[kept], None if sigma is None else sigma[kept]
-        covariance = None if covariance is None else covariance[np.ix_(kept, kept)]
-        if variables_of(x, shape):
-            x, shape, kept = _select(x, kept), targets.shape, None
-    correlation = None
-    if covariance is not None:
-        sigma, correlation = _factorize(covariance)
-    elif sigma is not None:
+        targets[~kept] = np.nan
+        sigma = None if sigma is None else np.where(kept, sigma, 1.0)
+        if covariance is not None:
+            covariance = np.where(np.outer(kept, kept), covariance, np.eye(len(kept)))
+    if sigma is not None:
         check_sigma(sigma)
-        sigma = sigma.reshape(-1)
+    whole = _Argument(held, floats, shape, probe)
+    x, rows = whole.choose(kept, None if gaps.in_x is None else ~gaps.in_x)
+    if rows is not None and kept is not None:
+        floats, targets, kept = argument.select(floats, rows), targets[rows], kept[rows]
+        sigma = None if sigma is None else sigma[rows]
+        covariance = None if covariance is None else covariance[np.ix_(rows, rows)]
+
+    shape, is_complex = targets.shape, targets.dtype.kind == "c"
     if used is None:
-        variables = variables_of(x, shape)
+        variables = variables_of(floats, shape)
     else:
-        x = variables = {key: value.reshape(-1) for key, value in x.items()}
-    return Data(x, variables, targets.reshape(-1), sigma, correlation, shape, kept)
+        x = variables = {key: value.reshape(-1) for key, value in floats.items()}
+    if sigma is not None:
+        sigma = np.tile(sigma.reshape(-1), 1 + is_complex)
+    if covariance is not None:
+        sigma = np.kron(np.eye(2), covariance) if is_complex else covariance.copy()
+    kept = None if kept is None or kept.all() else np.tile(kept.reshape(-1), 1 + is_complex)
+    y = stacked(targets.reshape(-1))
+    return Data(x, variables, y, sigma, None, shape, kept, is_complex, unit)
 
 
-def inputs_of(x: Any, shape: tuple[int, ...], used: Sequence[str] | None) -> Inputs:
+def inputs_of(x: Any, shape: Shape, used: Sequence[str] | None, probe: Probe | None) -> Inputs:
     """An `x` with no gaps, for a model whose values have this shape."""
-    faults = _Faults(False)
+    gaps = _Gaps(False, shape, shape)
+    floats = _read_x(x, used, gaps, None)
+    gaps.check()
     if used is None:
-        x = convert_argument(x, lambda name, value: _function_input(name, value, shape, faults))
-        return Inputs(x, variables_of(x, shape), shape)
-    given = formula_inputs(x, used).items()
-    x = {key: _per_point(*named, shape, shape, faults).reshape(-1) for key, named in given}
-    return Inputs(x, x, shape)
+        x, _ = _Argument(x, floats, shape, probe).choose(None, None)
+        return Inputs(x, variables_of(floats, shape), shape)
+    variables = {key: value.reshape(-1) for key, value in floats.items()}
+    return Inputs(variables, variables, shape)
 
 
 def _is_clean_pair(x: Any, y: Any) -> bool:
@@ -133,16 +152,22 @@ def _is_clean_pair(x: Any, y: Any) -> bool:
     )
 
 
+def _is_clean_sigma(sigma: Any, y: Array) -> bool:
+    return sigma is None or (_is_clean_pair(sigma, y) and sigma.min() > 0)
+
+
 def check_finite(name: str, value: Any, nan_policy: str) -> None:
-    _Faults(check_nan_policy(nan_policy)).inspect(name, value, real_array(name, value))
+    values = real_array(name, value)
+    gaps = _Gaps(check_nan_policy(nan_policy), values.shape, values.shape)
+    gaps.inspect(name, value, values)
+    gaps.check()
 
 
 def check_sigma(sigma: Array) -> None:
-    is_faulty = (sigma <= 0) | np.isinf(sigma)
-    if is_faulty.any():
+    if (is_faulty := sigma <= 0).any():
         raise ValueError(
             f"{first_fault('sigma', sigma, is_faulty)}, but a standard deviation must be "
-            "positive and finite: correct it, or leave the point out"
+            "positive: correct it, or make it infinite to leave the point out"
         )
 
 
@@ -158,122 +183,76 @@ def formula_inputs(x: Any, used: Sequence[str]) -> dict[str, tuple[str, Any]]:
     return {name: (f"x[{name!r}]", x[name]) for name in used}
 
 
-def convert_argument(x: Any, convert: Callable[[str, Any], Array] = real_array) -> Any:
-    """A function's `x` with its numbers as float64 arrays. Other objects pass unchanged."""
-
-    def member(name: str, value: Any) -> Any:
-        return convert(name, value) if _is_numeric(value) and np.ndim(value) else value
-
-    if isinstance(x, Mapping):
-        return {key: member(f"x[{key!r}]", value) for key, value in x.items()}
-    if hasattr(x, "columns") and hasattr(x, "iloc"):
-        frame = x.reset_index(drop=True)
-        for key in frame.columns:
-            # The function may not use a column, so a NaN in it is no fault.
-            if _is_numeric(frame[key]):
-                frame[key] = real_array(f"x[{key!r}]", frame[key])
-        return frame
-    if isinstance(x, np.ndarray) and x.dtype.names:
-        kinds = {key: x.dtype[key] for key in x.dtype.names}
-        return x.astype([(key, FLOAT if t.kind in "fiu" else t) for key, t in kinds.items()])
-    if isinstance(x, tuple | list) and x and not np.isscalar(x[0]):
-        members = [member(f"x[{k}]", value) for k, value in enumerate(x)]
-        if hasattr(x, "_make"):
-            return x._make(members)
-        shapes = {value.shape if isinstance(value, np.ndarray) else None for value in members}
-        if len(shapes) != 1 or None in shapes:
-            return tuple(members)
-        if np.ndim(x[0]) == 1 and len(x[0]) == 1:
-            return convert("x", x)
-        return np.stack(members)
-    return convert("x", x) if _is_numeric(x) else x
-
-
-def variables_of(x: Any, shape: tuple[int, ...]) -> dict[str, Array]:
-    """The parts of a converted `x` that have a value for each point, flat."""
-    if isinstance(x, np.ndarray) and not x.dtype.names:
-        if x.shape == shape:
-            return {"x": x.reshape(-1)} if x.dtype == np.float64 else {}
-        x = tuple(x) if x.shape[1:] == shape else tuple(x.T) if x.shape[:-1] == shape else ()
-    keys = range(len(x)) if isinstance(x, tuple) else keys_of(x) or ()
-    members = {f"x[{key}]" if isinstance(key, int) else str(key): x[key] for key in keys}
-    return {
-        name: np.ascontiguousarray(value).reshape(-1)
-        for name, value in members.items()
-        if getattr(value, "shape", None) == shape and value.dtype == np.float64
-    }
-
-
 def is_named(x: Any) -> bool:
     return keys_of(x) is not None
 
 
-def _is_numeric(value: Any) -> bool:
-    if isinstance(value, list | tuple | range):
-        try:
-            value = np.asarray(value)
-        except ValueError:
-            return False
-    dtype = getattr(value, "dtype", None)
-    if isinstance(dtype, np.dtype) and dtype.kind == "O":
-        return all(isinstance(item, numbers.Number) for item in np.asarray(value).flat)
-    return getattr(dtype, "kind", "O") in "fiub"
-
-
-class _Faults:
-    """Refuses values that are not finite, or collects the points that they omit."""
-
-    def __init__(self, omits_nan: bool) -> None:
-        self.omits_nan = omits_nan
-        self.omitted: Mask | None = None
-
-    def inspect(self, name: str, given: Any, values: Array, axis: int | None = None) -> None:
-        """`values` has the shape of y, but for `axis`, along which several variables lie."""
-        if math.isfinite(np.vdot(values, values)) or np.isfinite(values).all():
-            return
-        omitted = np.isnan(values) if self.omits_nan else mask_of(given)
-        if omitted is not None:
-            omitted = omitted.reshape(values.shape)
-            if axis is not None:
-                omitted = np.asarray(omitted.any(axis))
-            self.omitted = omitted if self.omitted is None else self.omitted | omitted
-        is_faulty = ~np.isfinite(values)
-        if self.omitted is not None:
-            is_faulty &= ~(self.omitted if axis is None else np.expand_dims(self.omitted, axis))
-        if is_faulty.any():
-            remedy = "remove that point"
-            if np.isnan(values[is_faulty][0]):
-                remedy += ", or pass nan_policy='omit'"
-            raise ValueError(
-                f"{first_fault(name, values, is_faulty)}, but must be finite: {remedy}"
-            )
-
-
-def _per_point(
-    name: str, value: Any, shape: tuple[int, ...], given_shape: tuple[int, ...], faults: _Faults
-) -> Array:
-    """`value` with one number for each point of y."""
-    array = real_array(name, value)
-    if array.shape != shape:
-        if len(shape) == 1:
-            array = as_vector(array)
-        if array.size == math.prod(shape) and array.ndim == 1:
-            array = array.reshape(shape)
-        elif array.ndim == 0 or (len(shape) > 1 and broadcasts(array.shape, shape)):
-            array, value = np.broadcast_to(array, shape).copy(), None
-        else:
-            raise _mismatch(name, array.shape, given_shape)
-    faults.inspect(name, value, array)
-    return array
-
-
-def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+def broadcasts(shape: Shape, target: Shape) -> bool:
     pairs = zip(reversed(shape), reversed(target), strict=False)
     return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
 
 
-def _mismatch(name: str, shape: tuple[int, ...], y_shape: tuple[int, ...]) -> ValueError:
-    def describe(shape: tuple[int, ...]) -> str:
+class _Gaps:
+    """Collects the points to omit, and the values that are not finite for no such reason."""
+
+    def __init__(self, omits_nan: bool, shape: Shape, given_shape: Shape) -> None:
+        #: The shape of y, without and with the axis of length 1 that a row or a column has.
+        self.omits_nan, self.shape, self.given_shape = omits_nan, shape, given_shape
+        #: The points to omit, and those of them at which x is no number.
+        self.omitted: Mask | None = None
+        self.in_x: Mask | None = None
+        self._suspects: list[tuple[str, Any, int]] = []
+
+    def omit(self, points: Mask) -> None:
+        if points.any():
+            self.omitted = points if self.omitted is None else self.omitted | points
+
+    def inspect(self, name: str, given: Any, values: Any, axis: int = 0) -> None:
+        """`values` has the shape of y from `axis` on, and maybe other axes for its variables."""
+        if math.isfinite(abs(np.vdot(values, values))) or np.isfinite(values).all():
+            return
+        others = self._other_axes(values, axis)
+        omitted = np.isnan(values) if self.omits_nan else mask_of(given)
+        if omitted is not None:
+            if omitted.size < values.size:
+                omitted = np.broadcast_to(omitted, values.shape)
+            self.omit(np.asarray(omitted.reshape(values.shape).any(others)))
+        if name.startswith("x"):
+            rows = np.asarray(~np.isfinite(values).all(others))
+            self.in_x = rows if self.in_x is None else self.in_x | rows
+        self._suspects.append((name, values, axis))
+
+    def check(self) -> None:
+        for name, values, axis in self._suspects:
+            is_faulty = ~np.isfinite(values)
+            if self.omitted is not None:
+                is_faulty &= ~np.expand_dims(self.omitted, self._other_axes(values, axis))
+            if is_faulty.any():
+                remedy = ", or pass nan_policy='omit'" * bool(np.isnan(values[is_faulty][0]))
+                raise ValueError(
+                    f"{first_fault(name, values, is_faulty)}, but must be finite: "
+                    f"remove that point{remedy}"
+                )
+
+    def _other_axes(self, values: Array, axis: int) -> tuple[int, ...]:
+        return (*range(axis), *range(axis + len(self.shape), values.ndim))
+
+    def per_point(self, name: str, value: Any) -> Array:
+        """`value` with one number for each point of y."""
+        array, shape = real_array(name, value), self.shape
+        if array.shape == shape:
+            return array
+        if len(shape) == 1:
+            array = as_vector(array)
+        if array.size == math.prod(shape) and array.ndim == 1:
+            return array.reshape(shape)
+        if array.ndim == 0 or (len(shape) > 1 and broadcasts(array.shape, shape)):
+            return np.broadcast_to(array, shape).copy()
+        raise _mismatch(name, array.shape, self.given_shape)
+
+
+def _mismatch(name: str, shape: Shape, y_shape: Shape) -> ValueError:
+    def describe(shape: Shape) -> str:
         return f"length {shape[0]}" if len(shape) == 1 else f"shape {shape}"
 
     remedy = "give one value for each point"
@@ -286,42 +265,145 @@ def _mismatch(name: str, shape: tuple[int, ...], y_shape: tuple[int, ...]) -> Va
     return ValueError(f"{name} has {describe(shape)}, but y has {describe(y_shape)}: {remedy}")
 
 
-def _function_input(name: str, value: Any, shape: tuple[int, ...], faults: _Faults) -> Array:
-    """Only what lines up with y is checked: a function may make anything of the rest."""
-    array = real_array(name, value)
-    if array.shape == (*shape, 1):
-        array = array.reshape(shape)
-    if array.shape == shape:
-        faults.inspect(name, value, array)
-    elif array.shape[1:] == shape or array.shape[:-1] == shape:
-        faults.inspect(name, value, array, axis=0 if array.shape[1:] == shape else -1)
-    return array
+def _read_noise(sigma: Any, unit: Any, y: Array, gaps: _Gaps) -> tuple[Array | None, Array | None]:
+    """The standard deviations, or else the covariance matrix, in the unit of y."""
+    if sigma is None:
+        return None, None
+    if len(gaps.shape) == 1 and np.shape(sigma) == gaps.shape * 2 != (1, 1):
+        scale = units.factor("sigma", sigma, None if unit is None else unit**2)
+        return None, _symmetric(real_array("sigma", sigma) * scale)
+    # SciPy takes a list of one number for all points.
+    given = real_array("sigma", sigma).reshape(()) if np.shape(sigma) == (1,) else sigma
+    values = gaps.per_point("sigma", given) * units.factor("sigma", sigma, unit)
+    # An infinite sigma gives its point no weight, so y may be anything there.
+    is_infinite = values == np.inf
+    if is_infinite.all():
+        raise ValueError("sigma is infinite at every point, so nothing is left to fit")
+    gaps.omit(is_infinite & ~np.isfinite(y))
+    gaps.inspect("sigma", given, np.where(is_infinite, 1.0, values))
+    return values, None
 
 
-def _select(x: Any, kept: Mask) -> Any:
-    """A converted `x` at the points that are kept."""
-    if isinstance(x, np.ndarray):
-        if x.ndim > kept.ndim and x.shape[1:] == kept.shape:
-            return np.ascontiguousarray(x[:, kept])
-        return x[kept] if x.shape[: kept.ndim] == kept.shape else x
-    if isinstance(x, dict):
-        return {key: _select(value, kept) for key, value in x.items()}
-    if isinstance(x, tuple):
-        return getattr(x, "_make", tuple)(_select(value, kept) for value in x)
-    return x[kept].reset_index(drop=True) if hasattr(x, "iloc") else x
+def _symmetric(matrix: Array) -> Array:
+    """A matrix of which one triangle is filled in stands for the whole."""
+    lower, upper, deviations = np.tril(matrix, -1), np.triu(matrix, 1).T, np.diag(matrix)
+    with np.errstate(all="ignore"):
+        # Rounding to single precision, or an inversion, may leave this much.
+        is_unequal = (lower - upper) ** 2 > 1e-10 * np.outer(deviations, deviations)
+    side = "lower" if lower.any() else "upper"
+    if is_unequal.any():
+        warn(f"sigma is a covariance matrix, but is not symmetric: its {side} triangle is used")
+    half = lower if side == "lower" else upper
+    return np.diag(deviations) + half + half.T
 
 
-def _factorize(covariance: Array) -> tuple[Array, Array | None]:
-    """The standard deviations, and the factor of the correlations unless there are none."""
-    refusal = ValueError("a 2-D sigma is a covariance matrix, and must be positive definite")
-    variances = np.diag(covariance)
-    if not (np.isfinite(covariance).all() and (variances > 0).all()):
-        raise refusal
-    sigma = np.sqrt(variances)
-    if np.count_nonzero(covariance) == len(sigma):
-        return sigma, None
-    try:
-        factor = np.linalg.cholesky(covariance / sigma / sigma[:, None])
-    except np.linalg.LinAlgError:
-        raise refusal from None
-    return sigma, np.array(factor, np.float64, order="C").reshape(-1)
+def _read_x(x: Any, used: Sequence[str] | None, gaps: _Gaps, probe: Probe | None) -> Any:
+    """`x` as float64 arrays. Only what lines up with y is checked, and only if it is read."""
+
+    def variable(name: str, value: Any) -> Array:
+        array = gaps.per_point(name, value)
+        gaps.inspect(name, value, array)
+        return array
+
+    def member(name: str, value: Any) -> Array:
+        array = real_array(name, value)
+        if array.shape == (*gaps.shape, 1):
+            array = array.reshape(gaps.shape)
+        if (axis := argument.points_axis(array.shape, gaps.shape)) is not None:
+            gaps.inspect(name, value, array, axis)
+        return array
+
+    if used is not None:
+        return {key: variable(*named) for key, named in formula_inputs(x, used).items()}
+    floats = convert_argument(x, member)
+    if probe and is_named(floats) and type(floats) is not dict:
+        columns = variables_of(floats, gaps.shape)
+        if gappy := {key: v for key, v in columns.items() if not np.isfinite(v).all()}:
+            rows = _Argument(x, floats, gaps.shape, probe).spoilt_rows(list(gappy.values()))
+            for key, column in gappy.items():
+                given = x[key] if key in (keys_of(x) or ()) else None
+                gaps.inspect(f"x[{key!r}]", given, np.where(rows, column, 0).reshape(gaps.shape))
+    return floats
+
+
+class _Argument(NamedTuple):
+    """Finds out, by calling a function, what it needs of its `x`."""
+
+    held: Any
+    floats: Any
+    shape: Shape
+    probe: Probe | None
+
+    def choose(self, kept: Mask | None, has_x: Mask | None) -> tuple[Any, Mask | None]:
+        """The form of x, and the rows that it is cut to, if it is."""
+        if has_x is not None and kept is not None:
+            if (x := self._cut(has_x)._taken(kept[has_x])) is not _NOTHING:
+                self._cut(has_x)._warn_if_mixed(x, has_x)
+                return x, has_x
+            choices = [None, kept]  # it has arrays of its own, of the full length
+        else:
+            choices = [None] if kept is None else [None, kept]
+        for rows in choices:
+            part = self if rows is None else self._cut(rows)
+            if (x := part._taken(kept if rows is None else None)) is not _NOTHING:
+                return x, rows
+        if dates := argument.dates_in(self.held):
+            check_real(dates[0], np.dtype("datetime64"))
+        return next((self if has_x is None else self._cut(has_x))._forms()), has_x
+
+    def spoilt_rows(self, columns: list[Array]) -> Mask:
+        """The rows at which a gap in these columns of a table leaves the function undefined."""
+        assert self.probe
+        rows = np.asarray(~np.isfinite(columns).all(axis=0))
+        if (x := self._taken(None)) is not _NOTHING:
+            for values in islice(self.probe(x, self.shape), 8):
+                rows &= ~np.isfinite(values)
+                if not rows.any():
+                    break
+        return rows
+
+    def _forms(self) -> Iterator[Any]:
+        return argument.forms_of(self.held, self.floats) if self.probe else iter([self.floats])
+
+    def _cut(self, rows: Mask) -> _Argument:
+        held, floats = argument.select(self.held, rows), argument.select(self.floats, rows)
+        is_cut = isinstance(self.held, np.ndarray | tuple | dict) or is_pandas(self.held)
+        return _Argument(held if is_cut else floats, floats, (int(rows.sum()),), self.probe)
+
+    def _taken(self, needed: Mask | None) -> Any:
+        """The first form on which the function has values: at the `needed` rows, or at any."""
+        forms = list(self._forms())
+        if self.probe is None:
+            return forms[0]
+        if len(forms) == 1 and needed is None and not argument.dates_in(self.held):
+            return forms[0]
+        for x in forms:
+            try:
+                for values in self.probe(x, self.shape):
+                    is_finite = np.isfinite(values)
+                    if is_finite.any() if needed is None else is_finite[needed.reshape(-1)].all():
+                        return x
+            except Exception:  # if no form serves, the fit meets the error again and reports it
+                continue
+        return _NOTHING
+
+    def _warn_if_mixed(self, x: Any, has_x: Mask) -> None:
+        """Rows taken out of the middle of x close up, which spoils a convolution or a sum."""
+        inner = np.trim_zeros(has_x.reshape(-1))
+        if self.probe is None or inner.all() or self.shape[0] < 4:
+            return
+        fewer = np.arange(self.shape[0]) % 2 == 0
+        fewer[-1] = True  # so that the range of x stays the same
+        try:
+            whole = next(self.probe(x, self.shape))[fewer]
+            part = next(self.probe(argument.select(x, fewer), (len(whole),)))
+        except Exception:  # it takes no other length, so nothing can be learnt
+            return
+        if not np.allclose(part, whole, 1e-3, 1e-3 * np.abs(whole).max(), equal_nan=True):
+            warn(
+                "the model's value at a point depends on the other points, and those at which x is "
+                "NaN or masked are taken out: to keep its rows, give all of x and omit in y alone"
+            )
+
+
+_NOTHING = object()

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import difflib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._status import counted
-from .arrays import real_array, real_number
+from . import units
+from .arrays import is_pandas, real_array, real_number
 
 _PLAIN_NUMBERS = {float, int, np.float64}
+_NO_UNITS = "parameters are plain numbers, in the units that x and y come in"
+
+#: In a batch, reads an entry that has a value for each curve, given what to call it.
+PerCurve = Callable[[str, Any], Any]
 
 
 class Parameters(NamedTuple):
@@ -24,7 +29,9 @@ class Parameters(NamedTuple):
     guess: list[Any]
 
 
-def read(names: Sequence[str], bounds: Any, fixed: Any, p0: Any, batch: bool = False) -> Parameters:
+def read(
+    names: Sequence[str], bounds: Any, fixed: Any, p0: Any, batch: PerCurve | None = None
+) -> Parameters:
     n, reader = len(names), _Reader(names, batch)
     lower, upper = (
         reader.bounds(bounds) if bounds is not None else ([-math.inf] * n, [math.inf] * n)
@@ -51,7 +58,7 @@ def read(names: Sequence[str], bounds: Any, fixed: Any, p0: Any, batch: bool = F
 
 def implied_count(p0: Any, bounds: Any, starts: Any) -> int | None:
     """The number of parameters, if some argument that lists them by position tells it."""
-    if _is_plain_list(p0):
+    if _is_plain_list(p0) or (type(p0) is np.ndarray and p0.ndim == 1):
         return len(p0)
     if p0 is not None and not _is_named(p0):
         return int(np.shape(p0)[-1]) if np.ndim(p0) else 1
@@ -61,7 +68,8 @@ def implied_count(p0: Any, bounds: Any, starts: Any) -> int | None:
     if isinstance(sides, tuple | list | np.ndarray):
         if len(sides) != 2:
             return len(sides)
-        count = max((np.shape(side)[-1] for side in sides if np.ndim(side)), default=None)
+        listed = [side for side in sides if np.ndim(side) and not _is_named(side)]
+        count = max((np.shape(side)[-1] for side in listed), default=None)
         # SciPy's Bounds holds one limit for all parameters as an array of length 1.
         return None if count == 1 and hasattr(bounds, "lb") else count
     return None
@@ -96,7 +104,7 @@ def _check_finite(what: str, value: float) -> None:
 
 class _Reader(NamedTuple):
     names: Sequence[str]
-    batch: bool
+    batch: PerCurve | None
 
     def position(self, argument: str, name: Any) -> int:
         if name in self.names:
@@ -112,16 +120,23 @@ class _Reader(NamedTuple):
     def entry(self, what: str, value: Any, default: float | None = None) -> Any:
         if value is None and default is not None:
             return default
+        if type(value) in _PLAIN_NUMBERS:
+            return float(value)
+        units.ignore(what, value, _NO_UNITS)
         if self.batch and np.ndim(value):
-            return (
-                value
-                if hasattr(value, "dtype") and not hasattr(value, "iloc")
-                else real_array(what, value)
-            )
+            return self.batch(what, value)
         return real_number(what, value)
 
     def by_position(self, what: str, values: Any, default: float) -> list[Any]:
         n = len(self.names)
+        if type(values) in _PLAIN_NUMBERS and (n == 1 or what != "p0"):
+            return [float(values)] * n
+        if _is_named(values) and any(name in self.names for name, _ in values.items()):
+            entries = [default] * n
+            for name, value in values.items():
+                entries[self.position(what, name)] = self.entry(what, value, default)
+            return entries
+        units.ignore(what, values, _NO_UNITS)
         if isinstance(values, list | tuple) and any(value is None for value in values):
             values = [default if value is None else value for value in values]
         if not (self.batch and isinstance(values, np.ndarray) and values.ndim > 1):
@@ -131,7 +146,7 @@ class _Reader(NamedTuple):
         if values.shape == (n,):
             return list(values.tolist())
         if self.batch and values.shape[-1:] == (n,):
-            return [values[..., j] for j in range(n)]
+            return [self.batch(what, values[..., j]) for j in range(n)]
         found = counted(values.size, "value") if values.ndim < 2 else f"shape {values.shape}"
         if n == 1:
             raise ValueError(
@@ -144,6 +159,8 @@ class _Reader(NamedTuple):
         )
 
     def guess(self, p0: Any) -> list[Any]:
+        if type(p0) is np.ndarray and p0.ndim == 1:
+            p0 = p0.tolist()
         if _is_plain_list(p0) and len(p0) == len(self.names) and all(map(math.isfinite, p0)):
             return list(map(float, p0))
         if _is_named(p0):
@@ -162,14 +179,17 @@ class _Reader(NamedTuple):
         return guess
 
     def bounds(self, bounds: Any) -> tuple[list[Any], list[Any]]:
-        if isinstance(bounds, Mapping):
+        if is_pandas(bounds) and bounds.shape[1:] == (2,) and _is_named(bounds.T):
+            bounds = {name: tuple(pair) for name, pair in bounds.iterrows()}
+        if _is_named(bounds):
             lower, upper = [-math.inf] * len(self.names), [math.inf] * len(self.names)
             for name, pair in bounds.items():
                 j, what = self.position("bounds", name), f"bounds[{name!r}]"
                 if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
                     raise ValueError(f"{what} is {pair!r}, but must be a pair (lower, upper)")
-                lower[j] = self.entry(what, pair[0], -math.inf)
-                upper[j] = self.entry(what, pair[1], math.inf)
+                low, high = pair
+                lower[j] = self.entry(what, low, -math.inf)
+                upper[j] = self.entry(what, high, math.inf)
         else:
             low, high = self._sides(bounds)
             lower = self.by_position("the lower side of bounds", low, -math.inf)

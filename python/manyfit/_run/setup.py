@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,13 +11,14 @@ import numpy as np
 
 from .. import _compile
 from .._compile import constraints as _constraints
-from .._compile.callbacks import Function, OnData, Values
-from .._inputs.arrays import Mask, real_number
+from .._compile.callbacks import REAL_MODEL, Function
+from .._inputs.arrays import real_number
 from .._inputs.data import Data, Inputs, prepare
+from .._inputs.labels import point_out_near_misses
 from .._inputs.settings import Settings
 from .._model import Model
 from .._result import Fit
-from .._spec import ParametersSpec, ProblemSpec
+from .._spec import Array, FunctionSpec, ParametersSpec, ProblemSpec
 from .solve import Search
 
 
@@ -30,17 +32,19 @@ class Setup(NamedTuple):
     compile: bool | None
 
     def read(self, x: Any, y: Any, sigma: Any, nan_policy: str) -> Data:
-        function = self.model._function
-        if function is None:
-            return prepare(x, y, sigma, nan_policy, self.model._used)
+        model = self.model
+        if model._function is not None:
+            return prepare(x, y, sigma, nan_policy, None, self.probe)
+        if type(x) is not np.ndarray or x.dtype.names:
+            point_out_near_misses(model.names, x, model._used, y)
+        return prepare(x, y, sigma, nan_policy, model._used)
 
-        def undefined_rows(x: Any, shape: tuple[int, ...]) -> Mask | None:
-            with np.errstate(all="ignore"):
-                region, _ = _constraints.read(self.constraints, self.parameters, False)
-                values = Values("the model", OnData(function, x), shape)
-                return _compile.undefined_rows(values, region)
-
-        return prepare(x, y, sigma, nan_policy, None, undefined_rows)
+    def probe(self, x: Any, shape: tuple[int, ...]) -> Iterator[Array]:
+        """The size of a function's values on `x`, at one trial point after another."""
+        assert self.model._function
+        with np.errstate(all="ignore"):
+            region, _ = _constraints.read(self.constraints, self.parameters, False)
+        return _compile.probe(self.model._function, region, x, shape)
 
     def fit(
         self, data: Data, settings: Settings, executor: Any = None, progress: bool = False
@@ -53,11 +57,17 @@ class Setup(NamedTuple):
         model = self.model
         parameters, nonlinear = _constraints.read(self.constraints, self.parameters, compile)
         if model._function is None:
-            function = model._bind(inputs.variables, math.prod(inputs.shape))
+            function = self.bind(inputs.variables, math.prod(inputs.shape), inputs.is_complex)
         else:
             function = _compile.curve(model._function, self.jac, inputs, parameters, compile)
-        noise = (inputs.sigma, inputs.correlation) if isinstance(inputs, Data) else (None, None)
-        return ProblemSpec(parameters, function, nonlinear, *noise, *self.loss)
+        sigma = inputs.sigma if isinstance(inputs, Data) else None
+        return ProblemSpec(parameters, function, nonlinear, sigma, *self.loss)
+
+    def bind(self, variables: dict[str, Array], points: int, is_complex: bool) -> FunctionSpec:
+        """A formula on these variables."""
+        if is_complex:
+            raise ValueError(REAL_MODEL)
+        return self.model._bind(variables, points)
 
 
 def check_loss(loss: Any, f_scale: Any) -> tuple[str, float]:

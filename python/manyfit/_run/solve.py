@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _compile, _core
+from .._compile.callbacks import faults_of
 from .._inputs.data import Data
 from .._inputs.settings import Settings
 from .._model import Model
-from .._result import Fit, Points, minima_of
-from .._spec import FunctionSpec, ParametersSpec, ProblemSpec
+from .._result import Fit, fit_of
+from .._spec import ProblemSpec
 from .._status import Status
 from .executor import Delegate
+from .memory import check_memory
 from .printing import Printer
 from .progress import Progress
 from .steering import Steering
@@ -36,8 +39,8 @@ class Search(NamedTuple):
         def attempt(compile: bool | None) -> tuple[Fit, bool]:
             problem = pose(compile)
             fit = self._steer(problem) if "steering" in self.settings else self._run(problem, None)
-            if fit.status is Status.NOT_FINITE:
-                check_defined(problem.model, problem.parameters)
+            if not (fit.success and fit.backend == "compiled"):
+                check_defined(problem, fit.status is Status.NOT_FINITE)
             return fit, not math.isfinite(fit.cost) or _compile.is_faithful(problem, fit.values)
 
         with np.errstate(all="ignore"):
@@ -51,31 +54,50 @@ class Search(NamedTuple):
         return fit
 
     def _run(self, problem: ProblemSpec, printer: Printer | None) -> Fit:
-        model, data, settings, executor, progress = self
-        y = None if data is None else data.y
-        delegate = None if executor is None else Delegate(executor, problem, y, settings)
-        if progress:
-            with Progress("start", settings.get("start_count")) as bar:
-                if delegate:
-                    delegate.advance = bar.advance
-                found, error = _core.fit(problem, y, settings, bar.show, delegate, printer)
-                bar.show(len(found["start_costs"]), len(found["start_costs"]))
-        else:
-            found, error = _core.fit(problem, y, settings, None, delegate, printer)
-        points = data and Points.of(data, "absolute_sigma" in settings)
-        fit = _as_fit(problem, found, {"_model": model, "_points": points})
-        if error is None and delegate is not None:
-            error = delegate.interrupt
+        run = partial(self._call, problem, printer)
+        found, error, cut_short = _compile.patiently(run, problem, self.settings)
+        if cut_short is not None:
+            if cut_short["status"] == Status.CONVERGED and cut_short["cost"] < found["cost"]:
+                found = cut_short
+            found["message"] += " The search was cut short, as calls far from p0 took too long."
+        for faults in faults_of(problem):
+            if faults.count:
+                found["message"] += f" {faults.describe()}"
+        fit = fit_of(problem, self.settings, found, self.model, self.data)
         if error is not None:
             raise carrying(error, fit)
         return fit
 
+    def _call(
+        self,
+        problem: ProblemSpec,
+        printer: Printer | None,
+        watched: ProblemSpec,
+        settings: Settings,
+    ) -> tuple[dict[str, Any], BaseException | None]:
+        """An executor gets `problem`, and keeps its own watch."""
+        y = None if self.data is None else self.data.y
+        check_memory(problem, settings)
+        delegate = None if self.executor is None else Delegate(self.executor, problem, y, settings)
+        if self.progress:
+            with Progress("start", settings.get("start_count")) as bar:
+                if delegate:
+                    delegate.advance = bar.advance
+                found, error = _core.fit(watched, y, settings, bar.show, delegate, printer)
+                bar.show(len(found["start_costs"]), len(found["start_costs"]))
+        else:
+            found, error = _core.fit(watched, y, settings, None, delegate, printer)
+        return found, delegate.interrupt if error is None and delegate else error
 
-def check_defined(model: FunctionSpec, parameters: ParametersSpec) -> None:
-    """Raises if the model is NaN or infinite wherever it is tried."""
-    faults = _compile.undefined_rows(lambda p: _core.evaluate(model, p, False)[0], parameters)
-    if faults is not None:
-        where = "" if faults.all() or not faults.any() else f", always at point {faults.argmax()}"
+
+def check_defined(problem: ProblemSpec, is_not_finite: bool) -> None:
+    """Raises what a function raised at every call, or that the model is finite nowhere."""
+    evaluate = lambda p: _core.evaluate(problem.model, p, False)[0]  # noqa: E731
+    rows = _compile.undefined_rows(evaluate, problem.parameters) if is_not_finite else None
+    for faults in faults_of(problem):
+        faults.raise_if_everywhere()
+    if rows is not None:
+        where = "" if rows.all() or not rows.any() else f", always at point {rows.argmax()}"
         raise ValueError(
             f"the model is NaN or infinite for all parameters tried{where}: check it and the "
             "data (a log or a division at x = 0?), or give bounds or p0 where it is defined"
@@ -87,46 +109,3 @@ def carrying(error: BaseException, result: object) -> BaseException:
     if isinstance(error, KeyboardInterrupt):
         error.result = result  # type: ignore[attr-defined]
     return error
-
-
-def backend_of(problem: ProblemSpec) -> str:
-    is_compiled = problem.model.program and all(f.program for f, _ in problem.nonlinear)
-    return "compiled" if is_compiled else "python"
-
-
-def _as_fit(problem: ProblemSpec, found: dict[str, Any], extras: dict[str, Any]) -> Fit:
-    parameters = problem.parameters
-    names = tuple(parameters.names)
-    active, held = [], {}
-    multipliers: dict[str, float] = {}
-    for label, is_active, multiplier, j in found["constraints"]:
-        if j is not None:
-            held[names[j]] = "fixed" if parameters.lower[j] == parameters.upper[j] else "bound"
-            if held[names[j]] == "fixed":
-                continue
-        # A constraint that is stated twice shares its multiplier between the copies.
-        multipliers[label] = multipliers.get(label, 0.0) + multiplier
-        if is_active and label not in active:
-            active.append(label)
-    return Fit(
-        names=names,
-        values=found["values"],
-        cost=found["cost"],
-        status=Status(found["status"]),
-        message=found["message"],
-        covariance=found["covariance"].reshape(len(names), -1),
-        undetermined=tuple([names[j] for j in found["undetermined"]]),
-        dof=found["dof"],
-        residuals=found["residuals"],
-        jacobian=found["jacobian"],
-        active=active,
-        multipliers=multipliers,
-        minima=minima_of(names, found["minima"]),
-        start_costs=found["start_costs"],
-        n_iterations=found["iterations"],
-        n_evaluations=found["evaluations"],
-        backend=backend_of(problem),
-        _held=held,
-        _loss=problem.loss,
-        **extras,
-    )
