@@ -71,6 +71,15 @@ def assert_as_scipy(f=decay, x=X, y=Y, *args, compile=None, starts=None, **keywo
         {"sigma": np.where(np.isnan(HOLED), np.inf, SIGMA), "absolute_sigma": True},
         {"sigma": SIGMA * (-1) ** np.arange(30)},
         {"sigma": [-0.02]},
+        {"x": X.astype(str).tolist(), "y": Y.astype(str)},
+        {"f": lambda x, *p: decay(x["t"], *p), "x": {"t": X, "u": HOLED}, "p0": [2, 1, 0]},
+        {
+            "f": lambda x, *p: decay(x[0], *p),
+            "x": [X, HOLED],
+            "p0": [2, 1, 0],
+            "check_finite": False,
+        },
+        {"p0": [np.array([2]), np.array([1]), np.array([0])]},
         {"f": lambda x, *p: decay(x, *p) - Y, "y": 0, "p0": [2, 1, 0]},
         {"f": lambda x, *p: decay(x, *p) - Y + 3, "y": [3], "p0": [2, 1, 0], "sigma": 2},
         {"x": (1e3 * X).astype("timedelta64[ms]"), "p0": [2, 1e-3, 0]},
@@ -86,6 +95,12 @@ def assert_as_scipy(f=decay, x=X, y=Y, *args, compile=None, starts=None, **keywo
 )
 def test_scipys_arguments(keywords, compile):
     assert_as_scipy(compile=compile, **keywords)
+
+
+@pytest.mark.parametrize("compile", [True, False])
+def test_a_coarse_diff_step_does_not_coarsen_the_answer(compile):
+    popt, _ = mf.curve_fit(decay, X, Y, [2, 1, 0], diff_step=0.1, compile=compile)
+    assert_allclose(popt, optimize.curve_fit(decay, X, Y, [2, 1, 0])[0], rtol=1e-4)
 
 
 def test_arguments_by_position():

@@ -1,6 +1,7 @@
 """A function that works at p0 is not broken by the points that the search chooses."""
 
 import math
+import subprocess
 import sys
 import threading
 import time
@@ -182,7 +183,36 @@ def test_a_search_that_hangs_everywhere_else_gives_way_to_p0_in_any_thread():
 
 
 @pytest.mark.usefixtures("impatient")
+def test_an_import_is_never_interrupted(tmp_path, monkeypatch):
+    source = "import time\nend = time.thread_time() + 0.1\nwhile time.thread_time() < end: pass"
+    (tmp_path / "slow_to_import.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    model = unless_far(lambda: __import__("slow_to_import") and X)
+    assert mf.fit(model, X, Y, p0=P0, starts=FAR[:2], compile=False).success
+    assert sys.modules.pop("slow_to_import")
+
+
+@pytest.mark.usefixtures("impatient")
 def test_a_batch_that_hangs_far_from_p0_says_so():
     with pytest.warns(mf.FitWarning, match="from p0 alone"):
         fits = mf.fit_many(unless_far(spinning), X, [Y, Y], p0=P0, compile=False)
     assert_allclose(fits.values, [TRUTH] * 2, rtol=1e-6)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it limits the address space")
+def test_a_fit_too_large_for_the_memory_raises_memory_error():
+    program = """
+import resource, numpy as np, pytest, manyfit as mf
+size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize() + (1 << 29)
+resource.setrlimit(resource.RLIMIT_AS, (size, size))
+x, one = np.linspace(0, 1, 400_000), {"starts": 1, "threads": 1}
+for entry in mf.fit, mf.fit_many:
+    with pytest.raises(MemoryError):
+        entry(lambda x, *p: p[0] * x, x, x, p0=np.ones(300), compile=False, **one)
+squares = [f"p{j}**2 <= 2" for j in range(300)]
+try:
+    mf.least_squares([f"p{j} - 1" for j in range(600)], constraints=squares, time_limit=0, **one)
+except MemoryError:
+    pass
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=60)

@@ -85,6 +85,7 @@ def test_a_frame_keeps_its_types_and_its_index_where_points_are_omitted():
         (Table({"t": X}), lambda d, a, b: decay(d["t"], a, b)),
         (1e3 * X * u.ms, lambda t, a, b: decay(t.to_value(u.s), a, b)),
         (pl.DataFrame({"t": X, "note": ["a"] * 30}), "a * exp(-t / b)"),
+        (xr.Dataset({"y": ("t", Y)}, {"t": X}), "a * exp(-t / b)"),
     ],
 )
 def test_other_holders_of_x(x, model):
@@ -132,6 +133,11 @@ def test_bounds_are_matched_by_label(bounds):
     assert mf.fit(decay, X, Y, bounds=bounds, **LOCAL).active == ["b <= 1.5"]
 
 
+def test_starts_are_matched_by_label():
+    starts = pd.DataFrame({"b": [-2], "a": [3]})
+    assert_allclose(mf.fit("a*a*x + b*b", X, 4 * X + 9, starts=starts).values, [2, -3])
+
+
 def test_curve_fit_reads_a_p0_by_label_if_it_names_the_parameters():
     popt, _ = mf.curve_fit(
         lambda x, a, b: a * a * x + b * b, X, 4 * X + 9, pd.Series({"b": -3, "a": 2})
@@ -161,6 +167,19 @@ def test_units_that_cannot_be_honoured_are_named():
         mf.fit(decay, X, Y * u.V, sigma=SIGMA * u.m)
     with pytest.warns(mf.FitWarning, match=r"unit of fixed\['b'\] \(ms\) is ignored"):
         mf.fit(decay, X * u.s, Y, fixed={"b": 2 * u.ms})
+
+
+@pytest.mark.parametrize(
+    ("model", "x"),
+    [
+        (lambda x, a: a * np.sin(x), X * u.deg),
+        ("a * sin(x)", X * u.deg),
+        ("a * (t - s)", {"t": X * u.s, "s": X**2 * u.ms}),
+    ],
+)
+def test_a_unit_of_x_that_would_change_the_model_is_pointed_out(model, x):
+    with pytest.warns(mf.FitWarning, match="unit of x.* is ignored"):
+        mf.fit(model, x, Y)
 
 
 SPOILT = np.where(GAPS, 99, CLEAN)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import sys
 from collections.abc import Callable
@@ -50,6 +51,8 @@ _OURS: dict[str, Any] = {
     "col_deriv": False,
 }
 _LOWER_COSTS = "A local minimum is returned, though lower costs were seen."
+# A diff_step is read as the root of the model's precision, which also loosens the answer's.
+_LARGEST_STEP = 1e-4
 # Costs within this factor are the same answer, for the purpose of a warning.
 _SAME_COST = 1.001
 # A parameter that ends within this factor of its guess has stayed near it.
@@ -85,7 +88,7 @@ def curve_fit(
     `p0` is only the first start of a global search, and decides between minima that tie.
     A warning says so if the search leaves a minimum near `p0` for a better one.
     `maxfev` limits each local solve, and does not count differences.
-    Every `method` runs the same solver. Data are checked
+    Every `method` runs the same solver. A NaN that spoils the fit is refused
     whatever `check_finite` says. The keywords `fixed`, `constraints`, `starts`, `seed`, `compile`,
     `threads`, `executor`, `progress`, `time_limit` and `options` are those of `fit`.
 
@@ -94,9 +97,8 @@ def curve_fit(
     given = _keywords(kwargs) if kwargs else _OURS
     _check_method(method)
     setup = _setup(f, xdata, p0, bounds, _jacobian(jac, given["col_deriv"]), given)
-    settings = _read_settings(len(setup.model.names), absolute_sigma, given)
-    policy = "raise" if nan_policy is None or check_finite else nan_policy
-    data = _read_data(setup, xdata, ydata, sigma, policy)
+    settings = _read_settings(setup.model.names, absolute_sigma, given)
+    data = _read_data(setup, xdata, ydata, sigma, check_finite, nan_policy)
     fit = setup.fit(data, settings, given["executor"], given["progress"])
     if not fit.success:
         fit = _second_best(fit, setup, data, settings)
@@ -126,10 +128,11 @@ def _setup(
         bounds = None
     elif isinstance(bounds, list) and len(bounds) == 2:
         bounds = tuple(bounds)  # SciPy reads it one way only.
-    values = np.ravel(p0) if hasattr(p0, "shape") else p0
+    is_nested = isinstance(p0, list | tuple) and p0 and hasattr(p0[0], "__len__")
+    values = np.ravel(p0) if is_nested or hasattr(p0, "shape") else p0
     model = resolve(f, x, _parameters.implied_count(values, None, given["starts"]))
     names = model.names
-    if not (is_pandas(p0) and set(p0.index) == set(names)):
+    if values is not p0 and not (is_pandas(p0) and set(p0.index) == set(names)):
         p0 = values  # SciPy reads a Series by position, whatever its labels.
     parameters = ParametersSpec(names, *_parameters.read(names, bounds, given["fixed"], p0))
     _compile.check_keywords(given["compile"], jac)
@@ -138,31 +141,45 @@ def _setup(
     return Setup(model, parameters, constraints, loss, jac, given["compile"])
 
 
-def _read_settings(n: int, absolute_sigma: bool, given: dict[str, Any]) -> Settings:
+def _read_settings(names: tuple[str, ...], absolute_sigma: bool, given: dict[str, Any]) -> Settings:
     search = given["starts"], 1, given["seed"], given["threads"], given["time_limit"]
-    settings = _settings.read(n, *search, absolute_sigma, given["options"])
+    settings = _settings.read(names, *search, absolute_sigma, given["options"])
     if limit := _evaluation_limit(given):
         settings["evaluation_limit"] = limit
     precision = real_number("epsfcn", given["epsfcn"]) if given["epsfcn"] else 0.0
     if given["diff_step"] is not None:
-        precision = float(real_array("diff_step", given["diff_step"]).max()) ** 2
+        precision = min(real_array("diff_step", given["diff_step"]).max(), _LARGEST_STEP) ** 2
     if precision:
         settings["function_precision"] = max(precision, sys.float_info.epsilon)
     return settings
 
 
-def _read_data(setup: Setup, x: Any, y: Any, sigma: Any, policy: str) -> Data:
-    """With the liberties that SciPy takes: dates are numbers, y broadcasts, sigma has no sign."""
+def _read_data(
+    setup: Setup, x: Any, y: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None
+) -> Data:
+    """As in SciPy, dates and numerals are numbers, y broadcasts, and sigma has no sign."""
+    x, y = _without_numerals(x), _without_numerals(y)
     if isinstance(x, np.ndarray) and x.dtype.kind in "Mm" and not _takes(setup, x, np.shape(y)):
         x = np.where(np.isnat(x), np.nan, x.astype(np.float64))
-    if np.size(y) == 1:
+    if getattr(y, "size", 1) == 1 and np.size(y) == 1:
         y = np.broadcast_to(np.reshape(y, ()), _shape_of_model(setup, x) or 1)
     if sigma is not None and np.shape(sigma) != (np.size(y),) * 2:
         sigma = abs(sigma if hasattr(sigma, "dtype") else real_array("sigma", sigma))
-    data = setup.read(x, y, sigma, policy)
-    if is_pandas(x) or getattr(x, "ndim", 0) != 1:
+    is_unchecked = nan_policy is None and (check_finite is False or isinstance(x, dict))
+    policy = "raise" if nan_policy is None or check_finite else nan_policy
+    data = setup.read(x, y, sigma, policy, not is_unchecked)
+    if type(x) is not np.ndarray or x.ndim != 1:
         data = data._replace(x=_in_given_form(data.x, x))
     return data
+
+
+def _without_numerals(values: Any) -> Any:
+    """Such as a column that the csv module has read."""
+    is_text = isinstance(values, np.ndarray) and values.dtype.kind == "U"
+    if is_text or (isinstance(values, list | tuple) and values and isinstance(values[0], str)):
+        with contextlib.suppress(ValueError):
+            return np.array(values, np.float64)
+    return values
 
 
 def _takes(setup: Setup, x: Any, shape: tuple[int, ...]) -> bool:

@@ -14,6 +14,7 @@ from ._compile.callbacks import Function
 from ._inputs import data as _data
 from ._inputs import parameters as _parameters
 from ._inputs import settings as _settings
+from ._inputs.labels import with_coordinates
 from ._model import Model, check_names, resolve
 from ._result import Fit
 from ._run.setup import Setup, check_loss
@@ -79,11 +80,12 @@ def fit(
     Bad input raises ValueError or TypeError. A search that finds no solution warns, and says why
     in `Fit.status` and `Fit.message`.
     """
+    x = x if callable(model) else with_coordinates(x)
     model = resolve(
         model, x, None if isinstance(model, str) else _parameters.implied_count(p0, bounds, starts)
     )
     settings = _settings.read(
-        len(model.names), starts, keep, seed, threads, time_limit, absolute_sigma, options
+        model.names, starts, keep, seed, threads, time_limit, absolute_sigma, options
     )
     parameters = ParametersSpec(model.names, *_parameters.read(model.names, bounds, fixed, p0))
     _compile.check_keywords(compile, jac)
@@ -135,7 +137,7 @@ def least_squares(
     else:
         system, listed = _system(residuals, listed, constraints)
     settings = _settings.read(
-        len(listed), starts, keep, seed, threads, time_limit, absolute_sigma, options
+        listed, starts, keep, seed, threads, time_limit, absolute_sigma, options
     )
     parameters = ParametersSpec(listed, *_parameters.read(listed, bounds, fixed, p0))
     robustness = check_loss(loss, f_scale)

@@ -22,12 +22,12 @@ from ._fits import Fits
 from ._inputs import data as _data
 from ._inputs import parameters as _parameters
 from ._inputs import settings as _settings
-from ._inputs.labels import point_out_near_misses
+from ._inputs.labels import with_coordinates
 from ._model import Model, resolve
 from ._result import backend_of
 from ._run.executor import deadline_of
 from ._run.progress import Progress
-from ._run.setup import Setup, check_loss
+from ._run.setup import Setup, check_loss, point_out_slips
 from ._run.solve import carrying
 from ._status import Status, warn
 
@@ -74,15 +74,13 @@ def fit_many(
     A curve with bad data fails alone, with NaN results. One warning counts the curves that failed.
     """
     count = None if isinstance(model, str) else _parameters.implied_count(p0, bounds, starts)
-    if hasattr(x, "data_vars"):  # the coordinates of an xarray Dataset are variables too
-        x = {name: x[name] for name in x.variables}
+    x = with_coordinates(x)
     model = resolve(model, x, count)
     names = model.names
     _compile.check_keywords(compile, jac)
     reader = Reader(x, y, axis, by, _data.check_nan_policy(nan_policy))
     entries = _parameters.read(names, bounds, fixed, p0, reader.per_curve)
-    if model._formula is not None:
-        point_out_near_misses(names, x, model._used, y)
+    point_out_slips(model, x, y)
     x, sigma, parameters = (
         reader.x(x, model),
         reader.sigma(sigma),
@@ -92,7 +90,7 @@ def fit_many(
         model, parameters, _constraints.listed(constraints), check_loss(loss, f_scale), jac, compile
     )
     settings = _settings.read(
-        len(names), starts, keep, seed, threads, time_limit, absolute_sigma, options
+        names, starts, keep, seed, threads, time_limit, absolute_sigma, options
     )
     source = reader.source
     points = None if isinstance(source, Groups) else source.points

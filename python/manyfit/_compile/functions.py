@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from itertools import islice
+from operator import le
 from typing import Any, TypeVar
 
 import numpy as np
@@ -212,10 +213,12 @@ def undefined_rows(values: Callable[[Array], Array], parameters: ParametersSpec)
 def guess_of(parameters: ParametersSpec) -> list[float] | None:
     """The first start, if the user has given all of it."""
     lower, upper, guess = parameters.trial or (parameters.lower, parameters.upper, parameters.guess)
-    if not math.isfinite(sum(guess)):
-        limits = zip(lower, upper, guess, strict=True)
-        if any(math.isnan(value) and low != high for low, high, value in limits):
-            return None
+    is_inside = all(map(le, lower, guess)) and all(map(le, guess, upper))
+    if is_inside and not (parameters.texts or parameters.linear):
+        return guess
+    limits = zip(lower, upper, guess, strict=True)
+    if any(math.isnan(value) and low != high for low, high, value in limits):
+        return None
     point = next(trial_points(parameters), None)
     return None if point is None else point.tolist()
 

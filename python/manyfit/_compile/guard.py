@@ -5,12 +5,14 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import math
+import sys
 import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, TypeVar
+from types import FrameType
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -74,13 +76,18 @@ def guarded(
     ]
     watch = _Watch(guess_of(problem.parameters) if called else None)
     is_search = settings.get("start_count") != 1
-    with np.errstate(all="ignore"), _quiet(watch):
-        try:
-            if watch.guess is not None and (is_search or is_last_resort):
-                watch.start(_seconds_at(watch.guess, called), is_search)
-            yield problem.with_functions([watch.over(f) for f in problem.functions()])
-        finally:
-            watch.stop()
+    # `warnings.catch_warnings` would silence other threads too, and undo their changes.
+    quiet, filters = ("ignore", watch, Warning, None, 0), cast("list[Any]", warnings.filters)
+    filters.insert(0, quiet)
+    try:
+        if watch.guess is not None and (is_search or is_last_resort):
+            watch.start(_seconds_at(watch.guess, called), is_search)
+        nonlinear = [(watch.over(f), limits) for f, limits in problem.nonlinear]
+        yield problem._replace(model=watch.over(problem.model), nonlinear=nonlinear)
+    finally:
+        watch.stop()
+        if quiet in filters:  # the function may have reset them
+            filters.remove(quiet)
 
 
 def _seconds_at(guess: list[float], functions: list[Any]) -> float:
@@ -93,19 +100,6 @@ def _seconds_at(guess: list[float], functions: list[Any]) -> float:
         if seconds * _OVERDUE < _OVERDUE_FLOOR:
             break
     return seconds
-
-
-@contextlib.contextmanager
-def _quiet(watch: _Watch) -> Iterator[None]:
-    """`warnings.catch_warnings` would silence other threads too, and undo their changes."""
-    entry: Any = ("ignore", watch, Warning, None, 0)
-    filters: Any = warnings.filters
-    filters.insert(0, entry)
-    try:
-        yield
-    finally:
-        with contextlib.suppress(ValueError):  # the function has reset the filters
-            filters.remove(entry)
 
 
 class _Watch:
@@ -121,7 +115,6 @@ class _Watch:
         #: The argument of the call in progress, which is a new array each time.
         self._point: Array | None = None
         self._is_interrupting = self._is_spent = False
-        self._lock, self._done = threading.RLock(), threading.Event()
         self._thread: threading.Thread | None = None
 
     def match(self, _message: str) -> bool:
@@ -160,6 +153,7 @@ class _Watch:
         self._done.is_set()  # entering any function delivers it
 
     def start(self, usual: float, is_search: bool) -> None:
+        self._lock, self._done = threading.RLock(), threading.Event()
         limit = max(_OVERDUE * usual, _OVERDUE_FLOOR) * (1 if is_search else _LENIENCE)
         limits = max(_SLOW * usual, _SLOW_FLOOR), limit, _BUDGET * limit if is_search else math.inf
         thread = threading.Thread(target=self._patrol, args=(_clock(), *limits), daemon=True)
@@ -168,8 +162,8 @@ class _Watch:
             self._thread = thread
 
     def stop(self) -> None:
-        self._done.set()
         if self._thread:
+            self._done.set()
             self._thread.join()
 
     def _patrol(self, clock: Callable[[], float], slow: float, limit: float, budget: float) -> None:
@@ -187,9 +181,19 @@ class _Watch:
     def _interrupt(self, point: Array) -> None:
         with self._lock:
             self._is_interrupting = True
-            if self._point is point:
+            if self._point is point and not _is_importing(self._caller):
                 thread, error = ctypes.c_ulong(self._caller), ctypes.py_object(_Overdue)
                 ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, error)
+
+
+def _is_importing(thread: int) -> bool:
+    """Whether the watched call is importing. To interrupt that could leave imports locked."""
+    frame: FrameType | None = sys._current_frames()[thread]
+    while frame is not None and frame.f_code is not _Watch._call.__code__:
+        if "importlib" in frame.f_code.co_filename:
+            return True
+        frame = frame.f_back
+    return False
 
 
 def _clock() -> Callable[[], float]:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,19 +17,14 @@ from .arrays import (
     FLOAT,
     Mask,
     as_vector,
-    check_real,
     first_fault,
-    is_pandas,
     keys_of,
     mask_of,
     number_array,
     real_array,
     stacked,
 )
-
-Shape = tuple[int, ...]
-#: Given an x and the shape of y, yields a function's values at one trial point after another.
-Probe = Callable[[Any, Shape], Iterator[Array]]
+from .prober import Probe, Prober, Shape
 
 
 class Inputs(NamedTuple):
@@ -77,10 +71,12 @@ def prepare(
     nan_policy: str,
     used: Sequence[str] | None,
     probe: Probe | None = None,
+    checks_x: bool = True,
 ) -> Data:
     """`used` names the variables that a formula reads, and is None for a function.
 
     A gap in y or sigma leaves x whole, since a model may mix its rows. One in x takes the row out.
+    Without `checks_x`, x may hold anything on which the function is finite.
     """
     omits_nan = check_nan_policy(nan_policy)
     if _is_clean_pair(x, y) and (used is None or len(used) == 1) and _is_clean_sigma(sigma, y):
@@ -96,7 +92,9 @@ def prepare(
     gaps = _Gaps(omits_nan, targets.shape, given.shape)
     gaps.inspect("y", y, targets)
     sigma, covariance = _read_noise(sigma, unit, targets, gaps)
-    held, floats = x, _read_x(x, used, gaps, probe)
+    held, floats = x, x if checks_x else convert_argument(x)
+    if checks_x or not Prober(held, floats, gaps.shape, probe).is_finite():
+        floats = _read_x(x, used, gaps, probe)
     gaps.check()
 
     shape, kept = targets.shape, None if gaps.omitted is None else ~gaps.omitted
@@ -109,7 +107,7 @@ def prepare(
             covariance = np.where(np.outer(kept, kept), covariance, np.eye(len(kept)))
     if sigma is not None:
         check_sigma(sigma)
-    whole = _Argument(held, floats, shape, probe)
+    whole = Prober(held, floats, shape, probe)
     x, rows = whole.choose(kept, None if gaps.in_x is None else ~gaps.in_x)
     if rows is not None and kept is not None:
         floats, targets, kept = argument.select(floats, rows), targets[rows], kept[rows]
@@ -136,7 +134,7 @@ def inputs_of(x: Any, shape: Shape, used: Sequence[str] | None, probe: Probe | N
     floats = _read_x(x, used, gaps, None)
     gaps.check()
     if used is None:
-        x, _ = _Argument(x, floats, shape, probe).choose(None, None)
+        x, _ = Prober(x, floats, shape, probe).choose(None, None)
         return Inputs(x, variables_of(floats, shape), shape)
     variables = {key: value.reshape(-1) for key, value in floats.items()}
     return Inputs(variables, variables, shape)
@@ -272,8 +270,8 @@ def _read_noise(sigma: Any, unit: Any, y: Array, gaps: _Gaps) -> tuple[Array | N
     if len(gaps.shape) == 1 and np.shape(sigma) == gaps.shape * 2 != (1, 1):
         scale = units.factor("sigma", sigma, None if unit is None else unit**2)
         return None, _symmetric(real_array("sigma", sigma) * scale)
-    # SciPy takes a list of one number for all points.
-    given = real_array("sigma", sigma).reshape(()) if np.shape(sigma) == (1,) else sigma
+    # SciPy takes an array of one number for all points.
+    given = real_array("sigma", sigma).reshape(()) if np.shape(sigma) in ((1,), (1, 1)) else sigma
     values = gaps.per_point("sigma", given) * units.factor("sigma", sigma, unit)
     # An infinite sigma gives its point no weight, so y may be anything there.
     is_infinite = values == np.inf
@@ -319,91 +317,8 @@ def _read_x(x: Any, used: Sequence[str] | None, gaps: _Gaps, probe: Probe | None
     if probe and is_named(floats) and type(floats) is not dict:
         columns = variables_of(floats, gaps.shape)
         if gappy := {key: v for key, v in columns.items() if not np.isfinite(v).all()}:
-            rows = _Argument(x, floats, gaps.shape, probe).spoilt_rows(list(gappy.values()))
+            rows = Prober(x, floats, gaps.shape, probe).spoilt_rows(list(gappy.values()))
             for key, column in gappy.items():
                 given = x[key] if key in (keys_of(x) or ()) else None
                 gaps.inspect(f"x[{key!r}]", given, np.where(rows, column, 0).reshape(gaps.shape))
     return floats
-
-
-class _Argument(NamedTuple):
-    """Finds out, by calling a function, what it needs of its `x`."""
-
-    held: Any
-    floats: Any
-    shape: Shape
-    probe: Probe | None
-
-    def choose(self, kept: Mask | None, has_x: Mask | None) -> tuple[Any, Mask | None]:
-        """The form of x, and the rows that it is cut to, if it is."""
-        if has_x is not None and kept is not None:
-            if (x := self._cut(has_x)._taken(kept[has_x])) is not _NOTHING:
-                self._cut(has_x)._warn_if_mixed(x, has_x)
-                return x, has_x
-            choices = [None, kept]  # it has arrays of its own, of the full length
-        else:
-            choices = [None] if kept is None else [None, kept]
-        for rows in choices:
-            part = self if rows is None else self._cut(rows)
-            if (x := part._taken(kept if rows is None else None)) is not _NOTHING:
-                return x, rows
-        if dates := argument.dates_in(self.held):
-            check_real(dates[0], np.dtype("datetime64"))
-        return next((self if has_x is None else self._cut(has_x))._forms()), has_x
-
-    def spoilt_rows(self, columns: list[Array]) -> Mask:
-        """The rows at which a gap in these columns of a table leaves the function undefined."""
-        assert self.probe
-        rows = np.asarray(~np.isfinite(columns).all(axis=0))
-        if (x := self._taken(None)) is not _NOTHING:
-            for values in islice(self.probe(x, self.shape), 8):
-                rows &= ~np.isfinite(values)
-                if not rows.any():
-                    break
-        return rows
-
-    def _forms(self) -> Iterator[Any]:
-        return argument.forms_of(self.held, self.floats) if self.probe else iter([self.floats])
-
-    def _cut(self, rows: Mask) -> _Argument:
-        held, floats = argument.select(self.held, rows), argument.select(self.floats, rows)
-        is_cut = isinstance(self.held, np.ndarray | tuple | dict) or is_pandas(self.held)
-        return _Argument(held if is_cut else floats, floats, (int(rows.sum()),), self.probe)
-
-    def _taken(self, needed: Mask | None) -> Any:
-        """The first form on which the function has values: at the `needed` rows, or at any."""
-        forms = list(self._forms())
-        if self.probe is None:
-            return forms[0]
-        if len(forms) == 1 and needed is None and not argument.dates_in(self.held):
-            return forms[0]
-        for x in forms:
-            try:
-                for values in self.probe(x, self.shape):
-                    is_finite = np.isfinite(values)
-                    if is_finite.any() if needed is None else is_finite[needed.reshape(-1)].all():
-                        return x
-            except Exception:  # if no form serves, the fit meets the error again and reports it
-                continue
-        return _NOTHING
-
-    def _warn_if_mixed(self, x: Any, has_x: Mask) -> None:
-        """Rows taken out of the middle of x close up, which spoils a convolution or a sum."""
-        inner = np.trim_zeros(has_x.reshape(-1))
-        if self.probe is None or inner.all() or self.shape[0] < 4:
-            return
-        fewer = np.arange(self.shape[0]) % 2 == 0
-        fewer[-1] = True  # so that the range of x stays the same
-        try:
-            whole = next(self.probe(x, self.shape))[fewer]
-            part = next(self.probe(argument.select(x, fewer), (len(whole),)))
-        except Exception:  # it takes no other length, so nothing can be learnt
-            return
-        if not np.allclose(part, whole, 1e-3, 1e-3 * np.abs(whole).max(), equal_nan=True):
-            warn(
-                "the model's value at a point depends on the other points, and those at which x is "
-                "NaN or masked are taken out: to keep its rows, give all of x and omit in y alone"
-            )
-
-
-_NOTHING = object()

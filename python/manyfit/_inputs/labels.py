@@ -18,6 +18,11 @@ def is_xarray(value: Any) -> bool:
     return hasattr(type(value), "isel") and hasattr(type(value), "dtype")
 
 
+def with_coordinates(x: Any) -> Any:
+    """An xarray Dataset as a mapping in which its coordinates are variables too."""
+    return {name: x[name] for name in x.variables} if hasattr(type(x), "data_vars") else x
+
+
 def lined_up(x: Any, y: Any, sigma: Any, broadcasts_x: bool) -> tuple[Any, Any, Any]:
     """The three in one order: that of `x` if it is a Series or a DataFrame, else that of `y`."""
     if is_pandas(x) and is_pandas(y):

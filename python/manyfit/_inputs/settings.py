@@ -5,12 +5,13 @@ from __future__ import annotations
 import numbers
 import operator
 import secrets
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .._options import OptionStore
-from .arrays import real_array, real_number
+from .arrays import is_pandas, real_array, real_number
 
 Settings = dict[str, Any]
 
@@ -18,7 +19,7 @@ _LARGEST = 2**62
 
 
 def read(
-    n: int,
+    names: Sequence[str],
     starts: Any,
     keep: Any,
     seed: Any,
@@ -31,7 +32,7 @@ def read(
     if isinstance(starts, int | np.integer):
         settings["start_count"] = count("starts", starts)
     elif starts is not None:
-        settings["start_points"] = _points(starts, n)
+        settings["start_points"] = _points(starts, names)
     if threads is not None:
         settings["threads"] = count("threads", threads)
     if time_limit is not None:
@@ -68,7 +69,10 @@ def _seed(seed: Any) -> int:
     return int(seed) % 2**64
 
 
-def _points(starts: Any, n: int) -> Any:
+def _points(starts: Any, names: Sequence[str]) -> Any:
+    n = len(names)
+    if is_pandas(starts) and set(names) == set(starts.keys()):
+        starts = starts[list(names)]
     points = real_array("starts", starts)
     if points.ndim == 0:
         raise TypeError(f"starts is {starts!r}, but must be a whole number or an array of points")

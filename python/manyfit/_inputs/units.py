@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+import re
+from collections.abc import Iterable
 from typing import Any
 
 from .._status import warn
@@ -36,3 +39,16 @@ def ignore(name: str, value: Any, reason: str) -> None:
     """Warns if `value` has a unit that matters."""
     if (unit := unit_of(value)) is not None and str(unit) not in ("", "dimensionless"):
         warn(f"the unit of {name} ({unit}) is ignored, since {reason}: give it as plain numbers")
+
+
+def point_out_clashes(formula: str, variables: Iterable[tuple[str, Any]]) -> None:
+    """A formula knows no units, which matters if two of one kind differ, or in a sine."""
+    held = [(name, unit) for name, value in variables if (unit := unit_of(value)) is not None]
+    takes_angles = held and re.search(r"\b(sin|cos|tan)\s*\(", formula)
+    for k, (name, unit) in enumerate(held):
+        for other in [rival for _, rival in held[:k]] + ["radian"] * bool(takes_angles):
+            with contextlib.suppress(TypeError, ValueError):  # they are of different kinds
+                if real_number(name, (1.0 * unit).to(other)) != 1:
+                    warn(
+                        f"the unit of {name} ({unit}) is ignored: convert it to {other} if need be"
+                    )

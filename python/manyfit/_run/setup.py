@@ -12,8 +12,9 @@ import numpy as np
 from .. import _compile
 from .._compile import constraints as _constraints
 from .._compile.callbacks import REAL_MODEL, Function
+from .._inputs import units
 from .._inputs.arrays import real_number
-from .._inputs.data import Data, Inputs, prepare
+from .._inputs.data import Data, Inputs, formula_inputs, prepare
 from .._inputs.labels import point_out_near_misses
 from .._inputs.settings import Settings
 from .._model import Model
@@ -31,12 +32,11 @@ class Setup(NamedTuple):
     jac: Function | None
     compile: bool | None
 
-    def read(self, x: Any, y: Any, sigma: Any, nan_policy: str) -> Data:
+    def read(self, x: Any, y: Any, sigma: Any, nan_policy: str, checks_x: bool = True) -> Data:
         model = self.model
         if model._function is not None:
-            return prepare(x, y, sigma, nan_policy, None, self.probe)
-        if type(x) is not np.ndarray or x.dtype.names:
-            point_out_near_misses(model.names, x, model._used, y)
+            return prepare(x, y, sigma, nan_policy, None, self.probe, checks_x)
+        point_out_slips(model, x, y)
         return prepare(x, y, sigma, nan_policy, model._used)
 
     def probe(self, x: Any, shape: tuple[int, ...]) -> Iterator[Array]:
@@ -68,6 +68,13 @@ class Setup(NamedTuple):
         if is_complex:
             raise ValueError(REAL_MODEL)
         return self.model._bind(variables, points)
+
+
+def point_out_slips(model: Model, x: Any, y: Any) -> None:
+    """Warns where a formula is unlikely to read `x` as the user means it to."""
+    if model._formula is not None and (type(x) is not np.ndarray or x.dtype.names):
+        point_out_near_misses(model.names, x, model._used, y)
+        units.point_out_clashes(model._formula, formula_inputs(x, model._used).values())
 
 
 def check_loss(loss: Any, f_scale: Any) -> tuple[str, float]:
