@@ -294,5 +294,5 @@ def by_name(names: Sequence[str], values: Array) -> dict[str, float]:
 def minima_of(names: Sequence[str], rows: list[tuple[Array, float, int, int]]) -> list[Minimum]:
     return [
         Minimum(by_name(names, values), values, cost, hits, Status(status))
-        for values, cost, hits, status in rows
+        for values, cost, hits, status, *_ in rows
     ]

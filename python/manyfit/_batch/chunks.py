@@ -193,7 +193,8 @@ class Batch:
     def _solve(self, problem: ProblemSpec, curves: CurvesSpec, monitor: Any) -> Outcome:
         def run(problem: ProblemSpec, settings: Settings) -> Outcome:
             settings = until(self.deadline, settings)
-            values, stderr, cost, status, error = _core.fit_many(problem, curves, settings, monitor)
+            found = _core.fit_many(problem, curves, settings, monitor)
+            values, stderr, cost, status, error, _effort = found
             shape = (len(cost), -1)
             return Results(values.reshape(shape), stderr.reshape(shape), cost, status), error
 

@@ -35,9 +35,16 @@ impl CurvesSpec<'_> {
     }
 }
 
-/// Values, standard errors, costs, statuses, and the exception that cut the run short, if any.
-type Results<'py> =
-    (Array<'py>, Array<'py>, Array<'py>, Bound<'py, PyArray1<u8>>, Option<Py<PyBaseException>>);
+/// Values, standard errors, costs, statuses, the exception that cut the run short, if any, and the
+/// counts of evaluations and of solves in lanes.
+type Results<'py> = (
+    Array<'py>,
+    Array<'py>,
+    Array<'py>,
+    Bound<'py, PyArray1<u8>>,
+    Option<Py<PyBaseException>>,
+    (u64, u64),
+);
 
 #[pyfunction]
 pub fn fit_many<'py>(
@@ -61,5 +68,6 @@ pub fn fit_many<'py>(
         array(fits.cost),
         status,
         failure.take().map(|error| error.into_value(py)),
+        (fits.effort.evaluations, fits.effort.in_lanes),
     ))
 }

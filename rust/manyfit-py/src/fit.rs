@@ -1,7 +1,7 @@
 //! Fitting one data set, and evaluating a model.
 
-use manyfit::Fit;
 use manyfit::internal::{self, Derivatives, Hooks, Job};
+use manyfit::{Fit, Minimum};
 use numpy::{PyArray1, PyArrayMethods};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
@@ -44,8 +44,8 @@ pub fn fit<'py>(
         let (mut residuals, mut jacobian) = (residuals.readwrite(), jacobian.readwrite());
         let (residuals, jacobian) = (residuals.as_slice_mut()?, jacobian.as_slice_mut()?);
         let search = || {
-            let mut hand_over = |linear: &[usize], jobs: &[Job]| {
-                hand_over(delegate.as_ref()?, &failure, linear, jobs)
+            let mut hand_over = |linear: &[usize], jobs: &[Job], are_starts: bool| {
+                hand_over(delegate.as_ref()?, &failure, linear, jobs, are_starts)
             };
             let delegate = delegate.is_some().then_some(&mut hand_over as _);
             let observer = printer.as_mut().map(|printer| printer as _);
@@ -83,10 +83,12 @@ fn describe(py: Python<'_>, fit: Fit) -> PyResult<Bound<'_, PyDict>> {
     let array = |values: &[f64]| PyArray1::from_slice(py, values);
     let constraints =
         fit.constraints.iter().map(|c| (&c.label, c.is_active(), c.multiplier, c.parameter));
-    let minima = fit
-        .minima
-        .iter()
-        .map(|minimum| (array(&minimum.values), minimum.cost, minimum.hits, minimum.status as u8));
+    let is_listed = fit.minima.iter().any(|minimum| minimum.is_from_guess);
+    let unlisted = fit.from_guess.iter().filter(|end| !is_listed && end.status.is_success());
+    let minima = fit.minima.iter().chain(unlisted).map(|minimum| {
+        let Minimum { values, cost, hits, status, is_from_guess, .. } = minimum;
+        (array(values), *cost, *hits, *status as u8, *is_from_guess)
+    });
     let fields = PyDict::new(py);
     fields.set_item(intern!(py, "values"), array(&fit.values))?;
     fields.set_item(intern!(py, "covariance"), array(&fit.covariance))?;

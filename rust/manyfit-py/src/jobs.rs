@@ -1,7 +1,7 @@
 //! The local solves of a search as plain tuples, which an executor can carry to other processes.
 
 use manyfit::Status;
-use manyfit::internal::{Job, Outcome, Solution, Tournament, Uncertainty};
+use manyfit::internal::{Draws, Goal, Job, Origin, Outcome, Solution, Tournament, Uncertainty};
 use manyfit::qp::Activity;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
@@ -10,32 +10,48 @@ use crate::callback::Failure;
 use crate::problem::{ProblemSpec, Vector, slice};
 use crate::{refusal, settings};
 
+/// A job's origin, whether its goal is to certify, and its limit on evaluations.
 #[derive(FromPyObject, IntoPyObject)]
-pub enum PlainJob {
-    Screen(u64, usize, bool, Option<Vec<f64>>, Option<Vec<f64>>),
-    Certify(Vec<f64>, Vec<f64>),
-    Explore(Vec<f64>),
+pub struct PlainJob(PlainOrigin, bool, Option<u64>);
+
+/// The variants differ in their numbers of members.
+#[derive(FromPyObject, IntoPyObject)]
+enum PlainOrigin {
+    Point(Vec<f64>, Vec<f64>),
+    Growth(u64, usize, usize),
+    Exchange(Vec<f64>, usize, u64, (usize, usize)),
+    Tournament(u64, usize, bool, Option<Vec<f64>>, Option<Vec<f64>>),
 }
 
 impl From<Job> for PlainJob {
     fn from(job: Job) -> Self {
-        match job {
-            Job::Screen(t) => Self::Screen(t.first, t.size, t.solves_linear, t.base, t.imposed),
-            Job::Certify(p, ranges) => Self::Certify(p, ranges),
-            Job::Explore(p) => Self::Explore(p),
-        }
+        let origin = match job.origin {
+            Origin::Point(p, magnitudes) => PlainOrigin::Point(p, magnitudes),
+            Origin::Growth(d) => PlainOrigin::Growth(d.first, d.size, d.rank),
+            Origin::Exchange(p, term, d) => {
+                PlainOrigin::Exchange(p, term, d.first, (d.size, d.rank))
+            }
+            Origin::Tournament(t) => {
+                PlainOrigin::Tournament(t.first, t.size, t.solves_linear, t.base, t.imposed)
+            }
+        };
+        Self(origin, job.goal == Goal::Certify, job.evaluation_limit)
     }
 }
 
 impl From<PlainJob> for Job {
-    fn from(job: PlainJob) -> Self {
-        match job {
-            PlainJob::Screen(first, size, solves_linear, base, imposed) => {
-                Self::Screen(Tournament { first, size, solves_linear, base, imposed })
+    fn from(PlainJob(origin, certifies, evaluation_limit): PlainJob) -> Self {
+        let origin = match origin {
+            PlainOrigin::Point(p, magnitudes) => Origin::Point(p, magnitudes),
+            PlainOrigin::Growth(first, size, rank) => Origin::Growth(Draws { first, size, rank }),
+            PlainOrigin::Exchange(p, term, first, (size, rank)) => {
+                Origin::Exchange(p, term, Draws { first, size, rank })
             }
-            PlainJob::Certify(p, ranges) => Self::Certify(p, ranges),
-            PlainJob::Explore(p) => Self::Explore(p),
-        }
+            PlainOrigin::Tournament(first, size, solves_linear, base, imposed) => {
+                Origin::Tournament(Tournament { first, size, solves_linear, base, imposed })
+            }
+        };
+        Self::new(origin, if certifies { Goal::Certify } else { Goal::Explore }, evaluation_limit)
     }
 }
 
@@ -121,11 +137,12 @@ pub fn hand_over(
     failure: &Failure,
     linear: &[usize],
     jobs: &[Job],
-) -> Option<Vec<Outcome>> {
+    are_starts: bool,
+) -> Option<Vec<Option<Outcome>>> {
     let jobs: Vec<_> = jobs.iter().cloned().map(PlainJob::from).collect();
-    let outcomes: Vec<PlainOutcome> =
-        failure.guard(|py| delegate.call1(py, (linear, jobs))?.extract(py))?;
-    Some(outcomes.into_iter().map(Outcome::from).collect())
+    let outcomes: Vec<Option<PlainOutcome>> =
+        failure.guard(|py| delegate.call1(py, (linear, jobs, are_starts))?.extract(py))?;
+    Some(outcomes.into_iter().map(|outcome| outcome.map(Outcome::from)).collect())
 }
 
 /// Does jobs that were handed over, on this thread.

@@ -35,11 +35,11 @@ pub use status::{Status, Stop};
 pub mod internal {
     pub use crate::expr::*;
     pub use crate::function::*;
-    pub use crate::local::{Criterion, Iteration, Observer, Reason, Solution};
+    pub use crate::local::{Criterion, Goal, Iteration, Observer, Reason, Solution};
     pub use crate::model::Model;
     pub use crate::objective::Residuals;
     pub use crate::problem::{Exit, Found, Hooks, Journal, check_jacobian_size};
     pub use crate::region::Region;
-    pub use crate::search::{Job, Outcome, Tournament};
+    pub use crate::search::{Draws, Job, Origin, Outcome, Tournament};
     pub use crate::statistics::Uncertainty;
 }

@@ -75,6 +75,8 @@ pub struct Options {
 
     /// Whether the problem is one of very many, so that microseconds count.
     pub(crate) is_batch: bool,
+    /// Whether a long curve is first searched on a sample of its rows.
+    pub(crate) thins: bool,
 }
 
 /// The most starts that one search may be asked for.
@@ -137,6 +139,7 @@ impl Default for Options {
             evaluation_limit: None,
             absolute_sigma: false,
             is_batch: false,
+            thins: true,
             major_iteration_limit: None,
             minor_iteration_limit: None,
             optimality_tolerance: None,

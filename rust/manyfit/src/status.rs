@@ -71,3 +71,10 @@ pub enum Stop {
     /// The caller stopped the run.
     Interrupted = 4,
 }
+
+impl Stop {
+    /// Whether the search ended by itself, rather than being cut short.
+    pub(crate) fn is_complete(self) -> bool {
+        !matches!(self, Self::TimeLimit | Self::Interrupted)
+    }
+}

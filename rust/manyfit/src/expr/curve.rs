@@ -1,42 +1,30 @@
 //! A compiled model and one data set, as the function (model − y) · weight.
 
+use std::any::Any;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::data::{CurveData, block_ranges};
 use super::machine::{Run, Scalars};
 use super::program::{BLOCK, STRIDE};
 use super::tape::CurveTape;
 use crate::function::{Block, Capabilities, Function, Halt, Need};
 use crate::simd::{AlignedVec, Isa, Kernel, Path, UNDERFLOW};
 
-/// In a fit, `exp` gives zero below this, where its value is under 10⁻³⁰⁴. Tails that faint add
+/// In a fit to ordinary targets, `exp` gives zero below this, where its value is under 10⁻³⁰⁴. Tails that faint add
 /// nothing to a residual, and subnormal numbers would slow every product that they enter.
 const EXP_FLOOR_IN_A_FIT: f64 = -700.0;
-
-/// That holds if some target is at least this large.
-const ORDINARY_TARGET: f64 = 1e-100;
 
 /// The weighted residuals of a model on one data set. Clones share the data until one changes it.
 #[derive(Clone, Debug)]
 pub struct Curve {
     tape: Arc<CurveTape>,
-    data: Arc<Data>,
+    pub(super) data: Arc<CurveData>,
     pub(super) path: Path,
     scalars: Vec<f64>,
     registers: AlignedVec,
     /// The program whose constant outputs are in the registers, by its address in the tape.
     prepared: Option<usize>,
-}
-
-#[derive(Clone, Debug, Default)]
-struct Data {
-    rows: usize,
-    /// Block after block; in each, the targets and then the other columns.
-    blocks: AlignedVec,
-    /// Empty if all are one.
-    weights: AlignedVec,
-    norm: f64,
-    has_ordinary_targets: bool,
 }
 
 impl Curve {
@@ -67,6 +55,7 @@ impl Curve {
         let tape = &*self.tape;
         let data = Arc::make_mut(&mut self.data);
         self.prepared = None;
+        (data.columns, data.generation) = (tape.block_len / STRIDE, data.generation + 1);
         let is_resized = std::mem::replace(&mut data.rows, rows) != rows;
         data.blocks.resize(rows.div_ceil(BLOCK) * tape.block_len);
         for (block, rows) in data.blocks.chunks_exact_mut(tape.block_len).zip(block_ranges(rows)) {
@@ -104,29 +93,16 @@ impl Curve {
     /// # Panics
     /// If either has fewer values than the columns have rows.
     pub fn set_targets(&mut self, y: Option<&[f64]>, weights: Option<&[f64]>) {
-        self.copy_targets(y, weights);
-        let data = Arc::make_mut(&mut self.data);
-        data.norm = y.map_or(0.0, |y| weighted_norm(&y[..data.rows], weights));
+        self.data_mut().set_targets(y, weights);
     }
 
-    /// The same, but leaves the norm of the data as it was.
-    pub(super) fn copy_targets(&mut self, y: Option<&[f64]>, weights: Option<&[f64]>) {
-        let data = Arc::make_mut(&mut self.data);
-        let (y, weights) =
-            (y.map(|y| &y[..data.rows]), weights.map(|weights| &weights[..data.rows]));
-        for (block, rows) in
-            data.blocks.chunks_exact_mut(self.tape.block_len).zip(block_ranges(data.rows))
-        {
-            match y {
-                Some(y) => block[..rows.len()].copy_from_slice(&y[rows]),
-                None => block[..BLOCK].fill(0.0),
-            }
-        }
-        data.weights.resize(weights.map_or(0, <[f64]>::len));
-        if let Some(weights) = weights {
-            data.weights[..weights.len()].copy_from_slice(weights);
-        }
-        data.has_ordinary_targets = y.is_some_and(has_ordinary_targets);
+    /// The curve on these rows alone, of which there must be some.
+    pub fn select(&self, rows: &[usize]) -> Self {
+        Self { data: Arc::new(self.data.select(rows)), prepared: None, ..self.clone() }
+    }
+
+    pub(super) fn data_mut(&mut self) -> &mut CurveData {
+        Arc::make_mut(&mut self.data)
     }
 
     /// Sweeps all rows for the Jacobian, given the scalars of each lane.
@@ -181,7 +157,7 @@ impl Curve {
             }
             (run.instructions, run.rows) = (&program.instructions, skipped..skipped + len);
             self.path.run(&mut run);
-            if !data.weights.is_empty() {
+            if data.is_weighted {
                 self.prepared = None;
                 let weights =
                     &data.weights[block * BLOCK..data.weights.len().min((block + 1) * BLOCK)];
@@ -231,13 +207,13 @@ impl Function for Curve {
         Capabilities::ALL
     }
 
+    fn as_any(&self) -> Option<&dyn Any> {
+        Some(self)
+    }
+
     fn data_norm(&self) -> f64 {
         self.data.norm
     }
-}
-
-fn block_ranges(rows: usize) -> impl Iterator<Item = Range<usize>> {
-    (0..rows).step_by(BLOCK).map(move |start| start..rows.min(start + BLOCK))
 }
 
 /// Multiplies `rows` of some registers, and the rest of their vectors, by the weights.
@@ -265,28 +241,5 @@ impl Kernel for Weigh<'_> {
                 );
             }
         }
-    }
-}
-
-pub(super) fn has_ordinary_targets(y: &[f64]) -> bool {
-    y.iter().any(|y| y.abs() >= ORDINARY_TARGET)
-}
-
-/// ‖y · weights‖, whatever its scale.
-pub(super) fn weighted_norm(y: &[f64], weights: Option<&[f64]>) -> f64 {
-    let weighted = |k: usize| weights.map_or(y[k], |weights| y[k] * weights[k]);
-    // Independent sums, for the compiler to vectorise.
-    let mut sums = [0.0; 8];
-    let whole = y.len() / 8 * 8;
-    for (start, y) in (0..whole).step_by(8).zip(y.as_chunks::<8>().0) {
-        let weights = weights.map_or(&[1.0; 8][..], |weights| &weights[start..start + 8]);
-        (0..8).for_each(|k| sums[k] += (y[k] * weights[k]).powi(2));
-    }
-    let square =
-        sums.iter().sum::<f64>() + (whole..y.len()).map(|k| weighted(k).powi(2)).sum::<f64>();
-    if (1e-290..f64::INFINITY).contains(&square) {
-        square.sqrt()
-    } else {
-        (0..y.len()).map(weighted).fold(0.0, f64::hypot)
     }
 }

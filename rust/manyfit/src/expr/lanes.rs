@@ -3,133 +3,74 @@
 //! Their rows are interleaved to make one long [`Curve`], whose scalars differ from lane to lane.
 //! No operation mixes lanes, so no curve's result depends on its neighbours.
 
-use std::sync::Arc;
-
-use super::curve::{Curve, has_ordinary_targets, weighted_norm};
+use super::curve::Curve;
 use super::scalar::ScalarTape;
-use super::tape::CurveTape;
-use crate::function::{NanGuard, Need};
-use crate::linalg::gram::{Gram, triangle};
+use crate::function::Need;
+use crate::linalg::Block;
 use crate::simd::{AlignedVec, Isa, Kernel, MAX_LANES, Path};
 
 pub struct CurveLanes {
     curve: Curve,
-    rows: usize,
-    /// These, like all arrays here, have the curves' entries side by side.
+    /// A vector for each data-free node.
     scalars: AlignedVec,
-    columns: Vec<Vec<f64>>,
-    targets: Vec<f64>,
-    /// Empty if all are one.
-    weights: Vec<f64>,
-    norms: AlignedVec,
-    are_columns_new: bool,
-    gram: Gram,
-    sums: AlignedVec,
-    guard: NanGuard,
+    /// Which of its source's sets of columns each lane holds.
+    generations: [u64; MAX_LANES],
+    is_weighted: [bool; MAX_LANES],
 }
 
 impl CurveLanes {
-    /// Curves of `rows` rows, with no data yet.
-    pub fn new(tape: Arc<CurveTape>, rows: usize) -> Self {
-        Self::on(Path::best(), tape, rows)
-    }
-
-    pub(crate) fn on(path: Path, tape: Arc<CurveTape>, rows: usize) -> Self {
-        let (n, lanes) = (tape.n_params(), path.lanes());
-        let mut scalars = AlignedVec::zeros(tape.slots.len() * lanes);
-        scalars
-            .chunks_exact_mut(lanes)
-            .zip(&tape.slots)
-            .for_each(|(lanes, &slot)| lanes.fill(slot));
-        let columns = vec![vec![0.0; rows * lanes]; tape.n_columns()];
-        let mut curve = Curve::new(tape);
-        curve.path = path;
-        Self {
-            curve,
-            rows,
-            scalars,
-            columns,
-            targets: vec![0.0; rows * lanes],
-            weights: Vec::new(),
-            norms: AlignedVec::zeros(MAX_LANES),
-            are_columns_new: true,
-            gram: Gram::on(path, n),
-            sums: AlignedVec::zeros(triangle(n + 1) * lanes),
-            guard: NanGuard::default(),
+    /// Copies of `source` in every lane. Later curves must be `source` itself, or its clones.
+    /// `has_targets` says whether they have targets to subtract.
+    pub fn new(path: Path, source: &Curve, has_targets: bool) -> Self {
+        let (slots, lanes) = (&source.tape().slots, path.lanes());
+        let mut scalars = AlignedVec::zeros(slots.len() * lanes);
+        for (vector, &slot) in scalars.chunks_exact_mut(lanes).zip(slots) {
+            vector.fill(slot);
         }
+        let rows: Vec<usize> = (0..source.data.rows * lanes).map(|i| i / lanes).collect();
+        let mut curve = source.select(&rows);
+        curve.path = path;
+        curve.data_mut().has_ordinary_targets = has_targets;
+        let generations = [source.data.generation; MAX_LANES];
+        Self { curve, scalars, generations, is_weighted: [source.data.is_weighted; MAX_LANES] }
     }
 
     pub fn path(&self) -> Path {
         self.curve.path
     }
 
-    /// The number of curves.
-    pub fn lanes(&self) -> usize {
-        self.path().lanes()
-    }
-
-    pub fn rows(&self) -> usize {
-        self.rows
-    }
-
-    /// The norm of each curve's weighted targets.
-    pub fn data_norms(&self) -> &[f64] {
-        &self.norms
-    }
-
-    /// Copies the data columns of curve `lane`.
-    pub fn set_columns<'a>(&mut self, lane: usize, columns: impl Iterator<Item = &'a [f64]>) {
-        let lanes = self.lanes();
-        self.columns.iter_mut().zip(columns).for_each(|(to, from)| deal(from, to, lane, lanes));
-        self.are_columns_new = true;
-    }
-
-    /// Copies its targets, and its weights, which all curves have or none. False if the targets
-    /// are too faint to share their neighbours' arithmetic.
-    pub fn set_targets(&mut self, lane: usize, y: &[f64], weights: Option<&[f64]>) -> bool {
-        let lanes = self.lanes();
-        deal(y, &mut self.targets, lane, lanes);
-        if let Some(weights) = weights {
-            self.weights.resize(self.targets.len(), 1.0);
-            deal(weights, &mut self.weights, lane, lanes);
+    /// Copies the data of `source` into `lane`; false if its targets are too faint to share their
+    /// neighbours' arithmetic.
+    pub fn load(&mut self, lane: usize, source: &Curve) -> bool {
+        let (lanes, from) = (self.path().lanes(), &*source.data);
+        let to = self.curve.data_mut();
+        if from.has_ordinary_targets != to.has_ordinary_targets {
+            return false;
         }
-        self.norms[lane] = weighted_norm(y, weights);
-        has_ordinary_targets(y)
-    }
+        let is_new = self.generations[lane] != from.generation;
+        to.interleave(from, if is_new { from.columns } else { 1 }, lane, lanes);
+        self.generations[lane] = from.generation;
 
-    /// Takes in the data that have been set, and returns [`Self::gram`] at the starts `p`.
-    pub fn begin(&mut self, p: &[f64]) -> &[f64] {
-        if std::mem::take(&mut self.are_columns_new) {
-            let columns: Vec<_> = self.columns.iter().map(Vec::as_slice).collect();
-            self.curve.set_columns(&columns, self.targets.len());
+        if from.is_weighted || self.is_weighted[lane] {
+            for (i, row) in to.weights.chunks_exact_mut(lanes).take(from.rows).enumerate() {
+                row[lane] = if from.is_weighted { from.weights[i] } else { 1.0 };
+            }
         }
-        let weights = Some(&self.weights[..]).filter(|weights| !weights.is_empty());
-        self.curve.copy_targets(Some(&self.targets), weights);
-        self.gram(p)
+        self.is_weighted[lane] = from.is_weighted;
+        to.is_weighted = self.is_weighted[..lanes].contains(&true);
+        true
     }
 
-    /// The lower triangle of [J r]ᵀ[J r] at `p`, by rows.
-    #[inline(never)]
-    pub fn gram(&mut self, p: &[f64]) -> &[f64] {
-        let (path, lanes, n) = (self.path(), self.lanes(), self.curve.tape().n_params());
+    /// Computes all that depends on the parameters alone. `p` has the lanes' entries side by side.
+    pub fn set_parameters(&mut self, p: &[f64]) {
         let tape = &self.curve.tape().program(Need::Jacobian).prologue;
-        path.run(Prologue { tape, p, slots: &mut self.scalars });
-        let (curve, gram, sums) = (&mut self.curve, &mut self.gram, &mut self.sums);
-        let _ = self.guard.attempt(|is_unguarded| {
-            gram.clear(n);
-            curve.sweep_lanes(&self.scalars, is_unguarded, |block| gram.add(block));
-            gram.finish_by_lane(sums);
-            let diagonal = |j: usize, lane: usize| sums[(triangle(j + 1) - 1) * lanes + lane];
-            Ok((0..lanes).any(|lane| NanGuard::has_nan_column(n, |j| diagonal(j, lane))))
-        });
-        &self.sums
+        self.curve.path.run(Prologue { tape, p, slots: &mut self.scalars });
     }
-}
 
-/// Puts `values` in one of the `lanes` of `interleaved`.
-fn deal(values: &[f64], interleaved: &mut [f64], lane: usize, lanes: usize) {
-    for (row, &value) in interleaved.chunks_exact_mut(lanes).zip(values) {
-        row[lane] = value;
+    /// Shows the residuals and the Jacobian there to `visit`, a block at a time.
+    #[inline]
+    pub fn sweep(&mut self, is_unguarded: bool, visit: impl FnMut(Block<'_>)) {
+        self.curve.sweep_lanes(&self.scalars, is_unguarded, visit);
     }
 }
 

@@ -1,6 +1,7 @@
 //! The formula compiler: text → graph → derivatives → tape → evaluator.
 
 mod curve;
+mod data;
 mod derivative;
 mod error;
 mod functions;

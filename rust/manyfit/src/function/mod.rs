@@ -7,6 +7,7 @@ mod differences;
 mod guard;
 mod stack;
 
+use std::any::Any;
 use std::ops::{BitAnd, Range};
 
 pub use crate::linalg::Block;
@@ -133,6 +134,11 @@ pub trait Function: Send {
     /// The norm of the data subtracted from a model to give the values. It sets their rounding error.
     fn data_norm(&self) -> f64 {
         0.0
+    }
+
+    /// The value behind the function, if other code knows ways to copy its data.
+    fn as_any(&self) -> Option<&dyn Any> {
+        None
     }
 
     /// The running count of calls made to the user's code, or `None` if a sweep is one evaluation.

@@ -2,8 +2,8 @@
 
 mod block;
 pub mod eigen;
-pub mod fixed;
 pub mod gram;
+pub mod lanes;
 pub mod qr;
 mod size;
 pub mod triangular;

@@ -1,5 +1,6 @@
 //! Local solves: from a start to a minimum.
 
+mod jobs;
 mod lm;
 mod optimality;
 mod projection;
@@ -8,7 +9,7 @@ mod rules;
 mod solution;
 mod sqp;
 
-pub use lm::{LaneEnding, LaneSolver};
+pub use jobs::{JOBS_AT_A_TIME, LocalJob, LocalSolver, Tasks};
 pub use optimality::divergence;
 pub use projection::Projection;
 pub use reason::{Criterion, Reason};

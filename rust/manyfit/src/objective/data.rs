@@ -2,8 +2,6 @@
 //!
 //! A gap keeps its row, with a weight of zero, so a model that mixes rows still sees them all.
 
-use std::borrow::Cow;
-
 use crate::error::{Error, check_each};
 
 /// One curve's data as they were given. The arrays have one length.
@@ -37,17 +35,6 @@ impl<'a> Observations<'a> {
     /// full precision, even where it lies many decades below the count.
     pub fn subtracted(&self) -> Option<&'a [f64]> {
         Some(self.y).filter(|y| !(y.is_empty() || self.are_counts))
-    }
-
-    /// Those of `values` that lie outside the gaps. An array of another length passes whole.
-    pub fn without_gaps<'v>(&self, values: &'v [f64]) -> Cow<'v, [f64]> {
-        match self.weights {
-            Some(weights) if self.points < weights.len() && values.len() == weights.len() => {
-                let kept = values.iter().zip(weights).filter(|(_, weight)| **weight != 0.0);
-                kept.map(|(value, _)| *value).collect()
-            }
-            _ => values.into(),
-        }
     }
 }
 

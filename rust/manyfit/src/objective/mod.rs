@@ -6,6 +6,7 @@
 mod correlation;
 mod data;
 mod evaluator;
+mod lanes;
 mod loss;
 mod point;
 mod residuals;
@@ -16,6 +17,7 @@ mod tests;
 pub use correlation::Correlation;
 pub use data::{Loader, Measured, Observations, weights_of};
 pub use evaluator::{Evaluator, Sweep};
+pub use lanes::LaneEvaluator;
 pub use loss::{Loss, LossStage, Weighting};
 pub use point::Point;
 pub use residuals::Residuals;

@@ -1,6 +1,5 @@
 //! An iterate, with all that the solver keeps of the functions there.
 
-use crate::linalg::Size;
 use crate::region::Region;
 
 /// Parameters, and what is known at them.
@@ -55,22 +54,6 @@ impl Point {
     #[inline]
     pub fn residual_norm(&self) -> f64 {
         (2.0 * self.cost).sqrt()
-    }
-
-    /// Writes [JᵀJ Jᵀr] for the variables pⱼ / inverseⱼ. A zero in `inverse` gives a row of the identity.
-    pub fn write_scaled(&self, size: impl Size, inverse: &[f64], out: &mut [f64]) {
-        let n = size.get();
-        let inverse = &inverse[..n];
-        let rows = out.chunks_exact_mut(n + 1).zip(self.gram.chunks_exact(n + 1));
-        for (i, ((row, source), &own)) in rows.zip(inverse).enumerate() {
-            for ((entry, source), factor) in row.iter_mut().zip(source).zip(inverse) {
-                *entry = source * own * factor;
-            }
-            row[n] = source[n] * own;
-            if own == 0.0 {
-                row[i] = 1.0;
-            }
-        }
     }
 
     /// A quick test that passes whenever some derivative is NaN or infinite.

@@ -1,5 +1,6 @@
 //! Sets a model against data: L⁻¹ ((model − y) · weight), where L undoes any correlation.
 
+use std::any::Any;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -66,6 +67,11 @@ impl<'a> Residuals<'a> {
     pub(crate) fn set_correlation(&mut self, correlation: Option<Arc<Correlation>>) {
         self.whole = Columns::new(self.n, correlation.as_ref().map_or(0, |_| self.rows()));
         (self.correlation, self.is_whitened) = (correlation, false);
+    }
+
+    /// Whether the noise is correlated.
+    pub(crate) fn is_correlated(&self) -> bool {
+        self.correlation.is_some()
     }
 
     /// Compares the model with these data from now on.
@@ -250,6 +256,10 @@ impl Function for Residuals<'_> {
 
     fn refine(&mut self) -> bool {
         self.model_mut().refine()
+    }
+
+    fn as_any(&self) -> Option<&dyn Any> {
+        self.curve()?.as_any()
     }
 
     fn data_norm(&self) -> f64 {

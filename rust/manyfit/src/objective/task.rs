@@ -1,6 +1,7 @@
 //! All that the solver is given.
 
 use super::{Loss, LossStage, Weighting};
+use crate::expr::Curve;
 use crate::function::{Function, Halt, Table};
 use crate::region::Region;
 use crate::run::{Cancellation, Pool};
@@ -97,6 +98,11 @@ impl Task<'_> {
     pub fn is_compiled(&self) -> bool {
         let is_cheap = |function: &dyn Function| function.capabilities().cheap_jacobian;
         is_cheap(self.residuals) && self.constraints.as_deref().is_none_or(is_cheap)
+    }
+
+    /// The residuals, if they are one compiled expression.
+    pub fn curve(&self) -> Option<&Curve> {
+        self.residuals.as_any()?.downcast_ref()
     }
 
     /// Whether the data are counts, whose variance is known.

@@ -74,11 +74,11 @@ impl Problem<'_> {
     ) -> Result<T, Error> {
         let (setting, mut loader) = (&self.setting, Loader::default());
         let data = setting.load(&mut loader, y, self.source.rows())?;
-        let columns: Vec<_> = setting.columns.iter().map(|x| data.without_gaps(x)).collect();
-        let columns: Vec<_> = columns.iter().map(AsRef::as_ref).collect();
+        let columns: Vec<_> = setting.columns.iter().map(AsRef::as_ref).collect();
+        self.source.set_data(&data);
         let (source, constraints) = (&mut self.source, &mut self.constraints);
         let task = &mut setting.task(source, constraints, &setting.region, &data, cancellation);
-        Ok(work(task, setting.hints(&setting.guess, &columns, &data.without_gaps(data.y))))
+        Ok(work(task, setting.hints(&setting.guess, &columns, data.weights.unwrap_or_default())))
     }
 }
 
@@ -127,7 +127,7 @@ impl Setting<'_> {
         Ok(loader.load(self.measured(y), [].into_iter())?)
     }
 
-    /// Sets `source` against `data`, for the solver.
+    /// The solver's view of a `source` that has been set against `data`.
     pub(crate) fn task<'a>(
         &'a self,
         source: &'a mut Residuals<'_>,
@@ -141,7 +141,6 @@ impl Setting<'_> {
             1 => Some(constraints.0[0].as_mut()),
             _ => Some(constraints),
         };
-        source.set_data(data);
         Task {
             residuals: source,
             constraints,

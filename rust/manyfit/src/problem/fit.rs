@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::{Fits, Setting, message};
 use crate::qp::Activity;
-use crate::search::Findings;
+use crate::search::{Entry, Findings};
 use crate::statistics::Uncertainty;
 use crate::status::{Status, Stop};
 
@@ -37,6 +37,8 @@ pub struct Fit {
     pub constraints: Vec<Constraint>,
     /// The distinct minima, best first. The first is this point, if it is feasible.
     pub minima: Vec<Minimum>,
+    /// Where the solve from the guess ended, if that is feasible, whether or not it is among them.
+    pub from_guess: Option<Minimum>,
     /// The cost at which each start ended; infinite if it ended infeasible.
     pub start_costs: Vec<f64>,
     /// The iterations taken to reach this point.
@@ -78,6 +80,8 @@ pub struct Minimum {
     pub hits: usize,
     /// [`Status::Converged`], except that the best point is listed whatever its status.
     pub status: Status,
+    /// Whether the solve from the guess reached it.
+    pub is_from_guess: bool,
 }
 
 impl Fit {
@@ -98,17 +102,22 @@ impl Fit {
 
     pub(super) fn new(setting: &Setting<'_>, mut findings: Findings) -> Self {
         let (n, message) = (setting.region.n, message::compose(setting, &findings));
+        let describe = |entry: &Entry, cost: f64| Minimum {
+            values: entry.solution.p.clone(),
+            cost,
+            hits: entry.hits,
+            status: entry.solution.status,
+            is_from_guess: findings.from_guess.is_some() && entry.first == 0,
+        };
+        let is_feasible = |entry: &&Entry| entry.solution.violation == 0.0;
         let (mut minima, mut floor) = (Vec::new(), 0.0);
-        for entry in findings.entries.iter().filter(|entry| entry.solution.violation == 0.0) {
+        for entry in findings.entries.iter().filter(is_feasible) {
             // Ties are ordered by other things, and rounding must not make them look unsorted.
             floor = entry.solution.cost.max(floor);
-            minima.push(Minimum {
-                values: entry.solution.p.clone(),
-                cost: floor,
-                hits: entry.hits,
-                status: entry.solution.status,
-            });
+            minima.push(describe(entry, floor));
         }
+        let from_guess = findings.from_guess.as_ref().filter(is_feasible);
+        let from_guess = from_guess.map(|entry| describe(entry, entry.solution.cost));
         let best = findings.entries.swap_remove(0);
         let (solution, uncertainty) =
             (best.solution, best.uncertainty.unwrap_or_else(|| Uncertainty::unknown(n)));
@@ -134,6 +143,7 @@ impl Fit {
                 .map(describe)
                 .collect(),
             minima,
+            from_guess,
             start_costs: findings.costs,
             iterations: solution.iterations,
             evaluations: findings.evaluations,

@@ -3,7 +3,7 @@
 use super::Setting;
 use crate::local::Solution;
 use crate::qp::Activity;
-use crate::search::Findings;
+use crate::search::{Evidence, Findings};
 use crate::status::{Status, Stop};
 
 /// The name of a bound or a constraint.
@@ -51,12 +51,7 @@ pub(super) fn compose(setting: &Setting<'_>, findings: &Findings) -> String {
         Stop::StartsDone => {
             format!(" The search stopped after the {starts} starts that were asked for.")
         }
-        Stop::Settled if starts == 1 => {
-            " The problem is linear, so the search stopped after one start.".into()
-        }
-        Stop::Settled => format!(
-            " The search stopped after {starts} starts, when more had ceased to find anything better."
-        ),
+        Stop::Settled => settlement(findings),
         Stop::Budget => format!(
             " The search stopped at its budget of {starts} starts; ask for more starts to look further."
         ),
@@ -65,8 +60,9 @@ pub(super) fn compose(setting: &Setting<'_>, findings: &Findings) -> String {
         }
         Stop::Interrupted => format!(" The search was interrupted after {starts} start{plural}."),
     };
-    if starts > 1 && best.solution.status.is_success() {
+    if starts > 1 && best.solution.status.is_success() && findings.sample.is_none() {
         message += &match findings.best_hits {
+            0 | 1 if findings.evidence == Evidence::Conclusive => String::new(),
             0 | 1 => {
                 " The best minimum was reached only once, so a better one may have been missed."
                     .into()
@@ -75,6 +71,35 @@ pub(super) fn compose(setting: &Setting<'_>, findings: &Findings) -> String {
         };
     }
     message
+}
+
+/// What a search that ended by itself rests on.
+fn settlement(findings: &Findings) -> String {
+    let starts = match findings.costs.len() {
+        1 => "one start".into(),
+        starts => format!("{starts} starts"),
+    };
+    match (findings.sample, findings.evidence) {
+        (Some(sample), _) => format!(
+            " The search ran on a sample of {} points, and the fit to all points bore out its best.",
+            sample.rows
+        ),
+        _ if findings.is_convex => {
+            " The problem is linear, so the search stopped after one start.".into()
+        }
+        (_, Evidence::Conclusive) => format!(
+            " The search stopped after {starts}, since this fit is well determined and leaves only noise."
+        ),
+        (_, Evidence::Explained) if findings.has_checked_guess => format!(
+            " The search stopped after {starts}, since the guess led to a fit that leaves only noise."
+        ),
+        _ if findings.costs.len() == 1 => {
+            " The search stopped after one start, since no fit could be better.".into()
+        }
+        _ => format!(
+            " The search stopped after {starts}, when more had ceased to find anything better."
+        ),
+    }
 }
 
 fn ending(setting: &Setting<'_>, solution: &Solution) -> String {

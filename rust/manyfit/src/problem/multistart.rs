@@ -8,7 +8,7 @@ use crate::objective::Task;
 use crate::options::Options;
 use crate::region::Region;
 use crate::run::Cancellation;
-use crate::search::{Archive, Entry, Job, Worker, same_level};
+use crate::search::{Archive, Entry, Job, OneDataSet, Worker, same_level};
 use crate::status::Status;
 
 /// How a local solve ended, in the codes of NAG's local solver. It has none for the negative ones.
@@ -168,15 +168,17 @@ impl Problem<'_> {
     ) -> Result<Vec<Found>, Error> {
         self.setting.allocate_workers(options)?;
         let (cancellation, keep) = (&Cancellation::new(None, None), options.keep);
-        let mut worker = Worker::new(self.region(), options);
+        let mut worker =
+            self.with_task(Some(y), cancellation, |task, _| Worker::new(task, options))?;
         let mut best = Best { archive: Archive::new(keep), found: Vec::new(), keep };
         for (index, start) in starts.chunks_exact(self.region().n).enumerate() {
             if !journal.starting(index) {
                 break;
             }
-            let job = Job::Certify(start.to_vec(), Vec::new());
-            let outcome = self.with_task(Some(y), cancellation, |task, _| {
-                worker.run(task, None, &job, journal.observer())
+            let job = Job::certify(start);
+            let outcome = self.with_task(Some(y), cancellation, |task, hints| {
+                let set = &mut OneDataSet { task: task.reborrow(), hints };
+                worker.run(set, &[job], journal.observer()).swap_remove(0)
             })?;
             let solution = outcome.solution.clone();
             let (mut exit, mut place) = (Exit::of(&solution, start, options), None);
@@ -189,7 +191,7 @@ impl Problem<'_> {
                         place = self.with_task(Some(y), cancellation, |task, _| {
                             best.enter(Entry::new(outcome, index, true), found, |a, b| {
                                 cancellation.status().is_ok()
-                                    && worker.solver.is_level_between(task, a, b)
+                                    && worker.solver.is_level_between(task, a, b).0
                             })
                         })?;
                     }

@@ -6,7 +6,7 @@ use crate::local::{Observer, Projection};
 use crate::objective::Task;
 use crate::options::Options;
 use crate::run::{Cancellation, Monitor, Pool};
-use crate::search::{Delegate, Executor, Hints, Job, Outcome, Worker, search};
+use crate::search::{Delegate, Executor, Hints, Job, OneDataSet, Outcome, Worker, search};
 
 /// Ways for a caller to follow a fit, or to do its work elsewhere.
 #[derive(Default)]
@@ -46,21 +46,13 @@ impl Problem<'_> {
         let pool = self.setting.allocate_workers(options)?;
         let cancellation = Cancellation::new(options.time_limit, hooks.monitor);
         let findings = self.with_task(y, &cancellation, |task, hints| {
-            let workers = &mut vec![Worker::new(task.region, options)];
-            let (observer, delegate) =
-                (hooks.observer.map(|o| o as _), hooks.delegate.map(|d| d as _));
-            search(
-                &mut Executor {
-                    options,
-                    workers,
-                    pool: Some(&pool),
-                    observer,
-                    delegate,
-                    counts_starts: true,
-                },
-                task,
-                hints,
-            )
+            let worker = &mut Worker::new(task, options);
+            let executor = &mut Executor::new(options, worker);
+            executor.pool = Some(&pool);
+            executor.observer = hooks.observer.map(|observer| observer as _);
+            executor.delegate = hooks.delegate.map(|delegate| delegate as _);
+            let set = &mut OneDataSet { task: task.reborrow(), hints };
+            search(executor, set, &[0], None).swap_remove(0)
         })?;
         Ok(Fit::new(&self.setting, findings))
     }
@@ -76,14 +68,8 @@ impl Problem<'_> {
     ) -> Result<Vec<Outcome>, Error> {
         self.setting.allocate_workers(options)?;
         self.with_task(y, &Cancellation::new(options.time_limit, None), |task, hints| {
-            let mut worker = Worker::new(task.region, options);
-            hints.with_sampler(
-                &mut Task { linear, ..task.reborrow() },
-                options.seed,
-                |task, sampler| {
-                    jobs.iter().map(|job| worker.run(task, Some(sampler), job, None)).collect()
-                },
-            )
+            let set = &mut OneDataSet { task: Task { linear, ..task.reborrow() }, hints };
+            Worker::new(&set.task, options).run(set, jobs, None)
         })
     }
 
@@ -113,13 +99,13 @@ impl Setting<'_> {
         &'a self,
         guess: &'a [f64],
         columns: &'a [&'a [f64]],
-        y: &'a [f64],
+        weights: &'a [f64],
     ) -> Hints<'a> {
         Hints {
             guess,
             graph: self.program.as_ref().map(|program| (&program.graph, &program.roots[..])),
             columns,
-            y,
+            weights,
         }
     }
 }

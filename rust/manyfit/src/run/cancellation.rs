@@ -1,6 +1,6 @@
 //! Time limits, progress and interruption.
 
-use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
@@ -18,6 +18,8 @@ pub struct Cancellation<'a> {
     expected: AtomicUsize,
     began: Instant,
     time_limit: Option<Duration>,
+    /// Whether the last part of that time is being kept back.
+    keeps_reserve: AtomicBool,
     monitor: Option<(Monitor<'a>, ThreadId)>,
     /// In milliseconds since `began`.
     next_report: AtomicU64,
@@ -27,6 +29,9 @@ impl<'a> Cancellation<'a> {
     /// How often the monitor hears from the run.
     pub(super) const INTERVAL: Duration = Duration::from_millis(40);
 
+    /// The share of a time limit that is kept back. One solve of the dozens in a search takes less.
+    const RESERVE: f64 = 0.15;
+
     /// Starts the clock.
     pub fn new(time_limit: Option<Duration>, monitor: Option<Monitor<'a>>) -> Self {
         Self {
@@ -35,6 +40,7 @@ impl<'a> Cancellation<'a> {
             expected: AtomicUsize::new(0),
             began: Instant::now(),
             time_limit,
+            keeps_reserve: AtomicBool::new(false),
             monitor: monitor.map(|monitor| (monitor, thread::current().id())),
             next_report: AtomicU64::new(Self::INTERVAL.as_millis() as u64),
         }
@@ -48,6 +54,20 @@ impl<'a> Cancellation<'a> {
     /// Says how many there will be at most.
     pub fn expect(&self, count: usize) {
         self.expected.store(count, Relaxed);
+    }
+
+    /// Makes the time run out early, so that the best point can still be finished.
+    pub fn keep_reserve(&self) {
+        self.keeps_reserve.store(true, Relaxed);
+    }
+
+    /// Lets a run go on into the time that was kept back. Returns whether there was any.
+    pub fn use_reserve(&self) -> bool {
+        let had_reserve = self.keeps_reserve.swap(false, Relaxed);
+        if had_reserve {
+            let _ = self.status.compare_exchange(Status::TimeLimit as u8, 0, Relaxed, Relaxed);
+        }
+        had_reserve
     }
 
     /// Stops the run, unless it is stopped already.
@@ -68,7 +88,9 @@ impl<'a> Cancellation<'a> {
     pub fn check(&self) -> Result<(), Status> {
         self.status()?;
         let elapsed = self.began.elapsed();
-        if self.time_limit.is_some_and(|limit| elapsed >= limit) {
+        let share = if self.keeps_reserve.load(Relaxed) { 1.0 - Self::RESERVE } else { 1.0 };
+        if self.time_limit.is_some_and(|limit| elapsed.as_secs_f64() >= share * limit.as_secs_f64())
+        {
             self.stop(Status::TimeLimit);
         }
         if let Some((monitor, caller)) = self.monitor

@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 
 use super::job::Outcome;
-use crate::local::Solution;
+use crate::local::{Solution, divergence};
 use crate::statistics::Uncertainty;
 use crate::status::Status;
 
@@ -105,8 +105,14 @@ pub fn same_level(a: &Solution, b: &Solution) -> bool {
     within(a, b, 2e-7)
 }
 
+/// Whether two feasible points agree on the cost, as closely as a model with an ODE solver or a
+/// quadrature inside can be expected to.
+pub fn agrees(a: &Solution, b: &Solution) -> bool {
+    within(a, b, 5e-6)
+}
+
 /// Whether `leader` is ahead of `other` by next to nothing, or by no more than its own rounding.
-fn ties_with(leader: &Solution, other: &Solution) -> bool {
+pub fn ties_with(leader: &Solution, other: &Solution) -> bool {
     let residual_norm = (2.0 * leader.cost).sqrt();
     within(
         leader,
@@ -181,67 +187,88 @@ impl Archive {
         levels
     }
 
-    /// Takes back the verdict on a flat minimum that is only the far end of another solve's runaway.
-    pub fn spread_runaways(&mut self) {
-        let runaways: Vec<_> = self
-            .entries
-            .iter()
-            .map(|entry| &entry.solution)
-            .filter(|solution| solution.status == Status::Unbounded)
-            .filter_map(|solution| solution.culprit.map(|j| (j, solution.p[j], solution.cost)))
-            .collect();
-        for entry in self.entries.iter_mut().filter(|entry| entry.is_minimum()) {
-            let Entry { solution, uncertainty: Some(uncertainty), .. } = entry else { continue };
-            let leads_here = |&&(j, p, cost): &&(usize, f64, f64)| {
-                uncertainty.stderr(j) > 100.0 * solution.p[j].abs()
-                    && solution.p[j] / p >= 0.1
-                    && (cost - solution.cost).abs() <= 1e-3 * cost
+    /// The positions of the entries to finish after a round. Solves cut short in a slow valley all
+    /// differ; finishing the best shows where it leads.
+    pub fn leaders(&self) -> Vec<usize> {
+        const LEADERS: usize = 3;
+        let is_open = |&k: &usize| {
+            let entry = &self.entries[k];
+            // One that was only out of evaluations has not shown itself to be slow.
+            let is_slow =
+                !matches!(entry.solution.status, Status::Converged | Status::EvaluationLimit);
+            (k == 0 || is_slow) && !entry.is_finished() && entry.solution.violation == 0.0
+        };
+        (0..self.entries.len().min(LEADERS)).filter(is_open).collect()
+    }
+
+    /// The positions of the entries to finish next, so that `keep` minima lead the archive. If
+    /// `ties_are_copies`, as they are in a fit to data, rivals of other costs come before them.
+    pub fn finalists(&self, keep: usize, ties_are_copies: bool) -> Vec<usize> {
+        /// So many entries compete for first place, if they tie with the best or nothing has converged.
+        const CONTENDERS: usize = 8;
+        let (mut chosen, mut count) = (Vec::<usize>::new(), 0);
+        let mut room_for_copies = keep.saturating_sub(self.levels().len());
+        for (k, entry) in self.entries.iter().enumerate() {
+            let is_tied = |known: usize| same_level(&self.entries[known].solution, &entry.solution);
+            let is_contender = is_tied(0) && k < CONTENDERS;
+            if count >= keep && !is_contender || k > 0 && entry.solution.violation > 0.0 {
+                break;
+            }
+            let is_success = entry.solution.status.is_success();
+            let is_copy = ties_are_copies && is_success && k > 0 && is_tied(k - 1);
+            let has_room = !is_copy || room_for_copies > 0;
+            room_for_copies -= usize::from(is_copy && has_room);
+            // A solve that was going nowhere is taken up again only if it is among the very best.
+            let is_promising = is_success && (has_room || is_contender)
+                || k < keep.min(2)
+                || count == 0 && k < CONTENDERS;
+            // One finished point of a valley may account for the others, so they wait their turn.
+            let must_wait = chosen.last().is_some_and(|&last| is_tied(last));
+            if !entry.is_finished() && is_promising && !must_wait && entry.solution.cost.is_finite()
+            {
+                chosen.push(k);
+            }
+            count += usize::from(is_success && has_room);
+        }
+        chosen
+    }
+
+    /// Merges minima of one cost with no rise between them: a minimum of higher order is so flat
+    /// that solves stop at different places in it.
+    pub fn merge_level_minima(
+        &mut self,
+        mut is_level_between: impl FnMut(&Solution, &Solution) -> bool,
+    ) {
+        const MOST_NEIGHBOURS: usize = 16;
+        let mut k = 1;
+        while let Some(entry) = self.entries.get(k) {
+            let is_tied = |&i: &usize| {
+                entry.is_minimum() && same_level(&self.entries[i].solution, &entry.solution)
             };
-            if let Some(&(j, ..)) = runaways.iter().find(leads_here) {
-                (solution.status, solution.culprit) = (Status::Unbounded, Some(j));
+            let tied = (0..k).rev().take_while(is_tied).take(MOST_NEIGHBOURS);
+            let mut minima = tied.filter(|&i| self.entries[i].is_minimum());
+            match minima.find(|&i| is_level_between(&self.entries[i].solution, &entry.solution)) {
+                Some(twin) => {
+                    let entry = self.entries.remove(k);
+                    self.entries[twin].absorb(entry);
+                }
+                None => k += 1,
             }
         }
     }
 
-    /// The finished entries. Where costs tie, certified minima come first, then the one reached from
-    /// the guess, if there `is_guess`, then those with smaller terms, fewer negative values, then the more often hit.
-    pub fn into_ranking(self, is_guess: bool, is_signed: impl Fn(usize) -> bool) -> Vec<Entry> {
-        let mut entries: Vec<_> = self.entries.into_iter().filter(Entry::is_finished).collect();
-        let preference = |entry: &Entry, least_noise: f64| {
-            let negatives = entry
-                .solution
-                .p
-                .iter()
-                .enumerate()
-                .filter(|&(j, &p)| p < 0.0 && is_signed(j))
-                .count();
-            (
-                !entry.is_minimum(),
-                !(is_guess && entry.first == 0),
-                entry.is_flat(),
-                // Larger terms for the same fit mark an alias of a frequency, or a needless cancellation.
-                entry.solution.noise > 2.0 * least_noise,
-                negatives,
-                std::cmp::Reverse(entry.hits),
-                entry.first,
-            )
-        };
-        let mut first = 0;
-        while first < entries.len() {
-            let leader = &entries[first].solution;
-            let ties = entries[first + 1..]
-                .iter()
-                .take_while(|entry| ties_with(leader, &entry.solution))
-                .count();
-            let tied = &mut entries[first..=first + ties];
-            let least_noise = tied
-                .iter()
-                .filter(|entry| !entry.is_flat())
-                .map(|entry| entry.solution.noise)
-                .fold(f64::INFINITY, f64::min);
-            tied.sort_by_key(|entry| preference(entry, least_noise));
-            first += ties + 1;
+    /// Takes back the verdict on a flat minimum that is only the far end of a solve that diverged.
+    pub fn spread_divergence(&mut self) {
+        let solutions = self.entries.iter().map(|entry| &entry.solution);
+        let diverged: Vec<_> =
+            solutions.filter(|s| s.status == Status::Unbounded).cloned().collect();
+        for entry in self.entries.iter_mut().filter(|entry| entry.is_minimum()) {
+            let Entry { solution, uncertainty: Some(uncertainty), .. } = entry else { continue };
+            let leads_here =
+                |path: &&Solution| divergence::leads_to(path, solution, |j| uncertainty.stderr(j));
+            if let Some(path) = diverged.iter().find(leads_here) {
+                solution.adopt_verdict(path);
+            }
         }
-        entries
     }
 }

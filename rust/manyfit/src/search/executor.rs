@@ -1,84 +1,98 @@
 //! Gets a list of jobs done: on the calling thread, on several, or elsewhere.
 
 use super::job::{Job, Outcome, Worker};
-use crate::local::Observer;
+use super::{DataSets, OneDataSet};
+use crate::local::{Goal, JOBS_AT_A_TIME, Observer};
 use crate::objective::Task;
 use crate::options::Options;
 use crate::run::Pool;
-use crate::search::starts::StartSampler;
 use crate::status::Status;
 
-/// Does jobs elsewhere, given the linear parameters. `None` stops the run.
-pub type Delegate<'a> = &'a mut (dyn FnMut(&[usize], &[Job]) -> Option<Vec<Outcome>> + Send);
+/// Does jobs elsewhere, given the linear parameters and whether the jobs are new starts. It gives `None`
+/// for a job that it had no time for, and for the whole list to stop the run.
+pub type Delegate<'a> =
+    &'a mut (dyn FnMut(&[usize], &[Job], bool) -> Option<Vec<Option<Outcome>>> + Send);
 
 /// The means of a search.
 pub struct Executor<'a> {
     pub options: &'a Options,
-    /// At least one. More are added as threads need them.
-    pub workers: &'a mut Vec<Worker>,
+    /// The calling thread's.
+    pub worker: &'a mut Worker,
+    /// Present if there is one data set, whose jobs the threads may share.
     pub pool: Option<&'a Pool>,
     pub observer: Option<&'a mut (dyn Observer + 'a)>,
     pub delegate: Option<Delegate<'a>>,
-    /// Whether progress is measured in starts, as it is not in a batch.
-    pub counts_starts: bool,
+    others: Vec<Worker>,
 }
 
-impl Executor<'_> {
-    /// Says how many starts there will be at most.
-    pub fn expect(&self, task: &Task<'_>, starts: usize) {
-        if self.counts_starts {
-            task.cancellation.expect(starts);
-        }
+impl<'a> Executor<'a> {
+    /// One that works on the calling thread alone.
+    pub fn new(options: &'a Options, worker: &'a mut Worker) -> Self {
+        Self { options, worker, pool: None, observer: None, delegate: None, others: Vec::new() }
     }
 
     /// The outcomes of `jobs`, in order. They count as progress if they `are_starts`.
-    pub fn run(
-        &mut self,
-        task: &mut Task<'_>,
-        sampler: Option<&StartSampler<'_>>,
-        jobs: &[Job],
-        are_starts: bool,
-    ) -> Vec<Outcome> {
-        let (region, cancellation, are_starts) =
-            (task.region, task.cancellation, are_starts && self.counts_starts);
-        let mut outcomes = vec![Outcome::blank(region); jobs.len()];
+    pub fn run(&mut self, sets: &mut dyn DataSets, jobs: &[Job], are_starts: bool) -> Vec<Outcome> {
+        // A batch measures its progress in curves.
+        let Some(pool) = self.pool else { return self.worker.run(sets, jobs, None) };
+        let (task, hints) = sets.load(0);
+        let (region, cancellation) = (task.region, task.cancellation);
+        let advance = |jobs: &[Job]| cancellation.advance(if are_starts { jobs.len() } else { 0 });
+
         if let Some(delegate) = &mut self.delegate {
-            match cancellation.check().is_ok().then(|| delegate(task.linear, jobs)).flatten() {
-                Some(done) if done.len() == jobs.len() => outcomes = done,
-                _ => cancellation.stop(Status::Interrupted),
+            let done =
+                cancellation.check().ok().and_then(|()| delegate(task.linear, jobs, are_starts));
+            let done = done.filter(|done| done.len() == jobs.len());
+            if done.is_none() {
+                cancellation.stop(Status::Interrupted);
             }
-            cancellation.advance(if are_starts { jobs.len() } else { 0 });
-            return outcomes;
+            // A delegate that ran out of time has left the clock to say so.
+            let _ = cancellation.check();
+            advance(jobs);
+            let outcomes = done.unwrap_or_else(|| vec![None; jobs.len()]).into_iter();
+            return outcomes.map(|done| done.unwrap_or_else(|| Outcome::blank(region))).collect();
         }
 
-        if let Some(pool) =
-            self.pool.filter(|pool| pool.threads() > 1 && jobs.len() > 1 && self.observer.is_none())
-        {
-            let count = pool.threads().min(jobs.len());
-            if let Some(forks) = (0..count).map(|_| task.fork()).collect::<Option<Vec<_>>>() {
-                let size = count.max(self.workers.len());
-                self.workers.resize_with(size, || Worker::new(region, self.options));
-                let mut seats: Vec<_> = self.workers.iter_mut().zip(forks).collect();
-                pool.run(
-                    cancellation,
-                    &mut seats,
-                    jobs.iter().zip(&mut outcomes),
-                    |(worker, fork), (job, outcome)| {
-                        *outcome = worker.run(&mut fork.task(), sampler, job, None);
-                        cancellation.advance(usize::from(are_starts));
-                    },
-                );
-                return outcomes;
-            }
+        // Shares fill the lanes, and are small enough to keep all threads busy to the end.
+        let width = if jobs.iter().any(|job| job.goal == Goal::Explore) {
+            self.worker.solver.width(&task)
+        } else {
+            1
+        };
+        let threads = if self.observer.is_some() { 1 } else { pool.threads() };
+        let even = if width > 1 { jobs.len().div_ceil(threads).min(JOBS_AT_A_TIME) } else { 1 };
+        let shares = jobs.chunks(even.next_multiple_of(width));
+        let mut outcomes = vec![Vec::new(); shares.len()];
+        let count = threads.min(shares.len());
+
+        let forks =
+            (count > 1).then(|| (0..count).map(|_| task.fork()).collect::<Option<Vec<_>>>());
+        if let Some(forks) = forks.flatten() {
+            let size = self.others.len().max(count - 1);
+            self.others.resize_with(size, || Worker::new(&task, self.options));
+            let workers = [&mut *self.worker].into_iter().chain(&mut self.others);
+            let seats = &mut workers.zip(forks).collect::<Vec<_>>();
+            pool.run(
+                cancellation,
+                seats,
+                shares.zip(&mut outcomes),
+                |(worker, fork), (jobs, out)| {
+                    *out = worker.run(&mut OneDataSet { task: fork.task(), hints }, jobs, None);
+                    advance(jobs);
+                },
+            );
+            return outcomes.into_iter().flatten().collect();
         }
 
-        let task = &mut Task { pool: self.pool, ..task.reborrow() };
-        for (job, outcome) in
-            jobs.iter().zip(&mut outcomes).take_while(|_| cancellation.status().is_ok())
-        {
-            *outcome = self.workers[0].run(task, sampler, job, self.observer.as_deref_mut());
-            cancellation.advance(usize::from(are_starts));
+        // Threads with no job of their own may share the sweeps of this one.
+        let set = &mut OneDataSet { task: Task { pool: Some(pool), ..task }, hints };
+        for (jobs, out) in shares.zip(&mut outcomes) {
+            *out = match cancellation.status() {
+                Ok(()) => self.worker.run(set, jobs, self.observer.as_deref_mut()),
+                Err(_) => vec![Outcome::blank(region); jobs.len()],
+            };
+            advance(jobs);
         }
-        outcomes
+        outcomes.into_iter().flatten().collect()
     }
 }

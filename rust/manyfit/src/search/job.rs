@@ -1,22 +1,62 @@
 //! One unit of a search's work, and the worker that does it.
 
-use super::screen::{Screen, Tournament};
-use crate::local::{Goal, Observer, Solution, Solver, Start};
+use std::sync::Arc;
+
+use super::screen::{Draws, Growth, Materials, Screen, Tournament};
+use super::starts::{LazySampler, StartSampler};
+use super::{DataSets, Structure};
+use crate::local::{Goal, LocalJob, LocalSolver, Observer, Solution};
 use crate::objective::Task;
 use crate::options::Options;
 use crate::region::Region;
-use crate::search::starts::StartSampler;
-use crate::statistics::{Statistics, Uncertainty};
+use crate::statistics::Uncertainty;
+use crate::status::Status;
 
-/// A local solve to be done. Its outcome depends on nothing but the problem and the job.
+/// How a job finds its start.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Job {
-    /// Explore from the winner of a tournament.
-    Screen(Tournament),
-    /// Explore from this point.
-    Explore(Vec<f64>),
-    /// Solve to the end, from a point and the ranges that its parameters have had (or none).
-    Certify(Vec<f64>, Vec<f64>),
+pub enum Origin {
+    /// It is given, with the magnitudes that its parameters have had (or none).
+    Point(Vec<f64>, Vec<f64>),
+    /// The winner of a tournament.
+    Tournament(Tournament),
+    /// From a table, a term at a time.
+    Growth(Draws),
+    /// This minimum, with the term of this number moved to a place from a table.
+    Exchange(Vec<f64>, usize, Draws),
+}
+
+impl Origin {
+    /// Whether it owes nothing to earlier results.
+    pub(super) fn is_fresh(&self) -> bool {
+        !matches!(self, Self::Exchange(..) | Self::Tournament(Tournament { base: Some(_), .. }))
+    }
+}
+
+/// A start to be found and solved from. Its outcome depends on nothing but the problem and the job.
+#[derive(Clone)]
+pub struct Job {
+    /// How it finds its start.
+    pub origin: Origin,
+    /// How far it goes.
+    pub goal: Goal,
+    /// The solve gives up after about this many evaluations.
+    pub evaluation_limit: Option<u64>,
+    /// The number of its data set.
+    pub(crate) data: usize,
+    /// That of the data set, if it is at hand. Otherwise a worker finds it again.
+    pub(crate) structure: Option<Arc<Structure>>,
+}
+
+impl Job {
+    /// A job on the only data set.
+    pub fn new(origin: Origin, goal: Goal, evaluation_limit: Option<u64>) -> Self {
+        Self { origin, goal, evaluation_limit, data: 0, structure: None }
+    }
+
+    /// The job that solves from `p` to the end.
+    pub fn certify(p: &[f64]) -> Self {
+        Self::new(Origin::Point(p.to_vec(), Vec::new()), Goal::Certify, None)
+    }
 }
 
 /// What a job found.
@@ -30,92 +70,130 @@ pub struct Outcome {
 
 impl Outcome {
     /// That of a job not done.
-    pub(super) fn blank(region: &Region) -> Self {
+    pub fn blank(region: &Region) -> Self {
         Self { solution: Solution::new(region), uncertainty: None }
     }
 }
 
 /// One thread's workspace.
 pub struct Worker {
-    pub solver: Solver,
-    statistics: Statistics,
+    pub solver: LocalSolver,
+    /// Those of the curves of a batch that it has finished.
+    pub evaluations: u64,
     screen: Option<Screen>,
-    absolute_sigma: bool,
+    growth: Growth,
+    options: Options,
 }
 
 impl Worker {
-    pub fn new(region: &Region, options: &Options) -> Self {
+    /// A worker for tasks like this one.
+    pub fn new(task: &Task<'_>, options: &Options) -> Self {
         Self {
-            solver: Solver::new(region, options),
-            statistics: Statistics::new(region.n),
+            solver: LocalSolver::new(task, options),
+            evaluations: 0,
             screen: None,
-            absolute_sigma: options.absolute_sigma,
+            growth: Growth::default(),
+            options: options.without_starts(),
         }
     }
 
-    /// Does `job`. A tournament needs the `sampler`.
+    pub fn screen(&mut self, task: &Task<'_>) -> &mut Screen {
+        self.screen.get_or_insert_with(|| Screen::new(task, &self.options))
+    }
+
+    /// Finds the starts of `jobs`, and solves from them together. Returns their outcomes in order.
     pub fn run(
         &mut self,
-        task: &mut Task<'_>,
-        sampler: Option<&StartSampler<'_>>,
-        job: &Job,
+        sets: &mut dyn DataSets,
+        jobs: &[Job],
         observer: Option<&mut (dyn Observer + '_)>,
-    ) -> Outcome {
-        let n = task.region.n;
-        let mut outcome = Outcome::blank(task.region);
-        let solution = &mut outcome.solution;
-        match (job, sampler) {
-            (Job::Explore(p), _) => {
-                self.solver.solve(task, Start::at(p), Goal::Explore, observer, solution)
-            }
-            (Job::Certify(p, ranges), _) => {
-                let uncertainty = outcome.uncertainty.insert(Uncertainty::unknown(n));
-                self.certify(
-                    task,
-                    Start { ranges, ..Start::at(p) },
-                    observer,
-                    solution,
-                    uncertainty,
-                );
-            }
-            (Job::Screen(tournament), Some(sampler)) => {
-                let screen = self.screen.get_or_insert_with(|| Screen::new(n, task.linear.len()));
-                let mut start = vec![0.0; n];
-                self.solver.sampler.evaluator.restart(None);
-                let screened = screen.run(&mut self.solver, task, sampler, tournament, &mut start);
-                let evaluations = self.solver.sampler.evaluator.count;
-                match screened {
-                    Ok(()) => self.solver.solve(
-                        task,
-                        Start::at(&start),
-                        Goal::Explore,
-                        observer,
-                        solution,
-                    ),
-                    Err(status) => solution.status = status,
-                }
-                solution.evaluations += evaluations;
-            }
-            (Job::Screen(_), None) => {}
+    ) -> Vec<Outcome> {
+        let Some(n) = jobs.first().map(|job| sets.task(job.data).region.n) else {
+            return Vec::new();
+        };
+        let mut starts = vec![f64::NAN; jobs.len() * n];
+        // For each job: the evaluations that its start took, and why it has none, if so.
+        let mut screenings = Vec::with_capacity(jobs.len());
+        for jobs in jobs.chunk_by(|a, b| a.data == b.data) {
+            let starts = &mut starts[screenings.len() * n..];
+            self.find_starts(sets, jobs, starts, &mut screenings);
         }
-        outcome
+
+        let numbers: Vec<usize> = (0..jobs.len()).filter(|&k| screenings[k].1.is_ok()).collect();
+        let local = |&k: &usize| {
+            let Job { origin, goal, evaluation_limit, data, .. } = &jobs[k];
+            let magnitudes =
+                if let Origin::Point(_, magnitudes) = origin { &magnitudes[..] } else { &[] };
+            let (p, evaluation_limit) = (&starts[k * n..][..n], *evaluation_limit);
+            LocalJob { data: *data, p, magnitudes, goal: *goal, evaluation_limit }
+        };
+        let mut outcomes = vec![None; jobs.len()];
+        let locals: Vec<_> = numbers.iter().map(local).collect();
+        self.solver.solve(sets, &locals, observer, &mut |k, solution, uncertainty| {
+            let (solution, uncertainty) = (solution.clone(), uncertainty.cloned());
+            outcomes[numbers[k]] = Some(Outcome { solution, uncertainty });
+        });
+
+        let complete = |((outcome, job), (evaluations, screened)): (
+            (Option<Outcome>, &Job),
+            (u64, Result<(), Status>),
+        )| {
+            let mut outcome = outcome.unwrap_or_else(|| Outcome::blank(sets.task(job.data).region));
+            outcome.solution.status = screened.err().unwrap_or(outcome.solution.status);
+            outcome.solution.evaluations += evaluations;
+            outcome
+        };
+        outcomes.into_iter().zip(jobs).zip(screenings).map(complete).collect()
     }
 
-    /// Solves to the end and computes the uncertainty, without allocating.
-    pub fn certify(
+    /// Writes the starts of `jobs`, which are on one data set.
+    fn find_starts(
         &mut self,
-        task: &mut Task<'_>,
-        start: Start<'_>,
-        observer: Option<&mut (dyn Observer + '_)>,
-        solution: &mut Solution,
-        uncertainty: &mut Uncertainty,
+        sets: &mut dyn DataSets,
+        jobs: &[Job],
+        starts: &mut [f64],
+        screenings: &mut Vec<(u64, Result<(), Status>)>,
     ) {
-        self.solver.solve(task, start, Goal::Certify, observer, solution);
-        self.solver.sampler.evaluator.restart(None);
-        let scaling = (task.points, self.absolute_sigma || task.has_counts());
-        if self.statistics.assess(&mut self.solver, task, solution, scaling, uncertainty).is_err() {
-            uncertainty.covariance.fill(f64::NAN);
+        let (mut task, hints) = sets.load(jobs[0].data);
+        let sampler = LazySampler::new(&task, hints, self.options.seed);
+        let mut found_again = None;
+        for (job, start) in jobs.iter().zip(starts.chunks_exact_mut(task.region.n)) {
+            if let Origin::Point(p, _) = &job.origin {
+                start.copy_from_slice(p);
+                screenings.push((0, Ok(())));
+                continue;
+            }
+            let Self { solver, screen, growth, options, .. } = self;
+            let (task, screen) = (&mut task, screen);
+            let screen = screen.get_or_insert_with(|| Screen::new(task, options));
+            let mut find = || {
+                task.cancellation.status()?;
+                if let Origin::Tournament(tournament) = &job.origin {
+                    return sampler
+                        .with(None, |sampler| tournament.run(screen, task, sampler, start));
+                }
+                if job.structure.is_none() && found_again.is_none() {
+                    let find =
+                        |sampler: &StartSampler<'_>| Structure::new(screen, task, hints, sampler);
+                    found_again = Some(sampler.with(None, find)?);
+                    screen.take_evaluations();
+                }
+                let structure = job.structure.as_deref().or(found_again.as_ref());
+                let structure = structure.ok_or(Status::NotFinite)?;
+                let terms = structure.terms.as_ref().ok_or(Status::NotFinite)?;
+                let (sampler, weights) = (&sampler, hints.weights);
+                let with = &mut Materials { screen, solver, structure, terms, sampler, weights };
+                match &job.origin {
+                    Origin::Exchange(base, term, draws) => {
+                        start.copy_from_slice(base);
+                        growth.exchange(with, task, *term, *draws, start)
+                    }
+                    Origin::Growth(draws) => growth.grow(with, task, job.data, *draws, start),
+                    Origin::Point(..) | Origin::Tournament(_) => Ok(()),
+                }
+            };
+            let screened = find();
+            screenings.push((screen.take_evaluations(), screened));
         }
-        solution.evaluations += self.solver.sampler.evaluator.count;
     }
 }

@@ -12,20 +12,6 @@ pub type Lanes<S> = Pack<S, 1>;
 /// A truth value for each problem.
 pub type Flags<S> = Mask<S, 1>;
 
-/// The `$n` values of `$value`, one for each `$k`. A closure would not inherit the instruction set.
-macro_rules! array_of {
-    ($n:expr, $k:ident => $value:expr) => {{
-        let $k = 0;
-        let mut values = [$value; $n];
-        #[allow(clippy::needless_range_loop, reason = "the value may index other arrays")]
-        for $k in 1..$n {
-            values[$k] = $value;
-        }
-        values
-    }};
-}
-pub(crate) use array_of;
-
 impl<S: Isa> Lanes<S> {
     /// Entry `index` of an array that has the problems' entries side by side.
     #[inline(always)]
@@ -75,11 +61,5 @@ impl<S: Isa> Flags<S> {
     #[inline(always)]
     pub fn lane(self, k: usize) -> bool {
         self.select(1.0, 0.0).lane(k) > 0.0
-    }
-
-    /// [`Self::select`], entry by entry.
-    #[inline(always)]
-    pub fn select_each<const N: usize>(self, a: [Lanes<S>; N], b: [Lanes<S>; N]) -> [Lanes<S>; N] {
-        array_of!(N, j => self.select(a[j], b[j]))
     }
 }

@@ -16,6 +16,5 @@ mod trig;
 pub use aligned::AlignedVec;
 pub use exp::UNDERFLOW;
 pub use isa::{Isa, Kernel, MAX_LANES, Path};
-pub(crate) use lanes::array_of;
 pub use lanes::{Flags, Lanes};
 pub use pack::Pack;

@@ -2,4 +2,4 @@
 
 mod covariance;
 
-pub use covariance::{EXACT_FIT_NOISE, SAFE_PIVOT, SUSPECT_ERROR, Statistics, Uncertainty};
+pub use covariance::{Statistics, Uncertainty};

@@ -1,7 +1,100 @@
-//! Levenberg-Marquardt at a size fixed when compiling, on one problem in each lane of a vector.
+//! Levenberg-Marquardt within bounds, on one solve in each lane of a vector.
+//!
+//! Most solves of a compiled model need no QP, merit function or quasi-Newton term. This loop
+//! takes them to a minimum, and leaves any other [unfinished](Stage::Unfinished), for SQP to resume.
+//! No operation mixes lanes, so a solve's bits depend on nothing but its own job.
 
-pub(super) mod iteration;
-mod lanes;
-pub(super) mod model;
+mod descent;
+mod evaluate;
+mod iterate;
+mod model;
+mod newton;
+mod step;
+#[cfg(test)]
+mod tests;
 
-pub use lanes::{LaneEnding, LaneSolver};
+pub use evaluate::{Evaluate, InLanes, Serial};
+pub use iterate::{Iterate, Stage};
+
+use super::rules::{Goal, LINEAR_WEIGHT, Tolerances};
+use crate::objective::{Loss, Task};
+use crate::options::Options;
+use crate::simd::{Isa, Kernel, Path};
+use crate::status::Status;
+
+/// With more parameters than this, the factorisations here are slower than those of SQP.
+const MOST_PARAMETERS: usize = 160;
+/// Newton's method converges within this many steps from where Gauss-Newton slows, or is out of place.
+const MOST_NEWTON_STEPS: usize = 4;
+
+/// What the solves of one problem have in common.
+pub struct Settings {
+    /// Each parameter's weight in the trust region's norm: below one if the cost is quadratic in it.
+    weights: Vec<f64>,
+    /// For exploring, and for certifying.
+    tolerances: [Tolerances; 2],
+    /// The relative accuracy of the model's values.
+    precision: f64,
+    /// Whether each accepted point is kept, to be printed.
+    pub records_paths: bool,
+}
+
+impl Settings {
+    /// `None` unless the model is compiled, has bounds alone, and no option steers its steps.
+    pub fn new(task: &Task<'_>, options: &Options) -> Option<Self> {
+        let n = task.region.n;
+        let is_steered = options.step_limit.is_some()
+            || options.line_search_tolerance.is_some()
+            || options.infinite_step_size.is_some()
+            || options.evaluation_limit.is_some()
+            || options.major_iteration_limit == Some(0)
+            || options.unit_initial_hessian;
+        if is_steered || !task.is_compiled() || task.region.total() > n || n > MOST_PARAMETERS {
+            return None;
+        }
+        let is_quadratic_in = |j| task.loss.0 == Loss::Linear && task.linear.contains(&j);
+        Some(Self {
+            weights: (0..n).map(|j| if is_quadratic_in(j) { LINEAR_WEIGHT } else { 1.0 }).collect(),
+            tolerances: [Goal::Explore, Goal::Certify]
+                .map(|goal| Tolerances::new(goal, n, options)),
+            precision: options.function_precision,
+            records_paths: false,
+        })
+    }
+}
+
+/// Advances the `iterates` until each has converged, or is left to SQP. `path` must have as many
+/// lanes as the `evaluator`.
+pub fn solve(
+    path: Path,
+    settings: &Settings,
+    evaluator: &mut dyn Evaluate,
+    iterates: &mut [Iterate],
+) -> Result<(), Status> {
+    let mut outcome = Ok(());
+    path.run(Passes { settings, evaluator, iterates, outcome: &mut outcome });
+    outcome
+}
+
+struct Passes<'a> {
+    settings: &'a Settings,
+    evaluator: &'a mut dyn Evaluate,
+    iterates: &'a mut [Iterate],
+    outcome: &'a mut Result<(), Status>,
+}
+
+impl Kernel for Passes<'_> {
+    #[inline(always)]
+    fn run<S: Isa>(self, isa: S) {
+        let Self { settings, evaluator, iterates, outcome } = self;
+        for _ in 0..MOST_NEWTON_STEPS {
+            *outcome = descent::descend(isa, settings, evaluator, iterates);
+            if outcome.is_ok() {
+                *outcome = newton::test_and_step(isa, settings, evaluator, iterates);
+            }
+            if outcome.is_err() || iterates.iter().all(|each| each.stage != Stage::Descending) {
+                return;
+            }
+        }
+    }
+}

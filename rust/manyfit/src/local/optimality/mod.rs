@@ -11,7 +11,6 @@ mod first_order;
 mod kink;
 mod reduced_hessian;
 
-pub use escape::generic_weight;
 pub use first_order::StepTest;
 
 use super::sqp::subproblem::Step;

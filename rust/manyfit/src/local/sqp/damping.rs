@@ -18,7 +18,6 @@ pub struct Damping {
 
 impl Damping {
     pub const ATTEMPTS: usize = 40;
-    pub const SLACK: f64 = RADIUS_SLACK;
 
     #[inline]
     pub fn new(guess: f64, floor: f64, radius: f64) -> Self {

@@ -135,7 +135,8 @@ impl Sqp {
         goal: Goal,
     ) -> Result<Verdict, Status> {
         self.reset(start, goal);
-        oracle.evaluator.restart(self.options.evaluation_limit);
+        let limits = [self.options.evaluation_limit, start.evaluation_limit];
+        oracle.evaluator.restart(limits.into_iter().flatten().min());
         oracle.task.cancellation.status()?;
         let (region, here) = (oracle.region, &mut self.here);
         let data = oracle.task.residuals.data_norm();

@@ -7,7 +7,6 @@
 mod correction;
 pub(super) mod curvature;
 pub(super) mod damping;
-pub(super) mod fixed_size;
 mod incumbent;
 mod iteration;
 mod line_search;
@@ -20,7 +19,6 @@ pub(super) mod scaling;
 pub(super) mod subproblem;
 mod trial;
 
-pub(super) use fixed_size::{NEAR, State, dominance, escape, radius};
 pub(super) use incumbent::{Incumbent, LOOSE_FEASIBILITY};
 pub(super) use oracle::Oracle;
 pub use subproblem::rank_threshold;
@@ -45,11 +43,13 @@ pub struct Start<'a> {
     pub radius: f64,
     /// The steps that it accepted, which count towards the limit.
     pub iterations: usize,
+    /// A limit on evaluations for this solve alone.
+    pub evaluation_limit: Option<u64>,
 }
 
 impl<'a> Start<'a> {
     pub fn at(p: &'a [f64]) -> Self {
-        Self { p, ranges: &[], radius: 0.0, iterations: 0 }
+        Self { p, ranges: &[], radius: 0.0, iterations: 0, evaluation_limit: None }
     }
 }
 

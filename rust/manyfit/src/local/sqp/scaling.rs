@@ -9,9 +9,6 @@ use crate::local::rules::{self, LEAST_MAGNITUDE, LINEAR_WEIGHT, MAGNITUDE_SHARE,
 use crate::objective::{Loss, Point, Task};
 use crate::region::Region;
 
-pub use rules::{LEAST_MAGNITUDE as LEAST_RANGE, MAGNITUDE_SHARE as RANGE_SHARE};
-pub const MEMORY: f64 = 0.85;
-
 /// How large each parameter has lately been.
 pub struct Magnitudes(Vec<f64>);
 

@@ -1,20 +1,15 @@
 //! Fitting one problem to many curves, each on its own.
 
-mod fitter;
-mod group;
-#[cfg(test)]
-mod tests;
+mod curves;
+mod run;
 
 use super::{Problem, Setting};
 use crate::error::{Error, check_length, is_interval};
-use crate::function::{Function, Stack};
-use crate::local::Start;
+use crate::function::Function;
 use crate::objective::{Loader, Observations, Residuals};
-use crate::options::{Options, Starts};
-use crate::run::{Cancellation, Monitor, Pool};
+use crate::options::Options;
+use crate::run::{Cancellation, Monitor};
 use crate::status::Status;
-use fitter::Fitter;
-use group::Group;
 
 /// The data of a batch. Each optional array holds one curve's worth, which all share, or one for
 /// each curve in turn.
@@ -56,6 +51,18 @@ pub struct Fits {
     pub cost: Vec<f64>,
     /// How each fit ended.
     pub status: Vec<Status>,
+    /// The work that they took.
+    #[doc(hidden)]
+    pub effort: Effort,
+}
+
+/// Counts of a batch's work, by which a test sees a slowdown without a clock.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Effort {
+    /// Evaluations of the model, other than for a table that the curves share.
+    pub evaluations: u64,
+    /// Local solves that ran in lanes from start to end.
+    pub in_lanes: u64,
 }
 
 /// The results of the curves from `first` on, for one thread to write.
@@ -65,17 +72,6 @@ struct Chunk<'a> {
     stderr: &'a mut [f64],
     cost: &'a mut [f64],
     status: &'a mut [Status],
-}
-
-impl Chunk<'_> {
-    /// Writes the cost of the curve in place `i`, and the value and error of each `parameter`.
-    fn write(&mut self, i: usize, cost: f64, parameter: impl Fn(usize) -> (f64, f64)) {
-        let n = self.values.len() / self.cost.len();
-        for j in 0..n {
-            (self.values[i * n + j], self.stderr[i * n + j]) = parameter(j);
-        }
-        self.cost[i] = cost;
-    }
 }
 
 impl Fits {
@@ -119,6 +115,7 @@ impl Problem<'_> {
             stderr: vec![f64::NAN; count * n],
             cost: vec![f64::NAN; count],
             status: vec![Status::Interrupted; count],
+            effort: Effort::default(),
         };
 
         let batch = Batch { setting, curves, options, cancellation: &cancellation, m };
@@ -183,54 +180,11 @@ struct Batch<'a> {
     m: usize,
 }
 
-impl Batch<'_> {
-    /// Fits all curves, on one thread for each copy of the `functions`.
-    fn run<'a, 'b: 'a, 'c: 'a>(
-        &self,
-        pool: &Pool,
-        functions: impl IntoIterator<Item = (&'a mut Residuals<'b>, &'a mut Stack<'c>)>,
-        fits: &mut Fits,
-    ) {
-        let mut seats: Vec<_> = functions
-            .into_iter()
-            .map(|(source, constraints)| {
-                (Group::new(self, source, constraints), Fitter::new(self), source, constraints)
-            })
-            .collect();
-        let lanes = seats[0].0.as_ref().map_or(1, Group::lanes);
-        let most = if self.options.starts == Starts::Count(1) { 64 } else { 1 };
-        let size = (fits.cost.len() / (8 * pool.threads())).clamp(1, most).next_multiple_of(lanes);
-        let chunks = fits.chunks(size, self.setting.region.n);
-        pool.run(
-            self.cancellation,
-            &mut seats,
-            chunks,
-            |(group, fitter, source, constraints), mut chunk| {
-                let count = chunk.cost.len();
-                for first in (0..count).step_by(lanes) {
-                    let places = first..count.min(first + lanes);
-                    let mut alone = |chunk: &mut Chunk<'_>, i: usize, start: Option<Start<'_>>| {
-                        fitter.fit_into(self, (source, constraints), start, chunk, i)
-                    };
-                    let outcome = self.cancellation.status().and_then(|()| match group {
-                        Some(group) => group.fit_into(self, &mut chunk, places, alone),
-                        None => alone(&mut chunk, first, None),
-                    });
-                    if let Err(reason) = outcome {
-                        let rest = chunk.status[first..].iter_mut();
-                        return rest
-                            .filter(|status| **status == Status::Interrupted)
-                            .for_each(|status| *status = reason);
-                    }
-                }
-                self.cancellation.advance(count);
-            },
-        );
-    }
-
+impl<'c> Batch<'c> {
     /// The variables that are curve `k`'s own.
-    fn own_x(&self, k: usize) -> impl Iterator<Item = &[f64]> + Clone {
-        self.curves.x.iter().flatten().map(move |column| share(column, k, self.m))
+    fn own_x(&self, k: usize) -> impl Iterator<Item = &'c [f64]> + Clone + use<'c> {
+        let m = self.m;
+        self.curves.x.iter().flatten().map(move |column| share(column, k, m))
     }
 
     /// The data of curve `k`, unless they are unusable.
@@ -242,7 +196,7 @@ impl Batch<'_> {
     }
 
     /// The guess and the bounds of curve `k`, unless they make no sense.
-    fn parameters(&self, k: usize) -> Option<(&[f64], &[f64], &[f64])> {
+    fn parameters(&self, k: usize) -> Option<(&'c [f64], &'c [f64], &'c [f64])> {
         let (Setting { region, guess, .. }, curves) = (self.setting, self.curves);
         let [guess, lower, upper] =
             [(curves.guess, guess), (curves.lower, &region.lower), (curves.upper, &region.upper)]

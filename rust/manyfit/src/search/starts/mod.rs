@@ -1,16 +1,19 @@
 //! Where to start: candidate points that suit the bounds, the guess, the data and the model.
 
+mod lazy;
 mod random;
 mod recipe;
 mod rules;
 mod scales;
+mod spectrum;
 
-pub use recipe::Recipe;
-pub use scales::DataScales;
+pub use lazy::LazySampler;
+pub use random::Random;
+use recipe::Recipe;
+use scales::DataScales;
 
 use crate::region::Region;
 use crate::sobol::Sobol;
-use random::Random;
 
 /// The distribution of candidate starts. Candidate k is the same on every thread.
 pub struct StartSampler<'a> {
@@ -26,7 +29,7 @@ pub struct StartSampler<'a> {
     nonlinear: Vec<usize>,
     /// Each parameter's coordinate of the Sobol points, the nonlinear ones first.
     coordinate: Vec<usize>,
-    sobol: Option<Sobol>,
+    sobol: Option<&'a Sobol>,
     seed: u64,
 }
 
@@ -42,19 +45,19 @@ pub struct Scratch {
 }
 
 impl<'a> StartSampler<'a> {
-    pub fn new(
+    fn new(
         region: &'a Region,
         guess: &'a [f64],
         scales: &'a DataScales<'a>,
         recipe: Option<&'a Recipe<'a>>,
         linear: &'a [usize],
+        sobol: Option<&'a Sobol>,
         seed: u64,
     ) -> Self {
         let is_nonlinear = |j: &usize| !linear.contains(j) && !region.is_pinned(*j);
         let (nonlinear, others): (Vec<_>, Vec<_>) = (0..region.n).partition(is_nonlinear);
         let mut coordinate = vec![0; region.n];
         nonlinear.iter().chain(&others).enumerate().for_each(|(k, &j)| coordinate[j] = k);
-        let sobol = Sobol::new(region.n).ok().map(|sobol| sobol.scrambled(seed));
         Self { region, guess, scales, recipe, linear, nonlinear, coordinate, sobol, seed }
     }
 
@@ -66,6 +69,12 @@ impl<'a> StartSampler<'a> {
     /// The number of cycles that the data could resolve, if the model has an unknown frequency.
     pub fn cycles(&self) -> f64 {
         self.recipe.map_or(0.0, |recipe| recipe.cycles(self.scales))
+    }
+
+    /// Whether the nonlinear parameters can be drawn well without knowing the size of `y`.
+    pub fn is_independent_of_y(&self) -> bool {
+        let is_known = |j: usize| self.linear.contains(&j) || self.region.width(j).is_finite();
+        self.recipe.is_some_and(|recipe| recipe.sized_by_y().all(is_known))
     }
 
     /// The period of parameter `j`, if it only shifts a phase.

@@ -136,6 +136,18 @@ impl<'a> Recipe<'a> {
         phases.flat_map(|step| &step.columns).map(|&k| scales.columns[k].cycles).fold(0.0, f64::max)
     }
 
+    /// The data variable in the first periodic function whose frequency is unknown.
+    pub(super) fn periodic_column(&self) -> Option<usize> {
+        let phases = self.steps.iter().filter(|step| matches!(step.rule, Rule::Phase));
+        phases.flat_map(|step| &step.columns).next().copied()
+    }
+
+    /// The parameters that scale with the data.
+    pub(super) fn sized_by_y(&self) -> impl Iterator<Item = usize> {
+        let outputs = self.steps.iter().filter(|step| matches!(step.rule, Rule::Output));
+        outputs.flat_map(|step| &step.direction).map(|&(j, _)| j)
+    }
+
     /// Parameters that act together with `j`, such as the centre and width of one peak.
     pub(super) fn group_of(&self, j: usize, random: &mut Random) -> Option<&[usize]> {
         let groups = || {

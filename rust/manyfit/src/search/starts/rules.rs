@@ -88,7 +88,9 @@ impl Draw<'_> {
             Rule::Phase if !has_data => TAU * (quantile - 0.5) / self.at(node, 0),
             Rule::Phase => {
                 let most = self.cycles();
-                let cycles = if self.random.chance(0.6) {
+                let cycles = if let Some(tone) = self.scales.draw_tone(self.random) {
+                    tone
+                } else if self.random.chance(0.6) {
                     quantile * most
                 } else {
                     decades(-0.7, most.log10(), quantile)

@@ -1,7 +1,7 @@
 //! Finds by experiment the parameters in which an opaque model is affine.
 
+use super::Screen;
 use crate::function;
-use crate::local::Solver;
 use crate::objective::Task;
 use crate::search::starts::{Scratch, StartSampler};
 use crate::status::Status;
@@ -14,7 +14,7 @@ const ATTEMPTS: u64 = 40;
 ///
 /// A mistake costs only time, since the solver checks every step.
 pub fn detect(
-    solver: &mut Solver,
+    screen: &mut Screen,
     task: &mut Task<'_>,
     sampler: &StartSampler<'_>,
 ) -> Result<(Vec<usize>, u64), Status> {
@@ -32,7 +32,7 @@ pub fn detect(
             break;
         }
         sampler.draw((1 << 25) + index, None, true, &mut scratch, &mut p);
-        if solver.sampler.projection.project(region, &mut p).is_err() {
+        if screen.projection.project(region, &mut p).is_err() {
             return Ok((Vec::new(), calls));
         }
         task.begin(&p)?;

@@ -1,0 +1,467 @@
+//! One search, as a sequence of rounds: it proposes jobs, and absorbs their outcomes.
+
+use std::sync::Arc;
+
+use super::archive::{Archive, Entry};
+use super::evidence::{self, Evidence};
+use super::policy::{Policy, ROUND};
+use super::report;
+use super::screen::linearity;
+use super::starts::LazySampler;
+use super::thinning::Thinning;
+use super::{DataSets, Executor, Findings, Hints, Job, Origin, Outcome, Structure};
+use crate::local::{Goal, Solution, divergence};
+use crate::objective::{Loss, Task};
+use crate::options::{Options, Starts};
+use crate::statistics::Uncertainty;
+use crate::status::{Status, Stop};
+
+/// Starts that were given are solved this many at a time.
+const GIVEN_AT_A_TIME: usize = 256 * ROUND;
+/// Finishing gives up once this many more than were asked for have proved to be no minima.
+const SPARE_FAILURES: usize = 8;
+
+/// What a search does next.
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    /// Proposes new starts.
+    Starting,
+    /// Finishes the leaders of the last round.
+    Leading,
+    /// Decides whether to go on.
+    Judging,
+    /// Finishes the best minima, having stopped for this reason.
+    Finishing(Stop),
+    Done(Stop),
+}
+
+pub struct Search {
+    data: usize,
+    keep: usize,
+    phase: Phase,
+    archive: Archive,
+    policy: Policy,
+    structure: Option<Arc<Structure>>,
+    thinning: Thinning,
+    /// The linear parameters of a model that is not compiled, once they have been looked for.
+    linear: Option<Vec<usize>>,
+    /// The entries that are out being finished.
+    finishing: Vec<Entry>,
+    /// How many of those have proved to be no minima.
+    failures: usize,
+    /// NaN where there is none; empty if there is none at all.
+    guess: Vec<f64>,
+    /// The end of the solve from a whole guess, as it was before any merging.
+    local: Option<Entry>,
+    is_convex: bool,
+    costs: Vec<f64>,
+    evaluations: u64,
+}
+
+impl Search {
+    pub fn new(data: usize, options: &Options, structure: Option<Arc<Structure>>) -> Self {
+        Self {
+            data,
+            keep: options.keep,
+            phase: Phase::Starting,
+            archive: Archive::new(options.keep),
+            policy: Policy::default(),
+            structure,
+            thinning: Thinning::default(),
+            linear: None,
+            finishing: Vec::new(),
+            failures: 0,
+            guess: Vec::new(),
+            local: None,
+            is_convex: false,
+            costs: Vec::new(),
+            evaluations: 0,
+        }
+    }
+
+    /// Whether the jobs that it last proposed are new starts.
+    pub fn awaits_starts(&self) -> bool {
+        self.finishing.is_empty()
+    }
+
+    pub fn detected_linear(&self) -> Option<&[usize]> {
+        self.linear.as_deref()
+    }
+
+    /// Appends the next round to `jobs`; nothing if the search is over.
+    pub fn propose(
+        &mut self,
+        executor: &mut Executor<'_>,
+        sets: &mut dyn DataSets,
+        jobs: &mut Vec<Job>,
+    ) {
+        let before = jobs.len();
+        while jobs.len() == before && !matches!(self.phase, Phase::Done(_)) {
+            let (task, hints) = sets.load(self.data);
+            let linear = self.linear.clone();
+            let task = &mut Task { linear: linear.as_deref().unwrap_or(task.linear), ..task };
+            let next =
+                task.cancellation.status().and_then(|()| self.advance(executor, task, hints, jobs));
+            self.phase = match (next, self.phase) {
+                (Ok(next), _) => next,
+                (Err(Status::TimeLimit), Phase::Finishing(stop))
+                    if task.cancellation.use_reserve() =>
+                {
+                    Phase::Finishing(stop)
+                }
+                (Err(Status::TimeLimit), _) if task.cancellation.use_reserve() => {
+                    Phase::Finishing(Stop::TimeLimit)
+                }
+                (Err(Status::TimeLimit), _) => Phase::Done(Stop::TimeLimit),
+                (Err(_), _) => Phase::Done(Stop::Interrupted),
+            };
+        }
+        for job in &mut jobs[before..] {
+            job.data = self.data;
+            if matches!(job.origin, Origin::Growth(_) | Origin::Exchange(..)) {
+                job.structure.clone_from(&self.structure);
+            }
+        }
+    }
+
+    /// Does the work of the present phase, and returns the next.
+    fn advance(
+        &mut self,
+        executor: &mut Executor<'_>,
+        task: &mut Task<'_>,
+        hints: Hints<'_>,
+        jobs: &mut Vec<Job>,
+    ) -> Result<Phase, Status> {
+        Ok(match self.phase {
+            Phase::Starting => self.start(executor, task, hints, jobs)?,
+            Phase::Leading => {
+                self.finish(&self.archive.leaders(), jobs);
+                Phase::Judging
+            }
+            Phase::Judging => {
+                self.judge(executor, task, hints)?.map_or(Phase::Starting, Phase::Finishing)
+            }
+            Phase::Finishing(stop) => {
+                let solver = &mut executor.worker.solver;
+                self.archive.merge_level_minima(|a, b| {
+                    let (is_level, evaluations) = solver.is_level_between(task, a, b);
+                    self.evaluations += evaluations;
+                    is_level
+                });
+                if self.failures < self.keep.saturating_add(SPARE_FAILURES) {
+                    self.finish(&self.archive.finalists(self.keep, !task.y.is_empty()), jobs);
+                }
+                if self.finishing.is_empty() { Phase::Done(stop) } else { Phase::Finishing(stop) }
+            }
+            done @ Phase::Done(_) => done,
+        })
+    }
+
+    /// Proposes new starts: those that were given, or the guess, and then those of the policy.
+    fn start(
+        &mut self,
+        executor: &mut Executor<'_>,
+        task: &mut Task<'_>,
+        hints: Hints<'_>,
+        jobs: &mut Vec<Job>,
+    ) -> Result<Phase, Status> {
+        let (options, is_first) = (executor.options, self.policy.starts == 0);
+        let is_whole = hints.guess.iter().all(|value| !value.is_nan());
+        let wanted = match &options.starts {
+            Starts::Points(points) => return Ok(self.start_given(executor, task, points, jobs)),
+            Starts::Count(1) if is_whole => {
+                return Ok(self.start_given(executor, task, hints.guess, jobs));
+            }
+            Starts::Count(count) => *count,
+            Starts::Auto => usize::MAX,
+        };
+        let is_costly = hints.graph.is_none();
+        if is_first {
+            if executor.pool.is_some() && wanted > 1 {
+                task.cancellation.keep_reserve();
+            }
+            if hints.guess.iter().any(|value| !value.is_nan()) {
+                self.guess = hints.guess.to_vec();
+            }
+            self.policy.wants_rivals = self.keep > 1 && !is_costly;
+        }
+        if is_first && is_whole {
+            self.policy.starts = 1;
+            jobs.push(Job::certify(hints.guess));
+            if is_costly && wanted == usize::MAX {
+                return Ok(Phase::Judging);
+            }
+        }
+        if wanted == usize::MAX {
+            if self.is_checking_guess() {
+                jobs.extend(self.policy.checks_of_guess(self.evaluations));
+                return Ok(Phase::Leading);
+            }
+            let (before, evaluations) = (jobs.len(), &mut self.evaluations);
+            self.thinning.propose(options, task, hints, evaluations, jobs)?;
+            if jobs.len() > before {
+                self.policy.starts += jobs.len() - before;
+                return Ok(Phase::Leading);
+            }
+        }
+
+        if is_costly && self.linear.is_none() {
+            let (sampler, screen) =
+                (LazySampler::new(task, hints, options.seed), executor.worker.screen(task));
+            let detected = sampler.with(None, |sampler| linearity::detect(screen, task, sampler));
+            let (linear, calls) = detected.unwrap_or_default();
+            (self.linear, self.structure) = (Some(linear), None);
+            self.evaluations += calls;
+            return Ok(Phase::Starting);
+        }
+        let structure = self.structure(executor, task, hints)?;
+        if executor.pool.is_some() {
+            task.cancellation.expect(if wanted == usize::MAX {
+                Policy::budget(&structure)
+            } else {
+                wanted
+            });
+        }
+        if self.policy.starts == 0 && !self.guess.is_empty() {
+            self.policy.starts = 1;
+            jobs.push(self.policy.completion(task, hints.guess));
+        }
+        self.is_convex = !is_costly
+            && structure.dimension == 0
+            && task.constraints.is_none()
+            && task.loss.0 == Loss::Linear;
+        let (wanted, done) = match wanted {
+            usize::MAX if self.is_convex => (1, Stop::Settled),
+            _ => (wanted, Stop::StartsDone),
+        };
+        let left = if wanted == usize::MAX { wanted } else { wanted - self.policy.starts };
+        jobs.extend(self.policy.round(task, &structure, &self.archive, left));
+        Ok(if self.policy.starts >= wanted { Phase::Finishing(done) } else { Phase::Leading })
+    }
+
+    /// Proposes the next of the `points` that the caller gave.
+    fn start_given(
+        &mut self,
+        executor: &Executor<'_>,
+        task: &Task<'_>,
+        points: &[f64],
+        jobs: &mut Vec<Job>,
+    ) -> Phase {
+        let (n, first) = (task.region.n, self.policy.starts);
+        let count = points.len() / n;
+        self.policy.starts = count.min(first + GIVEN_AT_A_TIME);
+        self.guess = points[..n].to_vec();
+        if count == 1 {
+            jobs.push(Job::certify(points));
+        } else {
+            if executor.pool.is_some() && first == 0 {
+                task.cancellation.expect(count);
+                task.cancellation.keep_reserve();
+            }
+            let explore =
+                |p: &[f64]| Job::new(Origin::Point(p.to_vec(), Vec::new()), Goal::Explore, None);
+            jobs.extend(points[first * n..self.policy.starts * n].chunks_exact(n).map(explore));
+        }
+        if self.policy.starts == count {
+            Phase::Finishing(Stop::StartsDone)
+        } else {
+            Phase::Starting
+        }
+    }
+
+    /// Whether the only start so far is a guess that left nothing but noise in a costly model.
+    fn is_checking_guess(&self) -> bool {
+        self.policy.starts == 1 && self.costs.len() == 1 && self.has_sound_guess()
+    }
+
+    fn has_sound_guess(&self) -> bool {
+        let is_from_guess = |best: &Entry| best.is_minimum() && best.first == 0;
+        !self.guess.is_empty()
+            && self.policy.is_unstarted()
+            && self.policy.evidence >= Evidence::Explained
+            && self.archive.best_level().any(is_from_guess)
+    }
+
+    fn structure(
+        &mut self,
+        executor: &mut Executor<'_>,
+        task: &mut Task<'_>,
+        hints: Hints<'_>,
+    ) -> Result<Arc<Structure>, Status> {
+        if let Some(structure) = &self.structure {
+            return Ok(Arc::clone(structure));
+        }
+        let (sampler, screen) =
+            (LazySampler::new(task, hints, executor.options.seed), executor.worker.screen(task));
+        let structure = sampler.with(None, |sampler| Structure::new(screen, task, hints, sampler));
+        self.evaluations += screen.take_evaluations();
+        Ok(Arc::clone(self.structure.insert(Arc::new(structure?))))
+    }
+
+    /// Why to stop now, if the search should.
+    fn judge(
+        &mut self,
+        executor: &mut Executor<'_>,
+        task: &mut Task<'_>,
+        hints: Hints<'_>,
+    ) -> Result<Option<Stop>, Status> {
+        let (options, Some(best)) = (executor.options, self.archive.entries.first()) else {
+            return Ok(None);
+        };
+        if best.solution.violation == 0.0 && self.policy.follow(&best.solution) {
+            self.policy.evidence = Evidence::default();
+            if options.starts == Starts::Auto {
+                let own = self.structure.is_none().then(|| hints.order(task.y.len()));
+                let order =
+                    own.as_ref().or(self.structure.as_ref().map(|structure| &structure.order));
+                let (order, screen) =
+                    (order.and_then(Option::as_deref), executor.worker.screen(task));
+                let weighed = evidence::weigh(screen, task, options, hints, order, best);
+                self.evaluations += screen.take_evaluations();
+                // A callback that gives up at one point leaves the search without evidence.
+                self.policy.evidence = weighed
+                    .or_else(|_| task.cancellation.status().map(|()| Evidence::default()))?;
+            }
+        }
+        if options.starts != Starts::Auto {
+            return Ok(None);
+        }
+        // No start can meet linear constraints that contradict each other.
+        let is_hopeless =
+            best.solution.cost == f64::INFINITY && best.solution.status == Status::Infeasible;
+        if is_hopeless || self.thinning.confirms(task, hints, best, self.policy.evidence) {
+            return Ok(Some(Stop::Settled));
+        }
+        if self.policy.is_unstarted() {
+            let is_checked =
+                hints.graph.is_none() && self.policy.starts > 1 && self.has_sound_guess();
+            return Ok(is_checked.then_some(Stop::Settled));
+        }
+        let structure = self.structure(executor, task, hints)?;
+        Ok(self.policy.verdict(&structure, &self.archive))
+    }
+
+    /// Proposes to solve the entries at these ascending `positions` to the end.
+    fn finish(&mut self, positions: &[usize], jobs: &mut Vec<Job>) {
+        self.finishing.extend(positions.iter().rev().map(|&k| self.archive.entries.remove(k)));
+        self.finishing.reverse();
+        jobs.extend(self.finishing.iter().map(|Entry { solution, .. }| {
+            Job::new(
+                Origin::Point(solution.p.clone(), solution.ranges.clone()),
+                Goal::Certify,
+                None,
+            )
+        }));
+    }
+
+    /// Enters the outcomes of the round that it proposed, in order.
+    pub fn absorb<'a>(&mut self, outcomes: impl Iterator<Item = (Outcome, &'a Job)>) {
+        let mut finishing = std::mem::take(&mut self.finishing).into_iter();
+        for (mut outcome, job) in outcomes {
+            self.evaluations += outcome.solution.evaluations;
+            if was_stopped(&outcome.solution) {
+                outcome.uncertainty = None;
+            }
+            match finishing.next() {
+                Some(entry) => self.enter_finished(entry, outcome),
+                None => self.enter_start(outcome, job),
+            }
+        }
+    }
+
+    fn enter_start(&mut self, mut outcome: Outcome, job: &Job) {
+        let solution = &mut outcome.solution;
+        if was_stopped(solution) && solution.cost == f64::INFINITY {
+            return;
+        }
+        // Phases are brought into the turn around their guess, so that like ends can merge.
+        let periods = self.structure.iter().flat_map(|structure| &structure.periods);
+        let is_given = matches!(job.origin, Origin::Point(..));
+        for (j, period) in periods.enumerate().filter(|_| !is_given) {
+            let middle = self.guess.get(j).copied().filter(|guess| !guess.is_nan()).unwrap_or(0.0);
+            solution.p[j] -=
+                period.map_or(0.0, |period| period * ((solution.p[j] - middle) / period).round());
+        }
+        let index = self.costs.len();
+        self.costs.push(if solution.violation == 0.0 { solution.cost } else { f64::INFINITY });
+        let entry = Entry::new(outcome, index, job.origin.is_fresh());
+        if index == 0 && is_given && entry.is_finished() && !self.guess.is_empty() {
+            self.local = Some(entry.clone());
+        }
+        self.archive.insert(entry);
+    }
+
+    fn enter_finished(&mut self, mut entry: Entry, outcome: Outcome) {
+        let Outcome { mut solution, uncertainty } = outcome;
+        if !was_stopped(&solution) {
+            let is_undetermined =
+                uncertainty.as_ref().is_some_and(|u| u.undetermined.contains(&true));
+            divergence::inherit(&entry.solution, &mut solution, is_undetermined);
+            let is_failure =
+                !solution.status.is_success() && matches!(self.phase, Phase::Finishing(_));
+            self.failures += usize::from(is_failure);
+            // A model that fails at random may fail at a point where it has worked before.
+            entry.solution.status = solution.status;
+            entry.uncertainty = uncertainty;
+        }
+        let has_progressed =
+            solution.violation <= entry.solution.violation && solution.cost < entry.solution.cost;
+        if solution.cost.is_finite() && (entry.is_finished() || has_progressed) {
+            solution.iterations += entry.solution.iterations;
+            entry.solution = solution;
+        }
+        self.archive.insert(entry);
+    }
+
+    pub fn conclude(self, sets: &mut dyn DataSets) -> Findings {
+        let Self { mut archive, structure, .. } = self;
+        archive.spread_divergence();
+        let best_hits = archive.best_level().map(|entry| entry.hits).sum();
+        let stop = if let Phase::Done(stop) = self.phase { stop } else { Stop::Interrupted };
+        let has_data = archive.entries.len() > 1 && !sets.task(self.data).y.is_empty();
+
+        // A run that was cut short reports its best point, but claims nothing that was not certified.
+        if archive.entries.first().is_none_or(|best| !best.is_finished())
+            && !archive.entries.iter().any(Entry::is_minimum)
+        {
+            let task = sets.task(self.data);
+            if archive.entries.is_empty() {
+                archive.insert(Entry::new(Outcome::blank(task.region), 0, false));
+            }
+            let (region, best) = (task.region, &mut archive.entries[0]);
+            best.solution.status = match stop {
+                Stop::TimeLimit => Status::TimeLimit,
+                Stop::Interrupted => Status::Interrupted,
+                _ if best.solution.status.is_success() => Status::Stalled,
+                _ => best.solution.status,
+            };
+            let free = (0..region.n).filter(|&j| !region.is_pinned(j)).count();
+            let dof = task.points.saturating_sub(free);
+            best.uncertainty = Some(Uncertainty { dof, ..Uncertainty::unknown(region.n) });
+        }
+        let is_signed =
+            |j: usize| structure.as_ref().is_none_or(|structure| structure.periods[j].is_none());
+        let has_guess = !self.guess.is_empty();
+        let mut entries = report::rank(archive, has_guess, is_signed);
+        if let Some(local) = self.local {
+            report::promote(local, &mut entries);
+        }
+        let from_guess = entries.iter().find(|entry| has_guess && entry.first == 0).cloned();
+        Findings {
+            entries: report::select(entries, self.keep, has_data),
+            from_guess,
+            best_hits,
+            costs: self.costs,
+            evaluations: self.evaluations,
+            stop,
+            evidence: self.policy.evidence,
+            is_convex: self.is_convex,
+            has_checked_guess: self.policy.is_unstarted(),
+            sample: self.thinning.confirmed(),
+        }
+    }
+}
+
+fn was_stopped(solution: &Solution) -> bool {
+    matches!(solution.status, Status::TimeLimit | Status::Interrupted)
+}

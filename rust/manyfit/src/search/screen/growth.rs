@@ -1,0 +1,286 @@
+//! Builds starts from a table, a term at a time: each is fitted to what the others leave.
+
+use std::f64::consts::TAU;
+
+use super::Screen;
+use super::columns::{Span, normalize_outside};
+use super::ranking::{Ranking, Target};
+use super::table::{Candidates, Table};
+use super::terms::{Term, Terms};
+use crate::function::Need;
+use crate::local::LocalSolver;
+use crate::objective::{Task, Weighting};
+use crate::search::Structure;
+use crate::search::starts::{LazySampler, StartSampler};
+use crate::status::Status;
+
+/// Evaluations spent on refining the terms so far, before the next is placed. What is left of a term
+/// that is only as good as the table would attract the next one.
+const REFINEMENT: u64 = 5;
+
+/// Which start to take from a table.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Draws {
+    /// The index of the first candidate of a curve's own table.
+    pub first: u64,
+    /// The number of its candidates.
+    pub size: usize,
+    /// How many better candidates, that lie apart, to pass over.
+    pub rank: usize,
+}
+
+/// What a start is built from.
+pub struct Materials<'a, 'b> {
+    pub screen: &'a mut Screen,
+    pub solver: &'a mut LocalSolver,
+    pub structure: &'a Structure,
+    pub terms: &'a Terms,
+    pub sampler: &'a LazySampler<'b>,
+    /// The weights of the data; empty if all are one.
+    pub weights: &'a [f64],
+}
+
+/// One thread's scratch.
+#[derive(Default)]
+pub struct Growth {
+    target: Target,
+    ranking: Ranking,
+    span: Span,
+    /// What the terms in place leave of the data, and the weights that the table lacks.
+    unexplained: Vec<f64>,
+    reweights: Vec<f64>,
+    own: Option<Table>,
+    /// The data set and the first candidate of the ranking, while it can serve another rank.
+    ranked: Option<(usize, u64)>,
+}
+
+impl Growth {
+    /// Writes a start for data set number `data`, in which the first term has the rank asked for.
+    pub fn grow(
+        &mut self,
+        with: &mut Materials<'_, '_>,
+        task: &mut Task<'_>,
+        data: usize,
+        draws: Draws,
+        p: &mut [f64],
+    ) -> Result<(), Status> {
+        let terms = with.terms;
+        p.copy_from_slice(&terms.reference);
+        if let [term] = &terms.terms[..] {
+            if self.ranked != Some((data, draws.first)) {
+                self.ranked = None;
+                self.aim(with, task, p, &terms.common, Need::Linear(task.linear), draws)?;
+                self.rank(with.structure, task, terms, term);
+                self.ranked = Some((data, draws.first));
+                // Whichever job comes first does this work for all, so each counts its share below.
+                with.screen.take_evaluations();
+            }
+            with.screen.columns.evaluations += with.structure.table_share(draws);
+            self.place(with.structure, task, term, draws.rank, p);
+            return with.screen.solve_linear(task, p).map(drop);
+        }
+
+        self.ranked = None;
+        let (mut dormant, mut placed) =
+            (terms.terms.iter().collect::<Vec<_>>(), terms.common.clone());
+        let mut region = task.region.clone();
+        // The constraints hold for the whole sum, and may be impossible for a part of it.
+        let refines = region.total() == region.n;
+        let mut draws = draws;
+        while !dormant.is_empty() {
+            self.aim(with, task, p, &placed, Need::Linear(task.linear), draws)?;
+            let term = dormant.remove(self.rank_best_of(with.structure, task, terms, &dormant));
+            self.place(with.structure, task, term, draws.rank, p);
+            placed.extend(term.amplitudes.iter().map(|amplitude| amplitude.column));
+            draws = Draws { first: draws.first + draws.size as u64, rank: 0, ..draws };
+
+            region.clone_from(task.region);
+            for j in dormant.iter().flat_map(|term| term.parameters(task.linear)) {
+                (region.lower[j], region.upper[j]) = (p[j], p[j]);
+            }
+            if !(refines || dormant.is_empty()) {
+                region.rows.clear();
+            }
+            let task = &mut Task { region: &region, ..task.reborrow() };
+            with.screen.solve_linear(task, p)?;
+            if refines && !dormant.is_empty() {
+                with.screen.columns.evaluations += with.solver.improve(task, p, REFINEMENT);
+            }
+        }
+        Ok(())
+    }
+
+    /// Moves term number `moved` of the minimum `p` to where it would explain most of the residuals,
+    /// given that every parameter can adapt a little.
+    pub fn exchange(
+        &mut self,
+        with: &mut Materials<'_, '_>,
+        task: &mut Task<'_>,
+        moved: usize,
+        draws: Draws,
+        p: &mut [f64],
+    ) -> Result<(), Status> {
+        self.ranked = None;
+        let free: Vec<usize> = (0..p.len()).filter(|&j| !task.region.is_pinned(j)).collect();
+        self.aim(with, task, p, &free, Need::Jacobian, draws)?;
+        let term = &with.terms.terms[moved];
+        self.rank(with.structure, task, with.terms, term);
+        self.place(with.structure, task, term, draws.rank, p);
+        with.screen.solve_linear(task, p).map(drop)
+    }
+
+    /// Makes the target what the model leaves at `p`, outside the span of these `columns` of the ones
+    /// that it `needs`. Draws a table for it, unless the batch has one.
+    fn aim(
+        &mut self,
+        with: &mut Materials<'_, '_>,
+        task: &mut Task<'_>,
+        p: &[f64],
+        columns: &[usize],
+        need: Need<'_>,
+        draws: Draws,
+    ) -> Result<(), Status> {
+        let (terms, evaluated) = (with.terms, &mut with.screen.columns);
+        evaluated.evaluate(task, p, need, Some(Weighting::LeastSquares))?;
+        self.span.vectors.clear();
+        columns.iter().for_each(|&k| self.span.add(evaluated.column(k)));
+        self.unexplained.clear();
+        self.unexplained.extend(evaluated.residuals().iter().map(|residual| -residual));
+
+        if with.structure.table.is_none() {
+            let indices = draws.first..draws.first + draws.size as u64;
+            let landmarks = (terms.terms.len() > 1).then_some(&self.unexplained[..]);
+            let table = |sampler: &StartSampler<'_>| {
+                Table::new(with.screen, task, sampler, terms, indices, with.weights)
+            };
+            self.own = Some(with.sampler.with(landmarks, table)?);
+        }
+        let Some(table) = with.structure.table.as_ref().or(self.own.as_ref()) else {
+            return Ok(());
+        };
+
+        let weight = |weights: &[f64], i: usize| weights.get(i).copied().unwrap_or(1.0);
+        let of_counts =
+            |i: usize| if task.has_counts() { (task.y[i] + 1.0).sqrt().recip() } else { 1.0 };
+        self.reweights.clear();
+        if task.has_counts() || table.weights != with.weights {
+            self.reweights.extend((0..task.y.len()).map(|i| match weight(&table.weights, i) {
+                0.0 => 0.0,
+                held => weight(with.weights, i) * of_counts(i) / held,
+            }));
+        }
+        // A candidate's f₀ takes the place of that at `p`.
+        for (i, value) in self.unexplained.iter_mut().enumerate().filter(|_| terms.has_offset) {
+            let y = task.y[i] * weight(with.weights, i) * of_counts(i);
+            *value = if table.holds_data { 0.0 } else { y };
+        }
+        let is_removed = self.reweights.is_empty() && matches!(need, Need::Linear(_));
+        self.write_target(if is_removed && columns == terms.common { 0 } else { usize::MAX });
+        Ok(())
+    }
+
+    /// Rounds the target to single precision, with at most so many `entries` of the span.
+    fn write_target(&mut self, entries: usize) {
+        let Self { target, unexplained, reweights, span, .. } = self;
+        let norm = normalize_outside(&span.vectors, unexplained);
+        let heaviest = reweights.iter().copied().reduce(f64::max).unwrap_or(1.0);
+        let weight = |i: usize| reweights.get(i).map_or(1.0, |weight| weight / heaviest);
+        let round = |(i, value): (usize, &f64)| (value * weight(i)) as f32;
+        target.norm = norm / heaviest;
+        target.direction.clear();
+        target.direction.extend(unexplained.iter().enumerate().map(round));
+        target.span.clear();
+        for vector in
+            span.vectors[..entries.min(span.vectors.len())].chunks_exact(unexplained.len())
+        {
+            target.span.extend(vector.iter().enumerate().map(round));
+        }
+        target.squared_weights.clear();
+        target.squared_weights.extend((0..reweights.len()).map(|i| weight(i).powi(2) as f32));
+    }
+
+    fn candidates<'a>(
+        own: &'a Option<Table>,
+        structure: &'a Structure,
+        term: &Term,
+    ) -> Option<&'a Candidates> {
+        structure.table.as_ref().or(own.as_ref()).map(|table| &table.classes[term.class])
+    }
+
+    /// Ranks the candidates of `term`, and returns the best reduction.
+    fn rank(&mut self, structure: &Structure, task: &Task<'_>, terms: &Terms, term: &Term) -> f32 {
+        const UNBOUNDED: (f64, f64) = (f64::NEG_INFINITY, f64::INFINITY);
+        let Some(candidates) = Self::candidates(&self.own, structure, term) else { return 0.0 };
+        let Target { limits, norm, .. } = &mut self.target;
+        limits.clear();
+        for amplitude in &term.amplitudes {
+            let j = task.linear[amplitude.column];
+            match amplitude.phase {
+                Some(_) => limits.extend([UNBOUNDED; 2]),
+                None => limits.push((task.region.lower[j], task.region.upper[j])),
+            }
+        }
+        limits.extend(terms.has_offset.then_some((1.0, 1.0)));
+        // With no target, the least of the residuals that the offsets are sets the scale.
+        if *norm == 0.0 {
+            let offsets =
+                candidates.norms.iter().skip(candidates.width - 1).step_by(candidates.width);
+            *norm = offsets.flatten().filter(|norm| **norm > 0.0).fold(f64::MAX, |a, b| a.min(*b));
+        }
+        self.ranking.rank(candidates, &self.target);
+        self.ranking.pick(candidates, 0).map_or(f32::NEG_INFINITY, |pick| pick.1)
+    }
+
+    /// Ranks the candidates of whichever of the `dormant` terms can explain most, and returns its place.
+    fn rank_best_of(
+        &mut self,
+        structure: &Structure,
+        task: &Task<'_>,
+        terms: &Terms,
+        dormant: &[&Term],
+    ) -> usize {
+        let is_first =
+            |&k: &usize| dormant[..k].iter().all(|other| other.class != dormant[k].class);
+        let (mut best, mut most, mut last) = (0, f32::NEG_INFINITY, 0);
+        for k in (0..dormant.len()).filter(is_first) {
+            let reduction = self.rank(structure, task, terms, dormant[k]);
+            (best, most, last) = if reduction > most { (k, reduction, k) } else { (best, most, k) };
+        }
+        if last != best {
+            self.rank(structure, task, terms, dormant[best]);
+        }
+        best
+    }
+
+    /// Writes the nonlinear parameters of `term`, from its candidate of this `rank`.
+    fn place(
+        &mut self,
+        structure: &Structure,
+        task: &Task<'_>,
+        term: &Term,
+        rank: usize,
+        p: &mut [f64],
+    ) {
+        let Some(candidates) = Self::candidates(&self.own, structure, term) else { return };
+        let Some((pick, _)) = self.ranking.pick(candidates, rank) else { return };
+        for (&j, &value) in term.nonlinear.iter().zip(candidates.values(pick)) {
+            p[j] = value;
+        }
+        let (region, mut vector) = (task.region, 0);
+        for amplitude in &term.amplitudes {
+            if let Some((j, period)) = amplitude.phase {
+                let sign =
+                    if region.upper[task.linear[amplitude.column]] > 0.0 { 1.0 } else { -1.0 };
+                let [cosine, sine] = [vector, vector + 1]
+                    .map(|k| sign * self.ranking.amplitude(candidates, pick, k));
+                let phase = sine.atan2(cosine) * period / TAU;
+                // The turn that lies deepest inside the bounds, or else nearest zero.
+                let (lower, upper) = (region.lower[j], region.upper[j]);
+                let middle = 0f64.min(upper - 0.5 * period).max(lower + 0.5 * period);
+                p[j] = (phase + period * ((middle - phase) / period).round()).clamp(lower, upper);
+                vector += 1;
+            }
+            vector += 1;
+        }
+    }
+}
