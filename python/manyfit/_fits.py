@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -139,6 +140,7 @@ class Fits:
             )
             return bare
         fit.status, fit.cost, fit.message = bare.status, bare.cost, bare.message
+        fit.covariance = _with_errors(fit.covariance, self._results.flat().stderr[k])
         fit.minima = [replace(best, status=bare.status) for best in fit.minima[:1]]
         _add_search(fit, cache(partial(request.fit_one, k, data)), request.settings["keep"])
         return fit
@@ -271,9 +273,21 @@ def _add_search(fit: Fit, search: Callable[[], Fit], keep: int) -> None:
     """A batch stores neither its work, nor rivals, nor the cause of a failure: a search tells."""
     fit.start_costs, fit.n_iterations = search().start_costs, search().n_iterations
     fit.n_evaluations = search().n_evaluations
-    fit.minima += search().minima[1:] if keep > 1 else []
+    if keep > 1 and search().minima:
+        # Minima that tie may come in another order, so the stored one is told by its values.
+        rivals = list(search().minima)
+        rivals.remove(min(rivals, key=lambda rival: math.dist(rival.values, fit.values)))
+        fit.minima += rivals[: keep - 1]
     if not fit.success and search().status is fit.status:
         fit.message = search().message
+
+
+def _with_errors(covariance: Array, stderr: Array) -> Array:
+    """A batch takes its errors just before its last step. These correlations get those errors."""
+    with np.errstate(all="ignore"):
+        scale = stderr / np.sqrt(np.diag(covariance))
+    scale[~(np.isfinite(scale) & (scale > 0))] = 1
+    return covariance * scale * scale[:, None]
 
 
 def _with_points(fit: Fit, points: Points) -> Fit:
