@@ -6,6 +6,7 @@ import contextlib
 import math
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -292,8 +293,12 @@ def _jacobian(jac: Any, is_transposed: bool) -> Function | None:
             )
         return None
     if is_transposed and callable(jac):
-        return lambda x, *p: np.transpose(jac(x, *p))
+        return partial(_transposed, jac)
     return jac  # type: ignore[no-any-return]
+
+
+def _transposed(jac: Function, x: Any, *p: float) -> Any:
+    return np.transpose(jac(x, *p))
 
 
 def _release_bounds(pcov: Array, fit: Fit, absolute_sigma: bool, f_scale: float) -> None:

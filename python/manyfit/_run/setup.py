@@ -12,6 +12,7 @@ import numpy as np
 from .. import _compile
 from .._compile import constraints as _constraints
 from .._compile.callbacks import REAL_MODEL, Function
+from .._compile.reuse import curve_again
 from .._inputs import units
 from .._inputs.arrays import real_number
 from .._inputs.data import Data, Inputs, formula_inputs, prepare
@@ -59,7 +60,7 @@ class Setup(NamedTuple):
         if model._function is None:
             function = self.bind(inputs.variables, math.prod(inputs.shape), inputs.is_complex)
         else:
-            function = _compile.curve(model._function, self.jac, inputs, parameters, compile)
+            function = curve_again(model._function, self.jac, inputs, parameters, compile)
         sigma = inputs.sigma if isinstance(inputs, Data) else None
         return ProblemSpec(parameters, function, nonlinear, sigma, *self.loss)
 
