@@ -2,21 +2,32 @@
 
 use std::sync::Arc;
 
-use manyfit::internal::{self, BinaryOp, Graph, NodeId, UnaryOp};
+use manyfit::internal::{Edge, Model, Piecewise, RecordedStep, Recording, Stage, Transform};
+use numpy::PyArray1;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
+use pyo3::pybacked::PyBackedStr;
 use pyo3::types::PyTuple;
 
+use crate::arrays::tabulate;
+use crate::problem::{Vector, slices};
 use crate::refusal;
 
 /// An operation, a constant and three indices, as the tracer writes them.
-type TracedNode = (pyo3::pybacked::PyBackedStr, f64, usize, usize, usize);
+type TracedNode = (PyBackedStr, f64, usize, usize, usize);
+/// A table's breakpoints and coefficients.
+type TracedTable = (Vec<f64>, Vec<f64>);
+/// A transform's name and setting, its inputs with their rows, and its own rows.
+type TracedStage = (String, f64, Vec<(usize, usize)>, usize);
+/// The indices of a term's parameters, and its values.
+type TermValues<'py> = (Vec<usize>, Bound<'py, PyArray1<f64>>);
 
 /// `Program("formula", text, variables)`, `Program("system", texts, names, constraints)`,
-/// `Program("curve", nodes, root, names)` or `Program("trace", nodes, parts, names)`.
+/// `Program("curve", nodes, root, names[, tables])` or
+/// `Program("trace", nodes, parts, names[, tables[, stages]])`.
 #[pyclass(frozen, module = "manyfit._core")]
 pub struct Program {
-    pub inner: Arc<internal::Model>,
+    pub inner: Arc<Model>,
     arguments: Py<PyTuple>,
 }
 
@@ -28,29 +39,22 @@ impl Program {
         let inner = match arguments.get_item(0)?.extract::<String>()?.as_str() {
             "formula" => {
                 let (_, text, variables): (String, String, Vec<String>) = arguments.extract()?;
-                internal::Model::formula(&text, &variables)
+                Model::real_or_complex(&text, &variables)
             }
             "system" => {
                 let (_, texts, names, constraints): (String, Vec<String>, _, Vec<String>) =
                     arguments.extract()?;
-                internal::Model::system(&texts, names, &constraints)
+                Model::system(&texts, names, &constraints)
             }
-            "curve" => {
-                let (_, nodes, root, names): (String, Vec<TracedNode>, usize, Vec<String>) =
-                    arguments.extract()?;
-                let (graph, ids) = build_graph(&nodes, names.len())?;
-                internal::Model::curve(graph, names, look_up(&ids, root)?)
-            }
-            _ => {
-                type Part = (usize, Option<usize>);
-                let (_, nodes, parts, names): (String, Vec<TracedNode>, Vec<Part>, Vec<String>) =
-                    arguments.extract()?;
-                let (graph, ids) = build_graph(&nodes, names.len())?;
-                let outputs = parts
-                    .iter()
-                    .map(|&(node, rows)| Ok((look_up(&ids, node)?, rows)))
-                    .collect::<PyResult<Vec<_>>>()?;
-                internal::Model::from_graph(graph, names, &outputs)
+            kind => {
+                let nodes: Vec<TracedNode> = arguments.get_item(1)?.extract()?;
+                let recording = recording(&nodes, &arguments)?;
+                let (outputs, names) = (arguments.get_item(2)?, arguments.get_item(3)?.extract()?);
+                if kind == "curve" {
+                    Model::recorded_curve(&recording, names, outputs.extract()?)
+                } else {
+                    Model::recorded(&recording, names, &outputs.extract::<Vec<_>>()?)
+                }
             }
         };
         Ok(Self { inner: Arc::new(inner.map_err(refusal)?), arguments: arguments.unbind() })
@@ -65,6 +69,12 @@ impl Program {
         self.inner.names.clone()
     }
 
+    /// Whether it is a complex formula.
+    #[getter]
+    fn is_complex(&self) -> bool {
+        self.inner.is_complex
+    }
+
     /// For each of `count` data variables, whether the model reads it.
     fn reads(&self, count: usize) -> Vec<bool> {
         self.inner.reads(count)
@@ -74,32 +84,56 @@ impl Program {
     fn affine(&self) -> Option<Vec<(Vec<f64>, f64)>> {
         self.inner.affine()
     }
-}
 
-fn look_up(ids: &[NodeId], index: usize) -> PyResult<NodeId> {
-    ids.get(index)
-        .copied()
-        .ok_or_else(|| PyValueError::new_err(format!("the trace has no node {index}")))
-}
-
-fn build_graph(nodes: &[TracedNode], n: usize) -> PyResult<(Graph, Vec<NodeId>)> {
-    let (mut graph, mut ids) = (Graph::new(), Vec::with_capacity(nodes.len()));
-    for &(ref name, value, a, b, c) in nodes {
-        let operand = |index| look_up(&ids, index);
-        let id = match (&**name, UnaryOp::from_name(name), BinaryOp::from_name(name)) {
-            ("const", ..) => graph.constant(value),
-            ("param", ..) if a < n => graph.param(a),
-            ("data", ..) => graph.data(a),
-            ("where", ..) => graph.select(operand(a)?, operand(b)?, operand(c)?),
-            (_, Some(op), _) => graph.unary(op, operand(a)?),
-            (_, _, Some(op)) => graph.binary(op, operand(a)?, operand(b)?),
-            _ => {
-                return Err(PyValueError::new_err(format!(
-                    "the trace has an unknown operation, {name}"
-                )));
-            }
-        };
-        ids.push(id);
+    /// The terms of the model's outermost sum at `p`.
+    fn terms<'py>(
+        &self,
+        py: Python<'py>,
+        columns: Vec<Vector<'py>>,
+        rows: usize,
+        p: Vec<f64>,
+    ) -> PyResult<Vec<TermValues<'py>>> {
+        let terms = self.inner.terms(&slices(&columns)?, rows).map_err(refusal)?.into_iter();
+        terms
+            .map(|(params, mut term)| Ok((params, tabulate(py, term.as_mut(), &p, false)?.0)))
+            .collect()
     }
-    Ok((graph, ids))
+}
+
+fn recording<'a>(
+    nodes: &'a [TracedNode],
+    arguments: &Bound<'_, PyTuple>,
+) -> PyResult<Recording<'a>> {
+    let steps = nodes.iter().map(|&(ref name, value, a, b, c)| RecordedStep {
+        name,
+        value,
+        operands: [a, b, c],
+    });
+    let mut recording = Recording { steps: steps.collect(), ..Recording::default() };
+    if arguments.len() > 4 {
+        for (breakpoints, coefficients) in arguments.get_item(4)?.extract::<Vec<TracedTable>>()? {
+            recording.tables.push(Piecewise::new(breakpoints, coefficients).map_err(refusal)?);
+        }
+    }
+    if arguments.len() > 5 {
+        for (name, setting, inputs, rows) in arguments.get_item(5)?.extract::<Vec<TracedStage>>()? {
+            recording.stages.push(Stage { transform: transform(&name, setting)?, inputs, rows });
+        }
+    }
+    Ok(recording)
+}
+
+fn transform(name: &str, setting: f64) -> PyResult<Transform> {
+    let filter = |edge| Transform::GaussianFilter { truncate: setting, edge };
+    Ok(match name {
+        "convolve" => Transform::Convolve { first: setting as usize },
+        "cumsum" => Transform::CumulativeSum,
+        "take" => Transform::Take,
+        "gaussian reflect" => filter(Edge::Reflect),
+        "gaussian mirror" => filter(Edge::Mirror),
+        "gaussian nearest" => filter(Edge::Nearest),
+        "gaussian wrap" => filter(Edge::Wrap),
+        "gaussian constant" => filter(Edge::Constant),
+        _ => return Err(PyValueError::new_err(format!("the trace has no transform {name}"))),
+    })
 }

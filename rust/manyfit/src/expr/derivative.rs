@@ -7,9 +7,12 @@
 use std::collections::BinaryHeap;
 use std::f64::consts::{FRAC_2_SQRT_PI, LN_2, LOG2_E, LOG10_E, PI};
 
+use super::analytic::{Analytic, Component};
 use super::error::{FormulaError, MAX_OPERATIONS, MAX_PARAMETERS};
 use super::graph::{Graph, Node, NodeId};
 use super::op::{BinaryOp, UnaryOp};
+use super::quantity::Quantity;
+use super::special::Rate;
 
 /// The product `constant · scalar · vector`. Keeping apart what is the same in every row lets the
 /// evaluator multiply it out once per sweep.
@@ -113,6 +116,10 @@ impl<'a> Differentiator<'a> {
                 Node::Select(condition, ..) if position > 0 => {
                     gate(self.graph, condition, position == 1)
                 }
+                Node::Lookup(table, a) => match self.graph.tables()[table as usize].derivative() {
+                    Some(derivative) => one_factor(1.0, self.graph.lookup(derivative, a)),
+                    None => FLAT,
+                },
                 _ => FLAT,
             };
             let scaled = Term { constant: adjoint.constant * constant, ..adjoint };
@@ -271,6 +278,9 @@ fn unary_slope(graph: &mut Graph, op: UnaryOp, a: NodeId, y: NodeId) -> Slope {
         Erf => (FRAC_2_SQRT_PI, pipe(graph, a, [Square, Neg, Exp])),
         Erfc => (-FRAC_2_SQRT_PI, pipe(graph, a, [Square, Neg, Exp])),
         Sinc => (1.0, graph.unary(SincSlope, a)),
+        Special(function) => {
+            (1.0, real_formula(graph, function.derivative(), &[("x", a), ("f", y)]))
+        }
         SincSlope => {
             // The spherical Bessel equation: f″ = −π² f − 2 f′ / a, and f″(0) = −π² / 3.
             let sinc = graph.unary(Sinc, a);
@@ -317,10 +327,68 @@ fn binary_slope(
                 inverse,
             )
         }
+        (CopySign, true) => {
+            one_factor(1.0, real_formula(graph, "sign(a)*sign(f)", &[("a", a), ("f", y)]))
+        }
+        (CopySign, false) => FLAT,
+        (Family(family), _) => {
+            let bound = [("v", a), ("x", b), ("f", y)];
+            match if by_first { family.by_order() } else { Rate::Formula(family.derivative()) } {
+                Rate::Formula(text) => one_factor(1.0, real_formula(graph, text, &bound)),
+                Rate::Difference(scale) => {
+                    let scale = real_formula(graph, scale, &bound);
+                    difference(graph, op, a, b, scale)
+                }
+            }
+        }
+        (Part(function, part), _) => cauchy_riemann(graph, function, part, [a, b], by_first),
         (Min | Max, _) => {
             let takes_first = graph.binary(if op == Min { LessEqual } else { GreaterEqual }, a, b);
             gate(graph, takes_first, by_first)
         }
+    }
+}
+
+fn real_formula(graph: &mut Graph, text: &str, bound: &[(&str, NodeId)]) -> NodeId {
+    let bound: Vec<_> = bound.iter().map(|&(name, node)| (name, node.into())).collect();
+    graph.built_in(text, &bound).re.node
+}
+
+/// The derivative of `op(a, b)` by `a`, as a central difference of order six.
+fn difference(graph: &mut Graph, op: BinaryOp, a: NodeId, b: NodeId, scale: NodeId) -> Slope {
+    /// Near ε^(1/7), with room for a function that is ten times as fast as `scale` says.
+    const STEP: f64 = 1.0 / 512.0;
+    let step = with_number(graph, BinaryOp::Mul, scale, STEP);
+    let mut sum = graph.constant(0.0);
+    for (steps, weight) in [(3.0, 1.0), (2.0, -9.0), (1.0, 45.0)] {
+        let distance = with_number(graph, BinaryOp::Mul, step, steps);
+        let [above, below] = [BinaryOp::Add, BinaryOp::Sub].map(|side| {
+            let moved = graph.binary(side, a, distance);
+            graph.binary(op, moved, b)
+        });
+        let change = graph.binary(BinaryOp::Sub, above, below);
+        let term = with_number(graph, BinaryOp::Mul, change, weight);
+        sum = graph.binary(BinaryOp::Add, sum, term);
+    }
+    two_factors(1.0 / 60.0, sum, graph.unary(UnaryOp::Recip, step))
+}
+
+/// The derivative of one part of f(x + iy) by x, which is that part of f′, or else by y, of i f′.
+fn cauchy_riemann(
+    graph: &mut Graph,
+    function: Analytic,
+    part: Component,
+    [x, y]: [NodeId; 2],
+    by_x: bool,
+) -> Slope {
+    let z = Quantity { im: Some(y.into()), ..x.into() };
+    let bound = [("z", z), ("x", x.into()), ("y", y.into()), ("f", graph.analytic(function, z))];
+    let derivative = graph.built_in(&function.derivative(), &bound);
+    let (re, im) = (derivative.re.node, graph.imaginary_part(derivative).node);
+    match (part, by_x) {
+        (Component::Re, true) | (Component::Im, false) => one_factor(1.0, re),
+        (Component::Im, true) => one_factor(1.0, im),
+        (Component::Re, false) => one_factor(-1.0, im),
     }
 }
 

@@ -44,6 +44,12 @@ pub enum FormulaError {
     /// A constraint or a residual formula uses a data column.
     #[error("this formula may use parameters only, but it uses a data variable")]
     UnexpectedData,
+    /// A formula that must be real is complex.
+    #[error("this formula is complex, but must be real: take its real, imag, abs or angle")]
+    Complex,
+    /// A record of a function's operations is malformed, or asks for what cannot be compiled.
+    #[error("{0}")]
+    Trace(String),
 }
 
 /// A fault at one place in a formula. It prints with a caret under that place.
@@ -84,6 +90,15 @@ impl FormulaError {
         }
         let message = message.to_string();
         Self::Syntax(Box::new(SyntaxError { message, column: before + 1, excerpt, caret }))
+    }
+
+    /// Adds the likely `cause` to a syntax error.
+    #[cold]
+    pub(super) fn caused_by(mut self, cause: Option<String>) -> Self {
+        if let (Self::Syntax(error), Some(cause)) = (&mut self, cause) {
+            error.message += &format!("; {cause}");
+        }
+        self
     }
 
     /// Refuses a `count` of `what` above `limit`.

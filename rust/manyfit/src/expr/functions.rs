@@ -2,6 +2,7 @@
 //!
 //! Each overwrites its first operand, whose length is a multiple of [`STEP`] vectors.
 
+use super::analytic::Analytic;
 use super::op::{BinaryOp, UnaryOp};
 use crate::simd::{Isa, Pack};
 
@@ -57,6 +58,7 @@ pub fn binary<S: Isa>(isa: S, op: BinaryOp, left: &mut [f64], right: &[f64]) {
     match op {
         Div => transform!(isa, a in left, b in right => a / b),
         Pow => transform!(isa, a in left, b in right => a.pow(b)),
+        Hypot => transform!(isa, a in left, b in right => a.hypot(b)),
         Min => transform!(isa, a in left, b in right => (a.le(b) | !a.eq(a)).select(a, b)),
         Max => transform!(isa, a in left, b in right => (b.le(a) | !a.eq(a)).select(a, b)),
         Less => transform!(isa, a in left, b in right => a.lt(b).select(1.0, 0.0)),
@@ -68,6 +70,43 @@ pub fn binary<S: Isa>(isa: S, op: BinaryOp, left: &mut [f64], right: &[f64]) {
         And => transform!(isa, a in left, b in right => (a.eq(0.0) | b.eq(0.0)).select(0.0, 1.0)),
         Or => transform!(isa, a in left, b in right => (a.eq(0.0) & b.eq(0.0)).select(0.0, 1.0)),
         _ => left.iter_mut().zip(right).for_each(|(a, &b)| *a = op.apply(*a, b)),
+    }
+}
+
+/// Replaces the real and the imaginary parts of complex numbers by those of `function`.
+#[inline(never)]
+pub fn analytic<S: Isa>(isa: S, function: Analytic, re: &mut [f64], im: &mut [f64]) {
+    let strides = re.chunks_exact_mut(Stride::<S>::LEN).zip(im.chunks_exact_mut(Stride::<S>::LEN));
+    isa.enter(
+        #[inline(always)]
+        || {
+            for (re, im) in strides {
+                let (x, y) = (Stride::load(isa, re), Stride::load(isa, im));
+                let (mut u, mut v) = match function {
+                    Analytic::Recip => x.complex_recip(y),
+                    Analytic::Sqrt => x.complex_sqrt(y),
+                    Analytic::Faddeeva => x.faddeeva(y),
+                    Analytic::FaddeevaTail(1) => x.faddeeva_tail(y, 1),
+                    _ => (x.like(f64::NAN), y),
+                };
+                if u.may_have_nan() {
+                    complete(function, [re, im], [u.as_mut_slice(), v.as_mut_slice()]);
+                }
+                u.store(re);
+                v.store(im);
+            }
+        },
+    );
+}
+
+/// Computes the lanes that vector code has left as NaN.
+#[inline(never)]
+fn complete(function: Analytic, [x, y]: [&[f64]; 2], [re, im]: [&mut [f64]; 2]) {
+    for k in 0..re.len() {
+        if re[k].is_nan() {
+            let value = function.apply(x[k], y[k]);
+            (re[k], im[k]) = (value.re, value.im);
+        }
     }
 }
 

@@ -1,8 +1,12 @@
 //! The expression graph: each distinct subexpression once, operands before their uses.
 
+use std::f64::consts::FRAC_PI_2;
+use std::sync::Arc;
+
 use rustc_hash::FxHashMap;
 
 use super::op::{BinaryOp, UnaryOp};
+use super::piecewise::Piecewise;
 
 /// A node's place in its graph.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -30,6 +34,8 @@ pub enum Node {
     Binary(BinaryOp, NodeId, NodeId),
     /// The second node where the first is not zero, and the third elsewhere.
     Select(NodeId, NodeId, NodeId),
+    /// The graph's table with this index, at a node.
+    Lookup(u32, NodeId),
 }
 
 impl Node {
@@ -37,7 +43,7 @@ impl Node {
     pub fn operands(self) -> impl DoubleEndedIterator<Item = NodeId> {
         let (operands, count) = match self {
             Self::Const(_) | Self::Param(_) | Self::Data(_) => ([NodeId(0); 3], 0),
-            Self::Unary(_, a) => ([a; 3], 1),
+            Self::Unary(_, a) | Self::Lookup(_, a) => ([a; 3], 1),
             Self::Binary(_, a, b) => ([a, b, b], 2),
             Self::Select(condition, a, b) => ([condition, a, b], 3),
         };
@@ -45,21 +51,29 @@ impl Node {
     }
 }
 
-/// A node as two words, in which constants compare by their bits.
+/// A node, with constants that compare by their bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-struct Key(u64, u64);
+enum Key {
+    Const(u64),
+    Param(usize),
+    Data(usize),
+    Unary(UnaryOp, NodeId),
+    Binary(BinaryOp, NodeId, NodeId),
+    Select(NodeId, NodeId, NodeId),
+    Lookup(u32, NodeId),
+}
 
 impl From<Node> for Key {
     fn from(node: Node) -> Self {
-        let pair = |a: NodeId, b: NodeId| u64::from(a.0) << 32 | u64::from(b.0);
         match node {
             // Round constants differ in their high bits alone, which the hasher mixes least.
-            Node::Const(value) => Self(0, value.to_bits().swap_bytes()),
-            Node::Param(index) => Self(1, index as u64),
-            Node::Data(index) => Self(2, index as u64),
-            Node::Unary(op, a) => Self(3 | (op as u64) << 8, a.0.into()),
-            Node::Binary(op, a, b) => Self(4 | (op as u64) << 8, pair(a, b)),
-            Node::Select(condition, a, b) => Self(5 | u64::from(condition.0) << 8, pair(a, b)),
+            Node::Const(value) => Self::Const(value.to_bits().swap_bytes()),
+            Node::Param(index) => Self::Param(index),
+            Node::Data(index) => Self::Data(index),
+            Node::Unary(op, a) => Self::Unary(op, a),
+            Node::Binary(op, a, b) => Self::Binary(op, a, b),
+            Node::Select(condition, a, b) => Self::Select(condition, a, b),
+            Node::Lookup(table, a) => Self::Lookup(table, a),
         }
     }
 }
@@ -79,6 +93,7 @@ pub struct Graph {
     nodes: Vec<Node>,
     dependence: Vec<u8>,
     known: FxHashMap<Key, NodeId>,
+    tables: Vec<Arc<Piecewise>>,
 }
 
 impl Graph {
@@ -130,6 +145,23 @@ impl Graph {
         }
     }
 
+    /// The value of an operation, given those of its operands. A parameter or a column gives NaN.
+    pub fn apply(&self, id: NodeId, value: impl Fn(NodeId) -> f64) -> f64 {
+        match self.node(id) {
+            Node::Const(constant) => constant,
+            Node::Param(_) | Node::Data(_) => f64::NAN,
+            Node::Unary(op, a) => op.apply(value(a)),
+            Node::Binary(op, a, b) => op.apply(value(a), value(b)),
+            Node::Select(condition, a, b) => value(if value(condition) != 0.0 { a } else { b }),
+            Node::Lookup(table, a) => self.tables[table as usize].at(value(a)),
+        }
+    }
+
+    /// The tables that [`Node::Lookup`] refers to.
+    pub(super) fn tables(&self) -> &[Arc<Piecewise>] {
+        &self.tables
+    }
+
     /// The id of `node`, if the graph has it.
     pub(super) fn find(&self, node: Node) -> Option<NodeId> {
         self.known.get(&node.into()).copied()
@@ -145,6 +177,14 @@ impl Graph {
             }
         }
         self.ids().filter(move |id| is_reached[id.index()])
+    }
+
+    /// The data columns under `roots`.
+    pub fn columns(&self, roots: &[NodeId]) -> impl Iterator<Item = usize> + use<'_> {
+        self.reachable(roots).filter_map(|id| match self.node(id) {
+            Node::Data(index) => Some(index),
+            _ => None,
+        })
     }
 
     /// Makes room for `additional` nodes.
@@ -207,6 +247,18 @@ impl Graph {
         }
     }
 
+    /// The value of `table` at `a`.
+    pub fn lookup(&mut self, table: Piecewise, a: NodeId) -> NodeId {
+        if let Some(value) = self.as_constant(a) {
+            return self.constant(table.at(value));
+        }
+        let index = self.tables.iter().position(|known| **known == table).unwrap_or_else(|| {
+            self.tables.push(Arc::new(table));
+            self.tables.len() - 1
+        });
+        self.intern(Node::Lookup(index as u32, a))
+    }
+
     /// A simpler form of `op(a, value)`, if there is one.
     fn with_constant(&mut self, op: BinaryOp, a: NodeId, value: f64) -> Option<NodeId> {
         use BinaryOp::*;
@@ -217,6 +269,12 @@ impl Graph {
             (Chain, _) if value.is_finite() => {
                 let factor = self.constant(value);
                 Some(self.binary(Mul, a, factor))
+            }
+            // The modulus and the angle of an imaginary value.
+            (Hypot, 0.0) => Some(self.unary(UnaryOp::Abs, a)),
+            (Atan2, 0.0) if value.is_sign_positive() => {
+                let (sign, quarter_turn) = (self.unary(UnaryOp::Sign, a), self.constant(FRAC_PI_2));
+                Some(self.binary(Mul, sign, quarter_turn))
             }
             (Pow, _) => self.constant_power(a, value),
             _ => None,

@@ -8,6 +8,8 @@ use super::op::BinaryOp;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Token<'a> {
     Number(f64),
+    /// A number with `j` after it.
+    Imaginary(f64),
     /// A name, with any dotted prefix.
     Name(&'a str),
     /// An operator written with symbols.
@@ -96,6 +98,11 @@ impl<'a> Lexer<'a> {
     }
 }
 
+/// Whether all of `text` is one name.
+pub fn is_name(text: &str) -> bool {
+    starts_name(text) && name(text).1 == text.len()
+}
+
 fn starts_name(text: &str) -> bool {
     text.starts_with(|c| c == '_' || is_xid_start(c))
 }
@@ -120,7 +127,7 @@ fn name(text: &str) -> (Token<'_>, usize) {
     (token, length)
 }
 
-/// Reads one of Python's real number literals.
+/// Reads one of Python's number literals.
 fn number(text: &str) -> Option<(Token<'_>, usize)> {
     let bytes = text.as_bytes();
     let is_digit =
@@ -158,7 +165,12 @@ fn number(text: &str) -> Option<(Token<'_>, usize)> {
     }
     let literal = &text[..end];
     let value = literal.parse().or_else(|_| literal.replace('_', "").parse()).ok()?;
-    Some((Token::Number(value), end))
+    match text[end..].strip_prefix(['j', 'J']) {
+        Some(rest) if !rest.starts_with(is_xid_continue) => {
+            Some((Token::Imaginary(value), end + 1))
+        }
+        _ => Some((Token::Number(value), end)),
+    }
 }
 
 /// What to say of a character that starts no token.

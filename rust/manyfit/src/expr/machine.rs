@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::analytic::Component;
 use super::functions;
 use super::graph::NodeId;
 use super::program::{Input, Instruction, Location, Op};
@@ -135,6 +136,18 @@ impl<S: Isa> Tile<'_, S> {
                     functions::sin_cos(isa, a, &mut other[..a.len()], keeps_sine)
                 })
             }
+            Op::Analytic { function, kept, imag, other } => {
+                let (mut im, isa) = (self.source::<N>(imag), self.isa);
+                let re = in_memory(a, self.rows, |re| {
+                    functions::analytic(isa, function, re, &mut im.as_mut_slice()[..re.len()])
+                });
+                let (kept, spare) = if kept == Component::Re { (re, im) } else { (im, re) };
+                if let Some(register) = other {
+                    self.store(register, spare);
+                }
+                kept
+            }
+            Op::Lookup(ref table) => self.in_memory(a, |_, a| table.replace(a)),
             Op::Standardize { centre, divisor, reciprocal } => {
                 self.divide(a - self.scalar::<N>(centre), divisor, reciprocal)
             }

@@ -1,7 +1,10 @@
 //! The formula compiler: text → graph → derivatives → tape → evaluator.
 
+mod analytic;
+mod callee;
 mod curve;
 mod data;
+mod definitions;
 mod derivative;
 mod error;
 mod functions;
@@ -12,15 +15,20 @@ mod linear;
 mod machine;
 mod names;
 mod op;
+mod outline;
 mod parser;
+mod piecewise;
 mod program;
+mod quantity;
 mod scalar;
 mod schedule;
+mod special;
 mod system;
 mod tape;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use callee::Callee;
 pub use curve::Curve;
 pub use error::{
     FormulaError, MAX_INTERMEDIATES, MAX_LENGTH, MAX_NESTING, MAX_OPERATIONS, MAX_PARAMETERS,
@@ -30,6 +38,9 @@ pub use graph::{Graph, Node, NodeId};
 pub(crate) use lanes::CurveLanes;
 pub use names::Symbols;
 pub use op::{BinaryOp, UnaryOp};
-pub use parser::{Relation, parse_constraint, parse_expression};
+pub use outline::Real;
+pub use parser::{Relation, parse_constraint, parse_expression, parse_quantity};
+pub use piecewise::Piecewise;
+pub use quantity::Quantity;
 pub use system::System;
 pub use tape::CurveTape;

@@ -2,9 +2,10 @@
 
 use std::f64::consts;
 
+use super::callee::Callee;
 use super::error::MAX_PARAMETERS;
 use super::graph::{Graph, NodeId};
-use super::op::{BinaryOp, UnaryOp};
+use super::lexer::is_name;
 
 /// The variables that a formula may use.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -29,7 +30,7 @@ impl Symbols {
         let bare = without_module(name);
         let cannot_be_new = self.closed || name.contains('.');
         match bare {
-            "pi" => Ok(graph.constant(consts::PI)),
+            "pi" | "π" => Ok(graph.constant(consts::PI)),
             "inf" if cannot_be_new => Ok(graph.constant(f64::INFINITY)),
             "e" if bare != name => Ok(graph.constant(consts::E)),
             "tau" if bare != name => Ok(graph.constant(consts::TAU)),
@@ -62,14 +63,25 @@ impl Symbols {
         message
     }
 
+    /// The likely cause of a syntax error in `text`, if it lies elsewhere than in the grammar.
+    pub(super) fn likely_cause(&self, text: &str) -> Option<String> {
+        let is_unwritable = |name: &&String| !is_name(name) && name.contains(char::is_alphabetic);
+        if let Some(name) = self.data.iter().filter(is_unwritable).find(|name| text.contains(*name))
+        {
+            return Some(format!("a formula cannot name the column '{name}', so rename it"));
+        }
+        let is_comma_number =
+            |w: &[u8]| w[0].is_ascii_digit() && w[1] == b',' && w[2].is_ascii_digit();
+        let has_comma_number = text.as_bytes().windows(3).any(is_comma_number);
+        has_comma_number.then(|| "a decimal is written with a point, as in 0.5".into())
+    }
+
     /// What to say of a call to `name`, which is no function.
     pub(super) fn unknown_function(&self, name: &str) -> String {
         let bare = without_module(name);
-        let unary = UnaryOp::NAMES.iter().map(|entry| entry.0);
-        let functions =
-            unary.chain(BinaryOp::NAMES.iter().map(|entry| entry.0)).chain(["where", "clip"]);
+        let functions = Callee::all().map(|entry| entry.0);
         let near = if bare == "ln" { Some("log") } else { nearest(bare, functions) };
-        let is_variable = bare == "pi" || self.variables().any(|known| known == name);
+        let is_variable = matches!(bare, "pi" | "π") || self.variables().any(|known| known == name);
         match near {
             Some(near) if !is_variable && bare.len() > 1 => {
                 format!("unknown function '{name}'; did you mean '{near}'?")
@@ -79,59 +91,9 @@ impl Symbols {
     }
 }
 
-/// A function that a formula can call.
-#[derive(Clone, Copy)]
-pub enum Callee {
-    Unary(UnaryOp),
-    Binary(BinaryOp),
-    /// Python's `min` or `max`, of any number of arguments.
-    Fold(BinaryOp),
-    Where,
-    Clip,
-}
-
-impl Callee {
-    pub fn from_name(name: &str) -> Option<Self> {
-        match without_module(name) {
-            "where" => Some(Self::Where),
-            "clip" => Some(Self::Clip),
-            "min" => Some(Self::Fold(BinaryOp::Min)),
-            "max" => Some(Self::Fold(BinaryOp::Max)),
-            name => UnaryOp::from_name(name)
-                .map(Self::Unary)
-                .or_else(|| BinaryOp::from_name(name).map(Self::Binary)),
-        }
-    }
-
-    /// Whether the result is a truth value.
-    pub fn is_condition(self) -> bool {
-        matches!(self, Self::Unary(UnaryOp::Not))
-            || matches!(self, Self::Binary(op) if op.is_condition())
-    }
-
-    /// The node for a call, or the arguments that it should have had.
-    pub fn call(self, arguments: &[NodeId], graph: &mut Graph) -> Result<NodeId, &'static str> {
-        match (self, arguments) {
-            (Self::Unary(op), &[a]) => Ok(graph.unary(op, a)),
-            (Self::Binary(op), &[a, b]) => Ok(graph.binary(op, a, b)),
-            (Self::Fold(op), &[first, ref rest @ ..]) if !rest.is_empty() => {
-                Ok(rest.iter().fold(first, |a, &b| graph.binary(op, a, b)))
-            }
-            (Self::Where, &[condition, a, b]) => Ok(graph.select(condition, a, b)),
-            (Self::Clip, &[a, lower, upper]) => {
-                let raised = graph.binary(BinaryOp::Max, a, lower);
-                Ok(graph.binary(BinaryOp::Min, raised, upper))
-            }
-            (Self::Unary(_), _) => Err("1 argument"),
-            (Self::Binary(_), _) => Err("2 arguments"),
-            (Self::Fold(_), _) => Err("2 or more arguments"),
-            (Self::Where | Self::Clip, _) => Err("3 arguments"),
-        }
-    }
-}
-
-fn without_module(name: &str) -> &str {
-    const MODULES: [&str; 5] = ["np.", "numpy.", "math.", "scipy.special.", "special."];
+/// `name` without a prefix such as `np.`.
+pub(super) fn without_module(name: &str) -> &str {
+    const MODULES: [&str; 6] = ["np.", "numpy.", "math.", "cmath.", "scipy.special.", "special."];
     MODULES.iter().find_map(|module| name.strip_prefix(module)).unwrap_or(name)
 }
 

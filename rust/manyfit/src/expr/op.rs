@@ -2,6 +2,9 @@
 
 use std::f64::consts::PI;
 
+use super::analytic::{Analytic, Component};
+use super::special::{Family, Special};
+
 /// A function of one value. Each means what NumPy's function of that name means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[allow(missing_docs)]
@@ -45,6 +48,7 @@ pub enum UnaryOp {
     Trunc,
     Rint,
     Not,
+    Special(Special),
 }
 
 /// A function of two values. Comparisons and logical operations give 0 or 1.
@@ -72,13 +76,17 @@ pub enum BinaryOp {
     NotEqual,
     And,
     Or,
+    CopySign,
+    Family(Family),
+    /// One part of a complex function, given the two parts of its argument.
+    Part(Analytic, Component),
     /// The product of the chain rule, in which an exact zero annihilates an infinity or a NaN.
     /// Only derivatives hold it.
     Chain,
 }
 
 impl UnaryOp {
-    /// Every name of every operation: NumPy's first, then that of Python's `math`.
+    /// Every name of every elementary operation: NumPy's first, then that of Python's `math`.
     pub const NAMES: &[(&str, Self)] = &[
         ("negative", Self::Neg),
         ("absolute", Self::Abs),
@@ -125,11 +133,6 @@ impl UnaryOp {
         ("logical_not", Self::Not),
     ];
 
-    /// The operation that NumPy, or Python's `math`, calls `name`.
-    pub fn from_name(name: &str) -> Option<Self> {
-        look_up(Self::NAMES, name)
-    }
-
     /// The value at `x`.
     #[inline]
     pub fn apply(self, x: f64) -> f64 {
@@ -174,6 +177,7 @@ impl UnaryOp {
             Self::Trunc => x.trunc(),
             Self::Rint => x.round_ties_even(),
             Self::Not => f64::from(x == 0.0),
+            Self::Special(function) => function.apply(x),
         }
     }
 
@@ -185,7 +189,7 @@ impl UnaryOp {
 }
 
 impl BinaryOp {
-    /// Every name of every operation: NumPy's first, then Python's.
+    /// Every name of every elementary operation: NumPy's first, then Python's.
     pub const NAMES: &[(&str, Self)] = &[
         ("add", Self::Add),
         ("subtract", Self::Sub),
@@ -213,12 +217,8 @@ impl BinaryOp {
         ("not_equal", Self::NotEqual),
         ("logical_and", Self::And),
         ("logical_or", Self::Or),
+        ("copysign", Self::CopySign),
     ];
-
-    /// The operation that NumPy, or Python, calls `name`.
-    pub fn from_name(name: &str) -> Option<Self> {
-        look_up(Self::NAMES, name)
-    }
 
     /// The value at `(a, b)`.
     #[inline]
@@ -244,6 +244,9 @@ impl BinaryOp {
             Self::NotEqual => f64::from(a != b),
             Self::And => f64::from(a != 0.0 && b != 0.0),
             Self::Or => f64::from(a != 0.0 || b != 0.0),
+            Self::CopySign => a.copysign(b),
+            Self::Family(family) => family.apply(a, b),
+            Self::Part(function, part) => part.of(function.apply(a, b)),
             Self::Chain if a == 0.0 || b == 0.0 => 0.0,
             Self::Chain => a * b,
         }
@@ -265,10 +268,6 @@ impl BinaryOp {
         use BinaryOp::*;
         matches!(self, Add | Mul | Chain | Hypot | Equal | NotEqual | And | Or)
     }
-}
-
-fn look_up<T: Copy>(names: &[(&str, T)], name: &str) -> Option<T> {
-    names.iter().find(|entry| entry.0 == name).map(|entry| entry.1)
 }
 
 /// The remainder with the sign of the divisor.

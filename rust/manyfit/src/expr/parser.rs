@@ -1,10 +1,14 @@
 //! Parses formulas and constraints by precedence climbing, with Python's grammar.
 
+use std::fmt::Display;
+
+use super::callee::Callee;
 use super::error::{FormulaError, MAX_LENGTH, MAX_NESTING};
 use super::graph::{Graph, NodeId};
 use super::lexer::{Lexer, Token};
-use super::names::{Callee, Symbols};
+use super::names::{Symbols, without_module};
 use super::op::{BinaryOp, UnaryOp};
+use super::quantity::Quantity;
 
 /// The constraint `lower ≤ node ≤ upper`.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -17,16 +21,40 @@ pub struct Relation {
     pub upper: f64,
 }
 
-/// Adds the formula `text` to `graph`.
+/// Adds the real formula `text` to `graph`.
 pub fn parse_expression(
     text: &str,
     graph: &mut Graph,
     symbols: &mut Symbols,
 ) -> Result<NodeId, FormulaError> {
-    let mut parser = Parser::new(text, graph, symbols)?;
-    let value = parser.expression(Level::Lowest)?;
-    parser.finish()?;
-    Ok(value.node)
+    Ok(parse_quantity(text, graph, symbols)?.as_real().ok_or(FormulaError::Complex)?.node)
+}
+
+/// Adds the formula `text`, which may be complex, to `graph`.
+pub fn parse_quantity(
+    text: &str,
+    graph: &mut Graph,
+    symbols: &mut Symbols,
+) -> Result<Quantity, FormulaError> {
+    let value = Parser::new(text, graph, symbols).and_then(|mut parser| parser.whole());
+    value.map_err(|error| error.caused_by(symbols.likely_cause(text)))
+}
+
+/// Adds one of the crate's own formulas, in the `bound` names. It may begin with statements of the
+/// form `name = formula;`.
+pub(super) fn parse_definition(
+    text: &str,
+    graph: &mut Graph,
+    bound: &[(&str, Quantity)],
+) -> Result<Quantity, FormulaError> {
+    let (statement, rest) = text.split_once(';').unwrap_or((text, ""));
+    let (name, formula) = statement.split_once(" = ").unwrap_or(("", statement));
+    let symbols = &mut Symbols { closed: true, ..Symbols::default() };
+    let value = Parser { bound, ..Parser::new(formula, graph, symbols)? }.whole()?;
+    if rest.is_empty() {
+        return Ok(value);
+    }
+    parse_definition(rest, graph, &[&[(name.trim(), value)], bound].concat())
 }
 
 /// Adds the constraint `text` to `graph`: chains of comparisons, joined by `and`.
@@ -81,14 +109,14 @@ fn infix(token: Token<'_>) -> Option<(BinaryOp, Level, Level)> {
 
 #[derive(Clone, Copy)]
 struct Value {
-    node: NodeId,
+    quantity: Quantity,
     /// Whether it was written as a truth value, which the logical operators ask for.
     is_condition: bool,
 }
 
-impl From<NodeId> for Value {
-    fn from(node: NodeId) -> Self {
-        Self { node, is_condition: false }
+impl<T: Into<Quantity>> From<T> for Value {
+    fn from(value: T) -> Self {
+        Self { quantity: value.into(), is_condition: false }
     }
 }
 
@@ -98,6 +126,8 @@ struct Parser<'a> {
     lexer: Lexer<'a>,
     graph: &'a mut Graph,
     symbols: &'a mut Symbols,
+    /// The arguments of a built-in formula. A user's formula has none.
+    bound: &'a [(&'a str, Quantity)],
     depth: usize,
 }
 
@@ -105,7 +135,12 @@ impl<'a> Parser<'a> {
     fn new(text: &'a str, graph: &'a mut Graph, symbols: &'a mut Symbols) -> Parsed<Self> {
         FormulaError::check_limit(text.len(), MAX_LENGTH, "bytes")?;
         graph.reserve(text.len().min(1000));
-        Ok(Self { lexer: Lexer::new(text)?, graph, symbols, depth: 0 })
+        Ok(Self { lexer: Lexer::new(text)?, graph, symbols, bound: &[], depth: 0 })
+    }
+
+    fn whole(&mut self) -> Parsed<Quantity> {
+        let value = self.expression(Level::Lowest)?;
+        self.finish().map(|()| value.quantity)
     }
 
     /// An expression whose operators bind at least as tightly as `level`. All recursion passes here.
@@ -131,15 +166,12 @@ impl<'a> Parser<'a> {
             let right = self.expression(right_level)?;
             left = match last_compared {
                 Some(middle) if own == Level::Comparison => {
-                    let link = self.graph.binary(op, middle, right.node);
-                    Value {
-                        node: self.graph.binary(BinaryOp::And, left.node, link),
-                        is_condition: true,
-                    }
+                    let link = self.binary(op, middle, right, at)?;
+                    self.binary(BinaryOp::And, left, link, at)?
                 }
                 _ => self.binary(op, left, right, at)?,
             };
-            last_compared = (own == Level::Comparison).then_some(right.node);
+            last_compared = (own == Level::Comparison).then_some(right);
         }
         if level == Level::Lowest && self.lexer.token == Token::If {
             return self.conditional(left);
@@ -153,27 +185,47 @@ impl<'a> Parser<'a> {
             let message = "this operator joins comparisons; put each in parentheses, as in '(x > 0) & (x < 1)'";
             return Err(self.fault_at(at, message));
         }
-        Ok(Value {
-            node: self.graph.binary(op, left.node, right.node),
-            is_condition: op.is_condition(),
-        })
+        self.apply(Callee::Binary(op), &[left.quantity, right.quantity], "this operator", at)
+    }
+
+    /// Calls what is written at byte `at`, which messages know as `name`.
+    fn apply(
+        &mut self,
+        callee: Callee,
+        arguments: &[Quantity],
+        name: impl Display,
+        at: usize,
+    ) -> Parsed<Value> {
+        match callee.call(arguments, self.graph) {
+            Ok(quantity) => Ok(Value { quantity, is_condition: callee.is_condition() }),
+            Err(wanted) => Err(self.fault_at(at, &format!("{name} takes {wanted}"))),
+        }
     }
 
     /// The rest of `chosen if condition else other`.
     fn conditional(&mut self, chosen: Value) -> Parsed<Value> {
+        let at = self.lexer.start;
         self.lexer.advance()?;
         let condition = self.expression(Level::Or)?;
         if !self.accept(Token::Else)? {
             return Err(self.unexpected("'else'"));
         }
         let other = self.expression(Level::Lowest)?;
-        Ok(self.graph.select(condition.node, chosen.node, other.node).into())
+        self.apply(
+            Callee::Where,
+            &[condition.quantity, chosen.quantity, other.quantity],
+            "a condition",
+            at,
+        )
     }
 
     fn operand(&mut self, level: Level) -> Parsed<Value> {
         match self.lexer.token {
             Token::Number(value) => {
                 self.lexer.advance().map(|()| self.graph.constant(value).into())
+            }
+            Token::Imaginary(value) => {
+                self.lexer.advance().map(|()| self.graph.imaginary(value).into())
             }
             Token::Name(name) => self.name(name),
             Token::Open => self.group(),
@@ -189,17 +241,16 @@ impl<'a> Parser<'a> {
         let (token, at) = (self.lexer.token, self.lexer.start);
         self.lexer.advance()?;
         let value = self.expression(level)?;
-        match token {
-            Token::Operator(BinaryOp::Add) => Ok(value),
-            Token::Operator(_) => Ok(self.graph.unary(UnaryOp::Neg, value.node).into()),
-            _ if value.is_condition => {
-                Ok(Value { node: self.graph.unary(UnaryOp::Not, value.node), ..value })
+        let op = match token {
+            Token::Operator(BinaryOp::Add) => return Ok(value),
+            Token::Operator(_) => UnaryOp::Neg,
+            _ if value.is_condition => UnaryOp::Not,
+            _ => {
+                let message = "this operator negates a comparison in parentheses, as in '~(x > 0)'";
+                return Err(self.fault_at(at, message));
             }
-            _ => Err(self.fault_at(
-                at,
-                "this operator negates a comparison in parentheses, as in '~(x > 0)'",
-            )),
-        }
+        };
+        self.apply(Callee::Unary(op), &[value.quantity], "this operator", at)
     }
 
     fn group(&mut self) -> Parsed<Value> {
@@ -216,27 +267,28 @@ impl<'a> Parser<'a> {
     }
 
     fn variable(&mut self, name: &str, at: usize) -> Parsed<Value> {
+        if let Some(&(_, value)) = self.bound.iter().find(|entry| entry.0 == name) {
+            return Ok(value.into());
+        }
         let node = self.symbols.resolve(name, self.graph);
         node.map(Value::from).map_err(|message| self.fault_at(at, &message))
     }
 
     fn call(&mut self, name: &str, at: usize) -> Parsed<Value> {
-        let callee = Callee::from_name(name)
+        let callee = Callee::from_name(without_module(name))
+            .or_else(|| Callee::private(name).filter(|_| !self.bound.is_empty()))
             .ok_or_else(|| self.fault_at(at, &self.symbols.unknown_function(name)))?;
         let arguments = self.arguments()?;
-        let node = callee.call(&arguments, self.graph).map_err(|wanted| {
-            self.fault_at(at, &format!("'{name}' takes {wanted}, not {}", arguments.len()))
-        });
-        node.map(|node| Value { node, is_condition: callee.is_condition() })
+        self.apply(callee, &arguments, format_args!("'{name}'"), at)
     }
 
-    fn arguments(&mut self) -> Parsed<Vec<NodeId>> {
+    fn arguments(&mut self) -> Parsed<Vec<Quantity>> {
         let open = self.lexer.start;
         let mut arguments = Vec::new();
         loop {
             self.lexer.advance()?;
             if self.lexer.token != Token::Close {
-                arguments.push(self.expression(Level::Lowest)?.node);
+                arguments.push(self.expression(Level::Lowest)?.quantity);
             }
             if self.lexer.token != Token::Comma {
                 return self.close(open).map(|()| arguments);
@@ -246,14 +298,14 @@ impl<'a> Parser<'a> {
 
     /// One chain of comparisons. Neighbours that limit the same node become one relation.
     fn relations(&mut self, relations: &mut Vec<Relation>) -> Parsed<()> {
-        let mut left = self.expression(Level::BitOr)?.node;
+        let mut left = self.side(Level::BitOr)?;
         if !matches!(infix(self.lexer.token), Some((_, Level::Comparison, _))) {
             return Err(self.unexpected("'<=', '>=' or '==', since a constraint is a comparison"));
         }
         while let Some((op, Level::Comparison, right_level)) = infix(self.lexer.token) {
             let at = self.lexer.start;
             self.lexer.advance()?;
-            let right = self.expression(right_level)?.node;
+            let right = self.side(right_level)?;
             let mut relation =
                 self.relation(op, left, right).map_err(|message| self.fault_at(at, message))?;
             if let Some(last) = relations.pop_if(|last| last.node == relation.node) {
@@ -270,6 +322,11 @@ impl<'a> Parser<'a> {
             left = right;
         }
         Ok(())
+    }
+
+    /// One side of a constraint.
+    fn side(&mut self, level: Level) -> Parsed<NodeId> {
+        Ok(self.expression(level)?.quantity.as_real().ok_or(FormulaError::Complex)?.node)
     }
 
     fn relation(
@@ -324,7 +381,7 @@ impl<'a> Parser<'a> {
     fn unexpected(&self, expected: &str) -> FormulaError {
         let found = self.lexer.spelling();
         self.lexer.fault(&match self.lexer.token {
-            Token::Number(_) | Token::Name(_) | Token::Open => {
+            Token::Number(_) | Token::Imaginary(_) | Token::Name(_) | Token::Open => {
                 format!("an operator is missing before '{found}'; for a product, write '*'")
             }
             Token::Tilde => "unexpected '~': write a model without its left side".to_owned(),

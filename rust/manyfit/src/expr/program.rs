@@ -4,8 +4,12 @@
 //! instruction may load it, then transforms it, then may store it. So a chain of operations runs
 //! without touching memory, as compiled code would.
 
+use std::sync::Arc;
+
+use super::analytic::{Analytic, Component};
 use super::graph::NodeId;
 use super::op::{BinaryOp, UnaryOp};
+use super::piecewise::Piecewise;
 use super::scalar::ScalarTape;
 
 /// The most rows in a block.
@@ -33,7 +37,7 @@ pub enum Input {
 }
 
 /// What an instruction does to the accumulator `a`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[repr(u8)]
 pub enum Op {
     Keep,
@@ -78,6 +82,14 @@ pub enum Op {
         keeps_sine: bool,
         other: u32,
     },
+    /// One part of a function of `a + i·imag`. The other goes to the register at `other`, if any.
+    Analytic {
+        function: Analytic,
+        kept: Component,
+        imag: Input,
+        other: Option<u32>,
+    },
+    Lookup(Arc<Piecewise>),
     /// [`Op::SubScalar`], then [`Op::QuotientScalar`].
     Standardize {
         centre: NodeId,
@@ -101,15 +113,15 @@ pub enum Op {
 impl Op {
     /// One operation that does this and then `next`, to the same bits, if the pair is a common one.
     /// Finding an operation's code takes longer than a sum or a product does.
-    pub fn fused_with(self, next: Self) -> Option<Self> {
+    pub fn fused_with(&self, next: &Self) -> Option<Self> {
         Some(match (self, next) {
-            (Self::SubScalar(centre), Self::QuotientScalar { divisor, reciprocal }) => {
+            (&Self::SubScalar(centre), &Self::QuotientScalar { divisor, reciprocal }) => {
                 Self::Standardize { centre, divisor, reciprocal }
             }
-            (Self::Square, Self::MulScalar(factor)) => Self::ScaledSquare(factor),
-            (Self::MulScalar(factor), Self::AddScalar(term)) => Self::Affine(factor, term),
-            (Self::MulScalar(factor), Self::Add(term)) => Self::ScaleAndAdd(factor, term),
-            (Self::Chain(operand), Self::Emit { factor, output }) => {
+            (Self::Square, &Self::MulScalar(factor)) => Self::ScaledSquare(factor),
+            (&Self::MulScalar(factor), &Self::AddScalar(term)) => Self::Affine(factor, term),
+            (&Self::MulScalar(factor), &Self::Add(term)) => Self::ScaleAndAdd(factor, term),
+            (&Self::Chain(operand), &Self::Emit { factor, output }) => {
                 Self::ChainAndEmit { operand, factor, output }
             }
             _ => return None,
@@ -117,7 +129,7 @@ impl Op {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Instruction {
     pub load: Option<Input>,
     pub op: Op,

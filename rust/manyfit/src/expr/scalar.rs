@@ -1,7 +1,10 @@
 //! Evaluates data-free nodes, one float each.
 
+use std::sync::Arc;
+
 use super::graph::{Graph, Node, NodeId};
 use super::op::{BinaryOp, UnaryOp};
+use super::piecewise::Piecewise;
 use crate::simd::{Isa, Lanes};
 
 /// The steps from the parameters to some data-free nodes.
@@ -11,12 +14,13 @@ use crate::simd::{Isa, Lanes};
 pub struct ScalarTape {
     params: Vec<(NodeId, usize)>,
     steps: Vec<(NodeId, Node)>,
+    tables: Vec<Arc<Piecewise>>,
 }
 
 impl ScalarTape {
     /// The tape for the data-free nodes among `nodes`, which are in order and hold their operands.
     pub fn new(graph: &Graph, nodes: impl IntoIterator<Item = NodeId>) -> Self {
-        let mut tape = Self::default();
+        let mut tape = Self { tables: graph.tables().to_vec(), ..Self::default() };
         for id in nodes.into_iter().filter(|&id| !graph.depends_on_data(id)) {
             match graph.node(id) {
                 Node::Const(_) => {}
@@ -72,6 +76,11 @@ impl ScalarTape {
                     a
                 }
                 Node::Select(condition, a, b) => at!(condition).eq(0.0).select(at!(b), at!(a)),
+                Node::Lookup(table, a) => {
+                    let mut a = at!(a);
+                    self.tables[table as usize].replace(a.as_mut_slice());
+                    a
+                }
                 Node::Const(_) | Node::Param(_) | Node::Data(_) => at!(id),
             };
             value.put(slots, id.index());

@@ -1,5 +1,6 @@
 //! Turns nodes into a [`Program`]: what to compute when, and in which register.
 
+use super::analytic::{Analytic, Component};
 use super::graph::{Graph, Node, NodeId};
 use super::op::{BinaryOp, UnaryOp};
 use super::program::{Input, Instruction, Location, Op, Program, STRIDE};
@@ -142,7 +143,7 @@ struct Emitter<'a, 'b> {
 impl Emitter<'_, '_> {
     fn compute(&mut self, id: NodeId) {
         let graph = self.scheduler.graph;
-        // A sine or cosine has a register already if it came with its partner.
+        // A sine, a cosine or a complex part has a register already if it came with its partner.
         if !graph.depends_on_data(id) || self.state(id).register.is_some() {
             return;
         }
@@ -153,6 +154,12 @@ impl Emitter<'_, '_> {
             (Node::Unary(op, a), _) => (self.accumulate(a), self.unary(op, a)),
             (Node::Binary(_, a, b), Some(reciprocal)) => {
                 (self.accumulate(a), self.quotient(b, reciprocal))
+            }
+            (Node::Binary(BinaryOp::Part(function, kept), a, b), None) => {
+                (self.accumulate(a), self.analytic(function, kept, a, b))
+            }
+            (Node::Lookup(table, a), _) => {
+                (self.accumulate(a), Op::Lookup(graph.tables()[table as usize].clone()))
             }
             (Node::Binary(op, a, b), None) => {
                 let prefers_b = self.accumulator == Some(b) || !graph.depends_on_data(a);
@@ -172,7 +179,7 @@ impl Emitter<'_, '_> {
     fn push(&mut self, load: Option<Input>, op: Op) {
         if let (None, Some(last @ Instruction { store: None, .. })) =
             (load, self.program.instructions.last_mut())
-            && let Some(both) = last.op.fused_with(op)
+            && let Some(both) = last.op.fused_with(&op)
         {
             last.op = both;
         } else {
@@ -203,19 +210,28 @@ impl Emitter<'_, '_> {
             UnaryOp::Sin | UnaryOp::Cos => {
                 let keeps_sine = op == UnaryOp::Sin;
                 let partner = Node::Unary(if keeps_sine { UnaryOp::Cos } else { UnaryOp::Sin }, a);
-                match self.scheduler.graph.find(partner) {
-                    Some(partner)
-                        if self.state(partner).reads > 0
-                            && self.state(partner).column.is_none() =>
-                    {
-                        self.release(a);
-                        Op::SinCos { keeps_sine, other: self.allocate(partner) }
-                    }
-                    _ => Op::Unary(op),
+                match self.with_partner(partner) {
+                    Some(other) => Op::SinCos { keeps_sine, other },
+                    None => Op::Unary(op),
                 }
             }
             _ => Op::Unary(op),
         }
+    }
+
+    fn analytic(&mut self, function: Analytic, kept: Component, re: NodeId, im: NodeId) -> Op {
+        let imag = self.read(im);
+        let other = self.with_partner(Node::Binary(BinaryOp::Part(function, kept.other()), re, im));
+        Op::Analytic { function, kept, imag, other }
+    }
+
+    /// The register for a node that comes free with the present one, if it is needed.
+    fn with_partner(&mut self, partner: Node) -> Option<u32> {
+        let id = self.scheduler.graph.find(partner)?;
+        (self.state(id).reads > 0 && self.state(id).column.is_none()).then(|| {
+            partner.operands().for_each(|operand| self.release(operand));
+            self.allocate(id)
+        })
     }
 
     fn quotient(&mut self, divisor: NodeId, reciprocal: NodeId) -> Op {

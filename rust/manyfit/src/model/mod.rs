@@ -1,16 +1,31 @@
 //! A model compiled once, to be bound to any number of data sets.
 
+mod convolution;
+mod pipeline;
+mod recording;
+mod stage;
+
+pub use pipeline::Stage;
+pub use recording::{RecordedStep, Recording};
+pub use stage::{Edge, Transform};
+
 use std::sync::Arc;
 
 use crate::error::{Error, check_length};
-use crate::expr::{Curve, CurveTape, Graph, Node, NodeId, Symbols, System, parse_expression};
+use crate::expr::{
+    BinaryOp, Curve, CurveTape, FormulaError, Graph, Node, NodeId, Real, Symbols, System, UnaryOp,
+    parse_constraint, parse_quantity,
+};
 use crate::function::{Function, Stack};
 use crate::objective::Residuals;
+use pipeline::{Pipeline, PipelineTape, Stages};
 
 /// A run of a model's values.
 enum Part {
     /// One node swept over rows: those of the data, or a set number.
-    Swept(Arc<CurveTape>, Option<usize>),
+    Swept { tape: Arc<CurveTape>, root: NodeId, rows: Option<usize> },
+    /// One node that reads the outputs of stages.
+    Staged(Arc<PipelineTape>),
     /// Nodes that give one value each.
     Scalars(System),
 }
@@ -19,31 +34,52 @@ enum Part {
 pub struct Model {
     /// The parameters' names.
     pub names: Vec<String>,
+    /// Whether it is a complex formula. Its rows are then the real parts and the imaginary parts,
+    /// and a column after its variables is 0 in the former and 1 in the latter.
+    pub is_complex: bool,
     pub(crate) graph: Graph,
-    pub(crate) roots: Vec<NodeId>,
+    /// Row-wise nodes from which to draw starts. They have the sizes of the model's values, and
+    /// depend on the same parameters, but only in an ordinary model are they those values.
+    pub(crate) outline: Vec<NodeId>,
     pub(crate) linear: Vec<usize>,
+    /// The values, in which the outputs of stages stand as further columns and parameters.
+    roots: Vec<NodeId>,
+    stages: Stages,
     parts: Vec<Part>,
 }
 
 impl Model {
-    /// Compiles a formula in the data `variables`.
+    /// Compiles a real formula in the data `variables`.
     pub fn formula(text: &str, variables: &[String]) -> Result<Self, Error> {
+        let model = Self::real_or_complex(text, variables)?;
+        if model.is_complex { Err(FormulaError::Complex.into()) } else { Ok(model) }
+    }
+
+    /// The same for a formula that may be complex.
+    pub fn real_or_complex(text: &str, variables: &[String]) -> Result<Self, Error> {
         let (mut graph, mut symbols) =
             (Graph::new(), Symbols { data: variables.to_vec(), ..Symbols::default() });
-        let root = parse_expression(text, &mut graph, &mut symbols)?;
-        Self::curve(graph, symbols.params, root)
+        let value = parse_quantity(text, &mut graph, &mut symbols)?;
+        let root = value.as_real().unwrap_or_else(|| {
+            let is_imaginary = graph.data(variables.len());
+            graph.by_parts(value, is_imaginary)
+        });
+        Ok(Self { is_complex: value.im.is_some(), ..Self::curve(graph, symbols.params, root)? })
     }
 
     /// Compiles one node, to be swept over data of any length.
-    pub fn curve(graph: Graph, names: Vec<String>, root: NodeId) -> Result<Self, Error> {
-        let linear = graph.linear_parameters(&[root], names.len());
-        let tape = CurveTape::new(&graph, root, names.len(), &linear)?;
+    fn curve(graph: Graph, names: Vec<String>, root: Real) -> Result<Self, Error> {
+        let linear = graph.linear_parameters(&[root.node], names.len());
+        let tape = Arc::new(CurveTape::new(&graph, root.node, names.len(), &linear)?);
         Ok(Self {
+            stages: Stages { n_params: names.len(), ..Stages::default() },
             names,
+            is_complex: false,
             graph,
-            roots: vec![root],
+            outline: vec![root.outline],
             linear,
-            parts: vec![Part::Swept(Arc::new(tape), None)],
+            roots: vec![root.node],
+            parts: vec![Part::Swept { tape, root: root.node, rows: None }],
         })
     }
 
@@ -62,58 +98,74 @@ impl Model {
                 data: Vec::new(),
             },
         );
-        let parse = |text: &str| Ok((parse_expression(text, &mut graph, &mut symbols)?, None));
+        let parse = |text: &str| {
+            let value = parse_quantity(text, &mut graph, &mut symbols)?;
+            Ok((value.as_real().ok_or(FormulaError::Complex)?, None))
+        };
         let outputs =
             texts.iter().map(AsRef::as_ref).map(parse).collect::<Result<Vec<_>, Error>>()?;
         for constraint in constraints {
-            crate::expr::parse_constraint(constraint.as_ref(), &mut Graph::new(), &mut symbols)?;
+            parse_constraint(constraint.as_ref(), &mut Graph::new(), &mut symbols)?;
         }
-        Self::from_graph(graph, symbols.params, &outputs)
+        let (n_params, roots) = (symbols.params.len(), outputs.iter().map(|output| output.0.node));
+        let linear = graph.linear_parameters(&roots.collect::<Vec<_>>(), n_params);
+        let stages = Stages { n_params, ..Stages::default() };
+        Self::from_graph(graph, stages, symbols.params, linear, &outputs)
     }
 
     /// Compiles a graph. Each output is a node with its number of rows, or `None` for one value.
-    pub fn from_graph(
+    fn from_graph(
         graph: Graph,
+        stages: Stages,
         names: Vec<String>,
-        outputs: &[(NodeId, Option<usize>)],
+        linear: Vec<usize>,
+        outputs: &[(Real, Option<usize>)],
     ) -> Result<Self, Error> {
-        let (n, roots) = (names.len(), outputs.iter().map(|output| output.0).collect::<Vec<_>>());
-        let linear = graph.linear_parameters(&roots, n);
-        let compile = |run: &[(NodeId, Option<usize>)]| {
-            Ok(match *run {
-                [(root, Some(rows))] => {
-                    Part::Swept(Arc::new(CurveTape::new(&graph, root, n, &linear)?), Some(rows))
-                }
-                _ => Part::Scalars(System::new(
-                    &graph,
-                    &run.iter().map(|output| output.0).collect::<Vec<_>>(),
-                    n,
-                )?),
-            })
+        let (roots, outline) = outputs.iter().map(|(root, _)| (root.node, root.outline)).unzip();
+        let mut model = Self {
+            names,
+            is_complex: false,
+            graph,
+            outline,
+            linear,
+            roots,
+            stages,
+            parts: Vec::new(),
         };
-        let parts = outputs
-            .chunk_by(|a, b| a.1.is_none() && b.1.is_none())
-            .map(compile)
-            .collect::<Result<_, Error>>()?;
-        Ok(Self { names, graph, roots, linear, parts })
+        for run in outputs.chunk_by(|a, b| a.1.is_none() && b.1.is_none()) {
+            let part = match *run {
+                [(root, Some(rows))] => {
+                    model.compile(&model.graph, root.node, rows, &model.linear)?
+                }
+                _ => {
+                    let roots: Vec<_> = run.iter().map(|output| output.0.node).collect();
+                    Part::Scalars(System::new(&model.graph, &roots, model.names.len())?)
+                }
+            };
+            model.parts.push(part);
+        }
+        Ok(model)
+    }
+
+    fn compile(
+        &self,
+        graph: &Graph,
+        root: NodeId,
+        rows: usize,
+        linear: &[usize],
+    ) -> Result<Part, Error> {
+        Ok(if self.stages.under(graph, root).is_empty() {
+            let tape = Arc::new(CurveTape::new(graph, root, self.names.len(), linear)?);
+            Part::Swept { tape, root, rows: Some(rows) }
+        } else {
+            Part::Staged(Arc::new(PipelineTape::new(graph, &self.stages, root, rows)?))
+        })
     }
 
     /// For each of `count` data variables, whether the model reads it.
     pub fn reads(&self, count: usize) -> Vec<bool> {
-        Self::reached(&self.graph, &self.roots, count)
-    }
-
-    fn reached(graph: &Graph, roots: &[NodeId], count: usize) -> Vec<bool> {
-        let (mut is_live, mut is_read) = (vec![false; graph.len()], vec![false; count]);
-        roots.iter().for_each(|root| is_live[root.index()] = true);
-        for id in graph.ids().rev() {
-            match graph.node(id) {
-                _ if !is_live[id.index()] => {}
-                Node::Data(k) => is_read[k] = true,
-                node => node.operands().for_each(|operand| is_live[operand.index()] = true),
-            }
-        }
-        is_read
+        let read: Vec<_> = self.graph.columns(&self.roots).collect();
+        (0..count).map(|k| read.contains(&k)).collect()
     }
 
     /// The coefficients and constant of each value, if the model is data-free and affine.
@@ -126,33 +178,88 @@ impl Model {
 
     /// The model on these columns, for which a formula has `rows` values.
     pub fn bind(&self, columns: &[&[f64]], rows: usize) -> Result<Residuals<'static>, Error> {
-        let (mut parts, mut first_root) = (Vec::<Box<dyn Function>>::new(), 0);
-        for part in &self.parts {
-            match part {
-                Part::Scalars(system) => {
-                    first_root += system.rows();
-                    parts.push(Box::new(system.clone()));
+        if let [Part::Swept { tape, root, rows: own_rows }] = &self.parts[..] {
+            let curve = bind_curve(&self.graph, tape, *root, columns, own_rows.unwrap_or(rows))?;
+            return Ok(Residuals::fused(curve));
+        }
+        let parts = self.parts.iter().map(|part| part.bind(&self.graph, columns, rows));
+        Ok(Residuals::new(Box::new(Stack(parts.collect::<Result<_, _>>()?)), self.names.len()))
+    }
+
+    /// The terms of a model that is one sum over `rows` rows, from left to right and with their
+    /// signs. Each comes with the parameters that it depends on.
+    pub fn terms(&self, columns: &[&[f64]], rows: usize) -> Result<Vec<BoundTerm>, Error> {
+        let (&[root], mut graph, mut terms) = (&self.roots[..], self.graph.clone(), Vec::new())
+        else {
+            return Ok(Vec::new());
+        };
+        let stages: Vec<_> =
+            (0..self.stages.list.len()).map(|k| self.stages.output(k, &mut graph)).collect();
+        let mut pending = vec![(root, false)];
+        while let Some((id, is_negative)) = pending.pop() {
+            if terms.len() + pending.len() > MOST_TERMS {
+                return Ok(Vec::new());
+            }
+            match graph.node(id) {
+                Node::Binary(op @ (BinaryOp::Add | BinaryOp::Sub), a, b)
+                    if !stages.contains(&id) =>
+                {
+                    pending.extend([(b, is_negative != (op == BinaryOp::Sub)), (a, is_negative)]);
                 }
-                Part::Swept(tape, own_rows) => {
-                    let rows = own_rows.unwrap_or(rows);
-                    let is_read = Self::reached(
-                        &self.graph,
-                        &self.roots[first_root..=first_root],
-                        columns.len(),
-                    );
-                    for (column, _) in columns.iter().zip(is_read).filter(|(_, is_read)| *is_read) {
-                        check_length("a data variable", column.len(), rows)?;
-                    }
-                    let mut curve = Curve::new(Arc::clone(tape));
-                    curve.set_columns(columns, rows);
-                    if self.parts.len() == 1 {
-                        return Ok(Residuals::fused(curve));
-                    }
-                    first_root += 1;
-                    parts.push(Box::new(curve));
-                }
+                _ => terms.push(if is_negative { graph.unary(UnaryOp::Neg, id) } else { id }),
             }
         }
-        Ok(Residuals::new(Box::new(Stack(parts)), self.names.len()))
+        let bind = |&term: &NodeId| {
+            let function = self.compile(&graph, term, rows, &[])?.bind(&graph, columns, rows)?;
+            Ok((self.stages.parameters(&graph, term), function))
+        };
+        let mut terms = terms.iter().map(bind).collect::<Result<Vec<BoundTerm>, Error>>()?;
+        // A graph keeps no order among the terms of a sum, but the parameters have one.
+        terms.sort_by_key(|(params, _)| params.first().copied().unwrap_or(usize::MAX));
+        Ok(terms)
     }
+}
+
+/// The indices of a term's parameters, and its values.
+pub type BoundTerm = (Vec<usize>, Box<dyn Function>);
+
+/// A longer sum is a series or an integral, whose terms mean nothing alone.
+const MOST_TERMS: usize = 256;
+
+impl Part {
+    fn bind(
+        &self,
+        graph: &Graph,
+        columns: &[&[f64]],
+        rows: usize,
+    ) -> Result<Box<dyn Function>, Error> {
+        Ok(match self {
+            Self::Scalars(system) => Box::new(system.clone()),
+            Self::Swept { tape, root, rows: own_rows } => {
+                Box::new(bind_curve(graph, tape, *root, columns, own_rows.unwrap_or(rows))?)
+            }
+            Self::Staged(tape) => {
+                tape.columns().try_for_each(|(k, rows)| check_column(columns, k, rows))?;
+                let columns = columns.iter().map(|column| column.to_vec()).collect();
+                Box::new(Pipeline::new(Arc::clone(tape), columns))
+            }
+        })
+    }
+}
+
+fn bind_curve(
+    graph: &Graph,
+    tape: &Arc<CurveTape>,
+    root: NodeId,
+    columns: &[&[f64]],
+    rows: usize,
+) -> Result<Curve, Error> {
+    graph.columns(&[root]).try_for_each(|k| check_column(columns, k, rows))?;
+    let mut curve = Curve::new(Arc::clone(tape));
+    curve.set_columns(columns, rows);
+    Ok(curve)
+}
+
+fn check_column(columns: &[&[f64]], k: usize, rows: usize) -> Result<(), Error> {
+    check_length("a data variable", columns.get(k).map_or(0, |column| column.len()), rows)
 }

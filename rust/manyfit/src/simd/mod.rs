@@ -4,6 +4,7 @@
 //! compiled for that instruction set: hence `#[inline(always)]` throughout.
 
 mod aligned;
+mod complex;
 mod exp;
 mod isa;
 mod lanes;

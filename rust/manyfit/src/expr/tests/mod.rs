@@ -5,6 +5,7 @@ mod linear;
 mod operations;
 mod parser;
 mod random;
+mod special;
 mod sweeps;
 
 use std::ops::Range;

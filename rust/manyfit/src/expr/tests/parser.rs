@@ -129,6 +129,7 @@ fn every_name_means_its_function() {
         ("floor_divide", "-b, c", -1.0),
         ("atan2 arctan2", "a, 0", FRAC_PI_2),
         ("hypot", "b, c", 5.0),
+        ("copysign", "b, -c", -3.0),
         ("min minimum", "b, a", 2.0),
         ("max maximum", "a, b", 3.0),
         ("min", "c, b, a", 2.0),
