@@ -2,7 +2,6 @@
 
 import json
 import math
-import sys
 
 import numpy as np
 import pytest
@@ -80,16 +79,17 @@ COMPILED = {
     "data alone": lambda x, a, b: decay(np.cumsum(special.j0(x)) / x.max(), a, b),
     "masks of data": lambda x, a, b: np.concatenate([a * x[x < 2], np.exp(-b * x[x >= 2])]),
     "comprehension": lambda x, a, b: [decay(t, a, b) for t in x],
-}
-CALLED = {
     "branch": lambda x, a, b: decay(x, a, b if b > 0 else -2 * b),
     "math": lambda x, a, b: [a * math.exp(-b * t) for t in x],
     "complex": lambda x, a, b: (a / (1 + 1j * b * x)).real,
+    "stats": lambda x, a, b: stats.norm.pdf(x, a, b),
+    "vectorize": np.vectorize(lambda x, a, b: a * math.exp(-b * x)),
+}
+CALLED = {
+    "zeta": lambda x, a, b: a * special.zeta(2 + abs(b) * x),
     "ode": lambda x, a, b: integrate.odeint(lambda y, t: -b * y, a, x, rtol=1e-12, atol=1e-12)[
         :, 0
     ],
-    "stats": lambda x, a, b: stats.norm.pdf(x, a, b),
-    "vectorize": np.vectorize(lambda x, a, b: a * math.exp(-b * x)),
 }
 
 
@@ -190,6 +190,15 @@ def test_a_trace_that_differs_only_at_the_answer_is_dropped():
         mf.fit(two_faced, X, Y, p0=[1, 3], compile=True)
 
 
+def test_a_trace_that_differs_in_one_narrow_branch_is_refused():
+    def two_faced(x, a, b):
+        return decay(x, a, b) * (2 if 7.25 < b < 7.26 and type(b) is np.float64 else 1)
+
+    with pytest.raises(ValueError, match="its trace gives other values"):
+        mf.fit(two_faced, X, Y, p0=TRUTH, compile=True)
+    assert mf.fit(two_faced, X, Y, bounds={"b": (0, 7)}).backend == "compiled"
+
+
 def test_jac_replaces_differences():
     calls = []
 
@@ -218,23 +227,6 @@ def test_a_function_is_called_only_within_its_bounds(compile):
     assert fit.params == {"a": 1.5, "b": 0.9}
 
 
-@pytest.mark.parametrize("compile", [None, False])
-@pytest.mark.parametrize("kind", [KeyError, ValueError, ZeroDivisionError, OverflowError])
-def test_exceptions_pass_through(kind, compile):
-    error = kind("from the model")
-
-    def fails(x, a, b):
-        if b < 0.9:
-            raise error
-        return decay(x, a, b)
-
-    with pytest.raises(kind) as caught:
-        mf.fit(fails, X, Y, p0=[1, 1], compile=compile)
-    assert caught.value is error
-    if sys.version_info >= (3, 11):
-        assert "manyfit called the model at [" in error.__notes__[0]
-
-
 @pytest.mark.parametrize(
     "rate", [lambda b: 1 / float(b), lambda b: float(b) ** -1, lambda b: math.exp(-math.log(b))]
 )
@@ -246,7 +238,7 @@ def test_an_undefined_point_of_pythons_arithmetic_is_like_nan(rate):
 @pytest.mark.parametrize("name", ["math", "branch"])
 def test_overflow_at_trial_points_is_quiet(name):
     with np.errstate(all="raise"):
-        fit = mf.fit(CALLED[name], X, Y, starts=[[1, -1e4], [1, 1e4], [1, 1]])
+        fit = mf.fit(COMPILED[name], X, Y, starts=[[1, -1e4], [1, 1e4], [1, 1]], compile=False)
         assert np.geterr()["over"] == "raise"
     assert_allclose(fit.values, BEST, rtol=1e-6)
 

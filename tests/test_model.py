@@ -87,7 +87,7 @@ def test_a_pickled_model_evaluates_and_fits(source):
 
 def test_a_model_that_cannot_be_pickled_says_why():
     with pytest.raises(pickle.PicklingError, match="top of a module"):
-        pickle.dumps(mf.Model(lambda x, a: math.exp(a) * x))
+        pickle.dumps(mf.Model(lambda x, a: int(a) * x))
 
 
 @pytest.mark.parametrize(

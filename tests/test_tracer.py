@@ -4,6 +4,7 @@ import functools
 import math
 import operator
 import pickle
+import sys
 from collections import namedtuple
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
@@ -13,7 +14,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import integrate, special, stats
+from scipy import integrate, special
 
 from manyfit._trace import Untraceable, trace_curve, trace_symbolic, trace_vector
 
@@ -24,7 +25,7 @@ MASK = Y > 0
 TALL = np.random.default_rng(0).normal(size=(M, 4))
 SERIES = pd.Series(Y, index=np.arange(M)[::-1])
 POINTS = ([1.3, 0.7, 2.1, -0.4], [-0.6, 1.9, 0.3, 1.1])
-OPS = {"erf": special.erf, "erfc": special.erfc, "expit": special.expit, "where": np.where}
+OPS = vars(special) | vars(np)
 
 
 def run(trace, params, inputs=()):
@@ -35,7 +36,7 @@ def run(trace, params, inputs=()):
         if op in ("param", "data"):
             value = (params if op == "param" else columns)[operands[0]]
         elif op != "const":
-            function = OPS.get(op) or getattr(np, op)
+            function = OPS[op]
             arity = {"where": 3, "sinc": 1}.get(op) or function.nin
             with np.errstate(all="ignore"):
                 value = function(*[values[k] for k in operands[:arity]])
@@ -248,7 +249,7 @@ def test_symbolic_trace_holds_for_other_data(f):
         lambda x, a: a * np.gradient(x),
         lambda x, a: np.cumsum(a * x),
         lambda x, a: a * x[1:],
-        lambda x, a: a * special.j0(x),
+        lambda x, a: a * special.zeta(x),
     ],
 )
 def test_symbolic_data_must_go_row_by_row(f):
@@ -355,7 +356,7 @@ def test_vector_over_data_is_one_sweep(f):
 
 def swallows_refusal(x, a):
     try:
-        return math.exp(a) * x
+        return int(a) * x
     except Exception:
         return x
 
@@ -367,10 +368,8 @@ def truncates(x, a):
 
 
 def writes_after_lending(x, a):
-    import numpy
-
     y = a * x
-    alias = numpy.asarray(y)
+    alias = sys.modules["numpy"].asarray(y)  # beyond the reach of stand-ins
     y += 1
     return alias
 
@@ -392,13 +391,10 @@ def catches_overflow(x, a):
 @pytest.mark.parametrize(
     ("f", "reason"),
     [
-        (lambda x, a: x if a > 0 else -x, "branches on a parameter"),
-        (lambda x, a: max(a, 0) * x, "branches on a parameter"),
-        (lambda x, a: math.exp(a) * x, "math.exp"),
-        (swallows_refusal, "math.exp"),
-        (lambda x, a: np.exp(1j * a * x).real, "complex"),
-        (lambda x, a: special.gamma(a * x), "gamma"),
-        (lambda x, a: np.interp(a * x, X, Y), "interp"),
+        (lambda x, a: x if a * x > 0 else -x, "branches on a whole array"),
+        (lambda x, a: float(f"{a:.3f}".replace("<", "1#").split("#")[0]) * x, "formats"),
+        (swallows_refusal, "integer"),
+        (lambda x, a: special.zeta(a * x), "zeta"),
         (lambda x, a: np.floor(a * x), "floor"),
         (lambda x, a: (a * x).astype(int), "int64"),
         (lambda x, a: (a * x).astype(np.float32), "float32"),
@@ -410,11 +406,10 @@ def catches_overflow(x, a):
         (lambda x, a: a * np.ma.masked_less(x, 1), "MaskedArray"),
         (lambda x, a: np.ma.masked_less(x, 1) * a, "MaskedArray"),
         (lambda x, a: functools.cache(abs)(a) * x, "cache"),
-        (lambda x, a: x + np.sum(a * np.arange(5000.0)), "at most 4096"),
+        (lambda x, a: x + np.prod(a * np.arange(5000.0)), "at most 4096"),
         (lambda x, a: a * x[1:], "11 values for 12 rows"),
         (lambda x, a: None, "NoneType"),
         (lambda x, a: {}["gain"], "KeyError"),
-        (lambda x, a: stats.norm.pdf(x, a), "parameter"),
         (lambda x, a: integrate.odeint(lambda y, t: -a * y, 1.0, x), "parameter"),
         (truncates, "plain array"),
         (writes_after_lending, "share"),

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-import inspect
+import math
 import pickle
 import reprlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import compress
-from types import FunctionType
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from . import _compile, _core, _pickling, _trace
 from ._compile.callbacks import Function, OnData
-from ._inputs.arrays import keys_of, real_array, real_number
-from ._inputs.data import Data, convert_argument, formula_inputs, variables_of
+from ._inputs.argument import call_on, convert_argument, variables_of
+from ._inputs.arrays import keys_of, number_array, real_array, real_number
+from ._inputs.data import Inputs, formula_inputs
 from ._spec import Array, FunctionSpec, ParametersSpec
 
 _UNUSED = np.zeros(1)
+_SCHEMA = _pickling.Schema("Model", ("formula", "function", "graph", "names", "variables"))
 
 
 class Model:
@@ -60,8 +62,11 @@ class Model:
             self._formula = model
             self._adopt(_core.Program("formula", model, self._variables))
         elif callable(model):
-            self._function = model
-            self._names = parameter_names(model, None) if names is None else check_names(names)
+            self._function, self._names = (
+                _trace.with_parameters(model, None)
+                if names is None
+                else (model, check_names(names))
+            )
         else:
             raise TypeError(
                 f"model is {reprlib.repr(model)}, but must be a formula, a function or a Model: "
@@ -78,32 +83,53 @@ class Model:
         """The parameters' names, in the order that all arrays follow."""
         return self._names
 
-    def __call__(self, x: Any, *values: float, **named: float) -> Array:
-        """The model's values on `x`. Parameters may be given by position or by name."""
+    @property
+    def _is_complex(self) -> bool:
+        """Whether it is a complex formula, or the trace of a complex function that is gone."""
+        if self._graph is not None:
+            return bool(self._graph[0][self._graph[1]][0] == "parts")
+        return self._program is not None and self._program.is_complex
+
+    def __call__(self, x: Any, *values: float, **named: float) -> NDArray[Any]:
+        """The model's values on `x`, real or complex. Parameters go by position or by name."""
         model = self._for_data(x)
         p = model._vector(values, named)
         if model._function is not None:
-            return real_array(
-                "what the model returns", OnData(model._function, convert_argument(x))(p)
-            )
+            return _call(model._function, x, p)[1]
         spec, shape = model._bind_alone(x)
-        return _core.evaluate(spec, p, False)[0].reshape(shape)
+        return _shaped(_core.evaluate(spec, p, False)[0], shape)
 
-    def jacobian(self, x: Any, *values: float, **named: float) -> Array:
+    def jacobian(self, x: Any, *values: float, **named: float) -> NDArray[Any]:
         """The derivatives of the model's values on `x`, with a last axis over the parameters."""
         model = self._for_data(x)
         p = model._vector(values, named)
-        n = len(p)
         with np.errstate(all="ignore"):
-            if model._function is None:
-                spec, shape = model._bind_alone(x)
-            else:
-                shape, x = model(x, *p).shape, convert_argument(x)
-                rows = np.empty(shape).reshape(-1)
-                data = Data(x, variables_of(x, shape), rows, None, None, shape or (1,), None)
-                free = ParametersSpec(model.names, [-np.inf] * n, [np.inf] * n, p.tolist())
-                spec = _compile.curve(model._function, None, data, free, None)
-            return _core.evaluate(spec, p, True)[1].reshape(*shape, n)
+            spec, shape = model._bind_at(x, p)
+            return _shaped(_core.evaluate(spec, p, True)[1], (*shape, len(p)))
+
+    def _terms(self, x: Any, values: Sequence[float]) -> list[tuple[tuple[str, ...], Array]]:
+        """The terms of the model's outermost sum on `x`, each with the names of its parameters.
+
+        There are none unless the model is real, can be compiled, and is a sum.
+        """
+        model = self._for_data(x)
+        p = model._vector(values, {})
+        with np.errstate(all="ignore"):
+            spec, shape = model._bind_at(x, p)
+        terms = spec.program.terms(spec.columns, spec.rows, p.tolist()) if spec.program else []
+        if len(terms) < 2:
+            return []
+        return [(tuple(model.names[j] for j in used), term.reshape(shape)) for used, term in terms]
+
+    def _bind_at(self, x: Any, p: Array) -> tuple[FunctionSpec, tuple[int, ...]]:
+        """The model on `x`, compiled if it can be near `p`, and the shape of its values."""
+        if self._function is None:
+            return self._bind_alone(x)
+        (form, values), n = _call(self._function, x, p), len(p)
+        variables = variables_of(convert_argument(x), values.shape)
+        data = Inputs(form, variables, values.shape or (1,), is_complex=np.iscomplexobj(values))
+        free = ParametersSpec(self.names, [-np.inf] * n, [np.inf] * n, p.tolist())
+        return _compile.curve(self._function, None, data, free, None), values.shape
 
     def _vector(self, values: Sequence[float], named: dict[str, float]) -> Array:
         missing = self._names[len(values) :]
@@ -126,7 +152,13 @@ class Model:
         return Model(self._formula, variables=[key for key in keys if isinstance(key, str)])
 
     def _bind(self, variables: dict[str, Array], rows: int) -> FunctionSpec:
+        """The program on these variables. A complex one has two `rows` for each point."""
         columns = [variables.get(name, _UNUSED) for name in self._variables]
+        if self._is_complex:
+            columns = [
+                *(np.tile(column, 2) for column in columns),
+                np.repeat([0.0, 1.0], rows // 2),
+            ]
         return FunctionSpec(rows, columns, self._program)
 
     def _bind_alone(self, x: Any) -> tuple[FunctionSpec, tuple[int, ...]]:
@@ -135,10 +167,12 @@ class Model:
         arrays = np.broadcast_arrays(*(real_array(*given) for given in inputs.values()))
         shape = arrays[0].shape if arrays else ()
         flat = {key: array.flatten() for key, array in zip(inputs, arrays, strict=True)}
-        return self._bind(flat, int(np.prod(shape))), shape
+        return self._bind(flat, math.prod(shape) * (1 + self._is_complex)), shape
 
     def __repr__(self) -> str:
-        source = getattr(self._function, "__qualname__", "a function")
+        function = self._function
+        function = function.function if isinstance(function, _trace.ByKeyword) else function
+        source = getattr(function, "__qualname__", "a function")
         return f"Model({source if self._formula is None else repr(self._formula)})"
 
     def __copy__(self) -> Model:
@@ -168,7 +202,7 @@ class Model:
         if self._function is not None:
             function = _pickling.try_dumps(self._function)
             graph = _trace_for_any_length(self._function, variables, len(self._names))
-        return _pickling.stamp(
+        return _SCHEMA.pack(
             formula=self._formula,
             function=function,
             graph=graph,
@@ -178,9 +212,14 @@ class Model:
 
     def _restore(self, state: dict[str, Any]) -> bool:
         """Returns whether the model can be evaluated."""
-        _pickling.check("Model", state)
+        state = _SCHEMA.unpack(state)
         self._formula, self._function = state["formula"], _pickling.try_loads(state["function"])
         self._names, self._variables = tuple(state["names"]), tuple(state["variables"])
+        if self._function is not None and state["format"] == 1 and state["graph"] is not None:
+            # That format knows a function by name alone, which may now mean another.
+            now = _trace_for_any_length(self._function, self._variables, len(self._names))
+            if now is None or not _are_alike(now, state["graph"], self._names, self._variables):
+                self._function = None
         self._graph = state["graph"] if self._function is None else None
         self._program, self._used = None, ()
         if self._formula is not None:
@@ -196,8 +235,11 @@ def restore_model(state: dict[str, Any] | None) -> Model | None:
     return model if state is not None and model._restore(state) else None
 
 
-def resolve(model: Any, x: Any, count: int | None) -> Model:
-    """The `model` argument of a fit to `x`; `count` is the number of parameters, if known."""
+def resolve(model: Any, x: Any, count: int | None, named: Collection[str] = ()) -> Model:
+    """The `model` argument of a fit to `x`.
+
+    `count` is the number of parameters, if known, and other arguments have `named` some.
+    """
     if isinstance(model, str):
         keys = keys_of(x)
         variables = ("x",) if keys is None else [key for key in keys if isinstance(key, str)]
@@ -205,7 +247,10 @@ def resolve(model: Any, x: Any, count: int | None) -> Model:
     elif isinstance(model, Model):
         model = model._for_data(x)
     else:
-        model = Model(model, names=parameter_names(model, count) if callable(model) else None)
+        model, names = (
+            _trace.with_parameters(model, count, named) if callable(model) else (model, None)
+        )
+        model = Model(model, names=names)
     if model._formula is not None and not model._used:
         raise ValueError(
             f"the model {model._formula!r} uses no data variable: write it in "
@@ -216,39 +261,19 @@ def resolve(model: Any, x: Any, count: int | None) -> Model:
     return model  # type: ignore[no-any-return]
 
 
-def parameter_names(function: Function, count: int | None) -> tuple[str, ...]:
-    """The names after the first in a function's signature. `count` settles optional ones."""
-    names, required, rest = _signature(function)
-    if rest is not None:
-        if count is None and not names:
-            raise ValueError(
-                f"the model takes *{rest}, so the number of its parameters is unknown: "
-                "give p0, or Model(function, names=[...])"
-            )
-        names += [f"{rest}{k}" for k in range((count or 0) - len(names))]
-    if count is not None and count >= required:
-        names = names[:count]
-    if not names:
-        raise ValueError("the model has no parameters to fit: write it as f(x, a, b, ...)")
-    return tuple(names)
+def _call(function: Function, x: Any, p: Array) -> tuple[Any, NDArray[Any]]:
+    """The form of `x` that the function takes, and its real or complex values."""
+    form, values = call_on(x, lambda form: (form, OnData(function, form)(p)))
+    return form, number_array("what the model returns", values)
 
 
-def _signature(function: Function) -> tuple[list[str], int, str | None]:
-    """The positional names after the first, how many lack a default, and the name of *args."""
-    if type(function) is FunctionType and not function.__dict__:
-        # Nothing overrides its code's signature, and `inspect` takes as long as a small fit.
-        code = function.__code__
-        names = list(code.co_varnames[1 : code.co_argcount])
-        has_rest = code.co_flags & inspect.CO_VARARGS
-        rest = code.co_varnames[code.co_argcount + code.co_kwonlyargcount] if has_rest else None
-        return names, max(len(names) - len(function.__defaults__ or ()), 0), rest
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return [], 0, "p"
-    named = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][1:]
-    rest = next((p.name for p in parameters if p.kind is p.VAR_POSITIONAL), None)
-    return [p.name for p in named], sum(p.default is p.empty for p in named), rest
+def _shaped(rows: Array, shape: tuple[int, ...]) -> NDArray[Any]:
+    """A program's rows as an array. If they are twice as many, the imaginary parts come second."""
+    if rows.size == math.prod(shape):
+        return rows.reshape(shape)
+    values = np.empty(shape, complex)
+    values.real, values.imag = rows.reshape(2, *shape)
+    return values
 
 
 def check_names(names: Sequence[str]) -> tuple[str, ...]:
@@ -272,10 +297,26 @@ def _trace_for_any_length(
             else dict.fromkeys(variables, np.zeros(rows))
         )
         try:
-            trace = _trace.trace_symbolic(function, x, n)
+            trace = _trace.trace_symbolic(function, x, n, is_complex=None)
         except _trace.Untraceable:
             return None
-        if trace.columns or len(trace.parts) != 1:
+        # A complex trace has a column of its own, which tells the parts apart.
+        own_columns = int(trace.nodes[-1][0] == "parts")
+        if len(trace.columns) > own_columns or trace.tables or len(trace.parts) != 1:
             return None
         graphs.append((trace.nodes, trace.parts[0][0]))
     return graphs[0] if graphs[0] == graphs[1] else None
+
+
+def _are_alike(
+    first: tuple[Any, int], second: tuple[Any, int], names: Sequence[str], variables: Sequence[str]
+) -> bool:
+    """Whether two graphs give the same values, however they were recorded."""
+    random, rows = np.random.default_rng(0), 16
+    columns = list(random.uniform(0.5, 2, (len(variables) + 1, rows)))
+    p = random.uniform(0.5, 2, len(names))
+    specs = (
+        FunctionSpec(rows, columns, _core.Program("curve", *g, names)) for g in (first, second)
+    )
+    a, b = (_core.evaluate(spec, p, False)[0] for spec in specs)
+    return np.allclose(a, b, rtol=1e-10, atol=0, equal_nan=True)

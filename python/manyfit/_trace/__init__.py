@@ -3,11 +3,23 @@
 Tracing never changes an answer: what cannot be recorded faithfully raises `Untraceable`.
 Each module knows only those to its right:
 
-    entry → namespace → functions → dispatch → symbolic → ufuncs, inplace, output → field → graph
+    entry → namespace → constructors, scalars, distributions, tables → functions → stages
+      → dispatch → symbolic, branches → ufuncs, inplace, output → field → graph
 """
 
+from .coverage import branch_points
 from .entry import trace_curve, trace_symbolic, trace_vector
 from .graph import Untraceable
 from .output import Trace
+from .signature import ByKeyword, with_parameters
 
-__all__ = ["Trace", "Untraceable", "trace_curve", "trace_symbolic", "trace_vector"]
+__all__ = [
+    "ByKeyword",
+    "Trace",
+    "Untraceable",
+    "branch_points",
+    "trace_curve",
+    "trace_symbolic",
+    "trace_vector",
+    "with_parameters",
+]

@@ -6,12 +6,12 @@ import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from types import FrameType
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from . import ufuncs
-from .field import BOOL, FLOAT, Field
+from .field import BOOL, COMPLEX, FLOAT, Field, combine
 from .graph import Graph
 from .inplace import replace_unshared
 from .symbolic import (
@@ -28,10 +28,45 @@ from .symbolic import (
     wrap,
 )
 
-# Filled by `functions`: what stands in for a NumPy function or ufunc method, and for an
+# What stands in for a NumPy function or ufunc method, and for an
 # ndarray method. Each takes the graph and then the original's arguments.
 FUNCTIONS: dict[object, Callable[..., Any]] = {}
 METHODS: dict[str, Callable[..., Any]] = {}
+# The same for functions that offer no hook, by name and then by module, which need not be loaded.
+NAMED: dict[str, dict[str, Callable[..., Any]]] = {}
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def stands_for(*originals: Any) -> Callable[[F], F]:
+    """Registers a stand-in for functions, and for the methods named by strings."""
+
+    def register(stand_in: F) -> F:
+        for original in originals:
+            if isinstance(original, str):
+                METHODS[original] = stand_in
+            else:
+                FUNCTIONS[original] = stand_in
+        return stand_in
+
+    return register
+
+
+def stands_for_name(module: str, *names: str) -> Callable[[F], F]:
+    def register(stand_in: F) -> F:
+        for name in names:
+            NAMED.setdefault(name, {})[module] = stand_in
+        return stand_in
+
+    return register
+
+
+def call_named(graph: Graph, name: str, *operands: Any) -> Any:
+    """The real values of the function that formulas know as `name`."""
+    fields = [lift(graph, operand, by_position=True) for operand in operands]
+    if any(field.dtype == COMPLEX for field in fields) and name not in ("real", "imag", "angle"):
+        graph.refuse(f"it applies {name} to complex values, and that cannot be compiled")
+    return wrap(graph, combine(graph, partial(graph.apply, name), fields, FLOAT))
 
 
 def call_ufunc(graph: Graph, ufunc: Any, inputs: Sequence[Any]) -> Any:
@@ -93,7 +128,12 @@ def _arithmetic(graph: Graph, op: str, inputs: Sequence[Any]) -> Symbolic | None
 
 
 def call_function(
-    graph: Graph, function: Any, args: Sequence[Any], kwargs: dict[str, Any], name: str = ""
+    graph: Graph,
+    function: Any,
+    args: Sequence[Any],
+    kwargs: dict[str, Any],
+    name: str = "",
+    stand_in: Callable[..., Any] | None = None,
 ) -> Any:
     """Runs a NumPy function, or the ndarray method that `function` names."""
     name = name or _name(function)
@@ -101,7 +141,7 @@ def call_function(
     try:
         if _all_real([*args, *kwargs.values()]):
             return _call_real(graph, function, args, kwargs)
-        stand_in = METHODS[function] if is_method else FUNCTIONS.get(function)
+        stand_in = stand_in or (METHODS[function] if is_method else FUNCTIONS.get(function))
         if stand_in is None:
             graph.refuse(f"it applies {name} to a parameter, and that cannot be compiled")
         return stand_in(graph, *args, **kwargs)
@@ -147,9 +187,9 @@ def _store(graph: Graph, out: Any, result: Any, frame: FrameType) -> Any:
     if (real := real_value(result)) is not None:
         np.copyto(out, real)
         return out
-    if type(out) is not np.ndarray or out.dtype not in (FLOAT, BOOL, object):
+    if type(out) is not np.ndarray or out.dtype not in (FLOAT, COMPLEX, BOOL, object):
         graph.refuse("it stores values that depend on a parameter in an array that is not float64")
-    stand_in = Array(graph, Field(out.shape, -1, BOOL if out.dtype == BOOL else FLOAT))
+    stand_in = Array(graph, Field(out.shape, -1, FLOAT if out.dtype == object else out.dtype))
     stand_in.overwrite(result)
     replace_unshared(graph, out, frame)
     return stand_in
@@ -199,8 +239,10 @@ def _attribute(self: Symbolic, name: str) -> Any:
             return partial(ufunc, self)
         raise AttributeError(name)
     member = getattr(np.ndarray, name)
-    if name in ("T", "real"):
-        return FUNCTIONS[np.transpose](self.graph, self) if name == "T" else self
+    if name == "T":
+        return FUNCTIONS[np.transpose](self.graph, self)
+    if name in ("real", "imag"):
+        return FUNCTIONS[getattr(np, name)](self.graph, self)
     if not callable(member):
         return call_function(self.graph, member.__get__, (self,), {}, name)
     if name in ("fill", "copy"):

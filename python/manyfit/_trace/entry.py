@@ -3,36 +3,52 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from .field import FLOAT, Field, from_nodes
+from .branches import joined
+from .field import COMPLEX, FLOAT, Field, from_nodes
 from .graph import Graph, Untraceable
-from .namespace import Namespace, rebound
-from .output import Trace, block_parts, curve_parts, export, vector_parts
+from .namespace import Namespace
+from .output import Trace, block_parts, by_parts, curve_parts, export, vector_parts
 from .symbolic import Array, Scalar, adopt, lift
 
 Function = Callable[..., Any]
 
+# In a curve, a sum of more rows than this is quicker as a stage than term by term. Residuals and
+# constraints keep their sums unrolled for as long as they can, which shows those that are linear.
+_LONGEST_UNROLLED_SUM = 64
 
-def trace_curve(f: Function, x: Any, n_params: int, rows: int) -> Trace:
-    """Traces `f(x, *params)` on this very `x`. What it computes from `x` alone becomes columns."""
+
+def trace_curve(f: Function, x: Any, n_params: int, rows: int, is_complex: bool = False) -> Trace:
+    """Traces `f(x, *params)` on this very `x`. What it computes from `x` alone becomes columns.
+
+    With `is_complex` the trace has twice the `rows`: the real parts, then the imaginary parts.
+    """
 
     def record(graph: Graph, f: Function, scratch: bool) -> Trace:
-        data = _private_copy(x, (lambda array: adopt(graph, array)) if scratch else None)
-        result = _result(graph, f(data, *_scalars(graph, n_params)), rows)
+        def call() -> Field:
+            data = _private_copy(x, (lambda array: adopt(graph, array)) if scratch else None)
+            return _result(graph, f(data, *_scalars(graph, n_params)), rows)
+
+        result = joined(graph, call)
         if result.size != rows:
             graph.refuse(f"it returns {result.size} values for {rows} rows of data")
-        return export(graph, curve_parts(graph, result))
+        return export(graph, curve_parts(graph, by_parts(graph, result) if is_complex else result))
 
-    return _trace(f, record)
+    return _trace(f, record, _LONGEST_UNROLLED_SUM)
 
 
-def trace_symbolic(f: Function, x_template: Any, n_params: int) -> Trace:
+def trace_symbolic(
+    f: Function, x_template: Any, n_params: int, is_complex: bool | None = False
+) -> Trace:
     """Traces `f(x, *params)` for any `x` with the layout and the length of `x_template`.
 
+    With `is_complex`, which None leaves to the function, each variable is to be given twice over.
     The variables of `x` are the first columns; `Trace.columns` holds those that follow them.
     """
     is_mapping = isinstance(x_template, Mapping)
@@ -44,7 +60,7 @@ def trace_symbolic(f: Function, x_template: Any, n_params: int) -> Trace:
         raise Untraceable("its data variables are not 1-D arrays of one length")
     (rows,) = shapes[0]
 
-    def record(graph: Graph, f: Function, scratch: bool) -> Trace:
+    def call(graph: Graph, f: Function) -> Field:
         nodes = [graph.input(k, np.arange(rows, dtype=np.int64)) for k in range(len(shapes))]
         arrays = [Array(graph, Field((rows,), node, FLOAT)) for node in nodes]
         data: Any
@@ -56,8 +72,13 @@ def trace_symbolic(f: Function, x_template: Any, n_params: int) -> Trace:
             data = dict(zip(x_template, arrays, strict=True))
         else:
             data = _same_sequence(x_template, arrays)
-        result = _result(graph, f(data, *_scalars(graph, n_params)), rows)
-        return export(graph, block_parts(graph, result, rows), len(nodes))
+        return _result(graph, f(data, *_scalars(graph, n_params)), rows)
+
+    def record(graph: Graph, f: Function, scratch: bool) -> Trace:
+        result, read = joined(graph, lambda: call(graph, f)), np.arange(rows)
+        if is_complex or (is_complex is None and result.dtype == COMPLEX):
+            result, read = by_parts(graph, result), np.tile(read, 2)
+        return export(graph, block_parts(graph, result, len(read)), len(shapes), read)
 
     return _trace(f, record)
 
@@ -67,32 +88,43 @@ def trace_vector(f: Function, n_params: int) -> Trace:
 
     def record(graph: Graph, f: Function, scratch: bool) -> Trace:
         nodes = np.array([graph.param(j) for j in range(n_params)], np.int64)
-        result = _result(graph, f(Array(graph, from_nodes(graph, nodes, FLOAT))), 1)
+        vector = from_nodes(graph, nodes, FLOAT)
+        result = joined(graph, lambda: _result(graph, f(Array(graph, vector)), 1))
         return export(graph, vector_parts(graph, result))
 
     return _trace(f, record)
 
 
-def _trace(f: Function, record: Callable[[Graph, Function, bool], Trace]) -> Trace:
-    """Traces with real arrays, which any library accepts.
+def _trace(
+    f: Function,
+    record: Callable[[Graph, Function, bool], Trace],
+    longest_unrolled_sum: float = math.inf,
+) -> Trace:
+    """Traces with as few stand-ins as will do, since any library accepts the real things.
 
-    If the function puts symbolic values into one, tries again with scratch arrays that hold them.
+    If that fails, it shows stand-ins to all that the function reaches. If symbolic values are then
+    put into a real array, it gives the function scratch arrays that can hold them.
     """
-    graph = Graph()
-    try:
-        return _attempt(graph, f, record, scratch=False)
-    except Untraceable:
-        if not graph.spilled:
-            raise
-    return _attempt(Graph(), f, record, scratch=True)
+    for is_deep in (False, True):
+        graph = Graph(longest_unrolled_sum)
+        try:
+            return _attempt(f, record, Namespace(graph, scratch=False, is_deep=is_deep))
+        except Untraceable:
+            if is_deep and not graph.spilled:
+                raise
+    return _attempt(f, record, Namespace(Graph(longest_unrolled_sum), scratch=True, is_deep=True))
 
 
 def _attempt(
-    graph: Graph, f: Function, record: Callable[[Graph, Function, bool], Trace], scratch: bool
+    f: Function, record: Callable[[Graph, Function, bool], Trace], namespace: Namespace
 ) -> Trace:
+    graph = namespace.graph
     try:
         with np.errstate(all="ignore"):
-            trace = record(graph, rebound(f, Namespace(graph, scratch)), scratch)
+            trace = record(graph, namespace.callee(f), namespace.scratch)
+        if graph.conditions:
+            scalar = [(node, None) for node in sorted(graph.conditions) if not graph.varies[node]]
+            trace = dataclasses.replace(trace, conditions=export(graph, [*scalar]))
     except Exception as error:
         if error is graph.refusal:
             raise

@@ -22,6 +22,7 @@ Indices: TypeAlias = NDArray[np.int64]
 Move: TypeAlias = Callable[[Any], Any]
 
 FLOAT: np.dtype[Any] = np.dtype(np.float64)
+COMPLEX: np.dtype[Any] = np.dtype(np.complex128)
 INT: np.dtype[Any] = np.dtype(np.int64)
 BOOL: np.dtype[Any] = np.dtype(np.bool_)
 
@@ -91,7 +92,7 @@ def join(graph: Graph, fields: Sequence[Field], layout: Callable[[list[Any]], An
     dtype = np.result_type(*{field.dtype for field in fields})
     nodes = np.array(layout([field.all_nodes() for field in fields]), np.int64)
     graph.charge(nodes.size)
-    varying = [k for k, field in enumerate(fields) if _varies(graph, field)]
+    varying = [k for k, field in enumerate(fields) if varies(graph, field)]
     if varying:
         # Laying out serial numbers tells where each element of the result came from.
         starts = np.cumsum([0] + [field.size for field in fields])
@@ -107,7 +108,7 @@ def assign(graph: Graph, target: Field, places: Indices, value: Field) -> Field:
     """The field `target` after `target.flat[places] = value`."""
     graph.charge(target.size)
     nodes = target.all_nodes().copy()
-    if _varies(graph, value):
+    if varies(graph, value):
         source = np.full(target.shape, -1, np.int64)
         source.reshape(-1)[places] = np.arange(value.size).reshape(value.shape)
         _place(graph, value, source, source >= 0, nodes)
@@ -142,7 +143,8 @@ def _place(graph: Graph, field: Field, source: Indices, taken: Any, nodes: Indic
         np.copyto(nodes, spread.nodes, where=taken)
 
 
-def _varies(graph: Graph, field: Field) -> bool:
+def varies(graph: Graph, field: Field) -> bool:
+    """Whether any element reaches an array."""
     if isinstance(field.nodes, int):
         return graph.varies[field.nodes]
     return any(graph.varies[node] for node in distinct(field.nodes)[0])

@@ -7,19 +7,24 @@ from __future__ import annotations
 
 import itertools
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from . import ufuncs
-from .dispatch import FUNCTIONS, METHODS
-from .field import FLOAT, INT, Field, join, rearrange
+from .dispatch import FUNCTIONS, METHODS, call_named, stands_for, stands_for_name
+from .field import COMPLEX, FLOAT, INT, Field, join, rearrange, varies
 from .graph import Graph
+from .stages import stage
 from .symbolic import (
+    MAX_EXPANDED,
     Array,
     Labelled,
+    Mutable,
+    Positions,
     Scalar,
     Selected,
     adopt,
@@ -30,22 +35,6 @@ from .symbolic import (
     wrap,
 )
 
-F = TypeVar("F", bound=Callable[..., Any])
-
-
-def _stands_for(*originals: Any) -> Callable[[F], F]:
-    """Registers a stand-in for functions, and for the methods named by strings."""
-
-    def register(stand_in: F) -> F:
-        for original in originals:
-            if isinstance(original, str):
-                METHODS[original] = stand_in
-            else:
-                FUNCTIONS[original] = stand_in
-        return stand_in
-
-    return register
-
 
 def as_array(graph: Graph, value: Any, by_position: bool = False) -> Any:
     return value if type(value) is Array else Array(graph, lift(graph, value, by_position))
@@ -55,9 +44,8 @@ def as_array(graph: Graph, value: Any, by_position: bool = False) -> Any:
 
 for _query in ("shape", "ndim", "size"):
     FUNCTIONS[getattr(np, _query)] = partial(lambda name, graph, a: getattr(a, name), _query)
-FUNCTIONS[np.iscomplexobj] = lambda graph, a: False
-FUNCTIONS[np.isrealobj] = lambda graph, a: True
-FUNCTIONS[np.real] = lambda graph, a: a
+FUNCTIONS[np.iscomplexobj] = lambda graph, a: a.dtype == COMPLEX
+FUNCTIONS[np.isrealobj] = lambda graph, a: a.dtype != COMPLEX
 
 
 def _like(function: Any, graph: Graph, a: Any, *args: Any, **kwargs: Any) -> Any:
@@ -68,7 +56,7 @@ FUNCTIONS[np.zeros_like] = FUNCTIONS[np.empty_like] = partial(_like, np.zeros_li
 FUNCTIONS[np.ones_like] = partial(_like, np.ones_like)
 
 
-@_stands_for(np.full_like)
+@stands_for(np.full_like)
 def full_like(graph: Graph, a: Any, fill_value: Any, dtype: Any = None) -> Any:
     result = as_array(graph, _like(np.zeros_like, graph, a, dtype))
     result.overwrite(fill_value)
@@ -108,7 +96,7 @@ for _name, _is_view in {
     METHODS[_name] = _moving(getattr(np.ndarray, _name), _is_view)
 
 
-@_stands_for(np.split)
+@stands_for(np.split)
 def _split(graph: Graph, a: Any, sections: Any, axis: int = 0) -> list[Any]:
     def piece(k: int, array: Any) -> Any:
         return np.split(array, sections, axis)[k]
@@ -131,12 +119,12 @@ for _function in (np.concatenate, np.stack, np.hstack, np.vstack, np.column_stac
     FUNCTIONS[_function] = partial(_joining, _function)
 
 
-@_stands_for(np.append)
+@stands_for(np.append)
 def _append(graph: Graph, arr: Any, values: Any, axis: int | None = None) -> Array:
     return _joining(np.concatenate, graph, (arr, values), axis=axis)
 
 
-@_stands_for("copy")
+@stands_for("copy")
 def _copy_method(graph: Graph, a: Any) -> Any:
     if type(a) is Array:
         return a.moved(lambda array: array, is_view=False)
@@ -145,12 +133,12 @@ def _copy_method(graph: Graph, a: Any) -> Any:
     return a if type(a) is Scalar else Selected.refuse(graph)
 
 
-@_stands_for(np.copy)
+@stands_for(np.copy)
 def _copy(graph: Graph, a: Any) -> Array:
     return Array(graph, lift(graph, a, by_position=True))
 
 
-@_stands_for("astype")
+@stands_for("astype")
 def astype(graph: Graph, a: Any, dtype: Any) -> Any:
     field = lift(graph, a)
     if not np.can_cast(field.dtype, ufuncs.checked(graph, np.dtype(dtype))):
@@ -158,12 +146,12 @@ def astype(graph: Graph, a: Any, dtype: Any) -> Any:
     return type(a)(graph, field._replace(dtype=np.dtype(dtype)))
 
 
-@_stands_for("fill")
+@stands_for("fill")
 def _fill(graph: Graph, a: Any, value: Any) -> None:
     a.overwrite(value)
 
 
-@_stands_for(np.copyto)
+@stands_for(np.copyto)
 def _copyto(graph: Graph, dst: Any, src: Any) -> None:
     if type(dst) is not Array:
         graph.spilled = True
@@ -171,21 +159,58 @@ def _copyto(graph: Graph, dst: Any, src: Any) -> None:
     dst.overwrite(src)
 
 
-@_stands_for("tolist")
+@stands_for("tolist")
 def _tolist(graph: Graph, a: Any) -> Any:
     return [_tolist(graph, item) for item in a] if a.shape else wrap(graph, lift(graph, a))
+
+
+# Complex values
+
+
+def _part(name: str, graph: Graph, val: Any) -> Any:
+    if val.dtype != COMPLEX and name == "real":
+        return val
+    part = call_named(graph, name, val)
+    if isinstance(val, Mutable):  # NumPy gives a view
+        is_view = type(val) is Array and val.is_view
+        part.lent, val.lent = val.lent or is_view or weakref.ref(val), val.lent or weakref.ref(part)
+    return part
+
+
+FUNCTIONS[np.real], FUNCTIONS[np.imag] = partial(_part, "real"), partial(_part, "imag")
+stands_for("conj", "conjugate")(lambda graph, a: np.conjugate(a))
+
+
+@stands_for(np.angle)
+def _angle(graph: Graph, z: Any, deg: bool = False) -> Any:
+    return np.rad2deg(_angle(graph, z)) if deg else call_named(graph, "angle", z)
+
+
+@stands_for("view")
+def _view(graph: Graph, a: Any, dtype: Any) -> Any:
+    if a.dtype != COMPLEX or np.dtype(dtype) != FLOAT:
+        raise TypeError("only a view of complex values as floats is supported")
+    pairs: Any = np.stack([a.real, a.imag], axis=-1).reshape(*a.shape[:-1], -1)
+    a.lend()
+    pairs.lend()
+    return pairs
 
 
 # Element by element
 
 
-@_stands_for(np.where)
-def _where(graph: Graph, condition: Any, x: Any, y: Any) -> Array:
+@stands_for(np.where, np.nonzero)
+def _where(graph: Graph, condition: Any, *choices: Any) -> Any:
+    if not choices:
+        mask = lift(graph, np.not_equal(condition, 0), by_position=True)
+        positions = Positions(graph, mask._replace(dtype=INT), mask)
+        return (positions,) if len(mask.shape) == 1 else positions
+    x, y = choices
     fields = [lift(graph, value, by_position=True) for value in (condition, x, y)]
     return Array(graph, ufuncs.where(graph, *fields))
 
 
-@_stands_for(np.select)
+@stands_for(np.select)
 def _select(graph: Graph, condlist: Any, choicelist: Any, default: Any = 0) -> Any:
     result = default
     for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
@@ -193,7 +218,7 @@ def _select(graph: Graph, condlist: Any, choicelist: Any, default: Any = 0) -> A
     return result
 
 
-@_stands_for(np.piecewise)
+@stands_for(np.piecewise)
 def piecewise(graph: Graph, x: Any, condlist: Any, funclist: Any, *args: Any, **kw: Any) -> Any:
     x = as_array(graph, x, by_position=True)
     conditions = list(condlist) if type(condlist) in (list, tuple) else [condlist]
@@ -207,7 +232,7 @@ def piecewise(graph: Graph, x: Any, condlist: Any, funclist: Any, *args: Any, **
     return result
 
 
-@_stands_for(np.clip, "clip")
+@stands_for(np.clip, "clip")
 def _clip(graph: Graph, a: Any, a_min: Any = None, a_max: Any = None, **limits: Any) -> Any:
     low, high = limits.pop("min", a_min), limits.pop("max", a_max)
     if limits or (low is None and high is None):
@@ -218,12 +243,36 @@ def _clip(graph: Graph, a: Any, a_min: Any = None, a_max: Any = None, **limits: 
     return a if high is None else np.minimum(a, high)
 
 
-@_stands_for(np.sinc)
+@stands_for(np.sinc)
 def _sinc(graph: Graph, x: Any) -> Any:
-    return wrap(graph, ufuncs.sinc(graph, lift(graph, x, by_position=True)))
+    return call_named(graph, "sinc", x)
 
 
-@_stands_for(np.polyval)
+stands_for(np.i0)(lambda graph, x: call_named(graph, "i0", x))
+for _name in ("polygamma", "spherical_jn"):
+    stands_for_name("scipy.special", _name)(
+        partial(lambda name, graph, n, x: call_named(graph, name, n, x), _name)
+    )
+
+
+@stands_for(np.isclose)
+def _isclose(graph: Graph, a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8) -> Any:
+    return (np.abs(a - b) <= atol + rtol * np.abs(b)) & np.isfinite(b) | (a == b)
+
+
+@stands_for(np.nan_to_num)
+def _nan_to_num(
+    graph: Graph, x: Any, *, nan: Any = 0.0, posinf: Any = None, neginf: Any = None
+) -> Any:
+    if x.dtype != FLOAT:
+        raise TypeError("only floats are supported")
+    largest = np.finfo(float).max
+    x = _where(graph, x == math.inf, largest if posinf is None else posinf, x)
+    x = _where(graph, x == -math.inf, -largest if neginf is None else neginf, x)
+    return _where(graph, np.isnan(x), nan, x)
+
+
+@stands_for(np.polyval)
 def _polyval(graph: Graph, p: Any, x: Any) -> Any:
     x = wrap(graph, lift(graph, x, by_position=True))
     result: Any = np.zeros(x.shape)
@@ -246,16 +295,31 @@ def _slices(graph: Graph, field: Field, axis: int) -> list[Any]:
 
 def _terms(graph: Graph, ufunc: Any, a: Any, axis: int | None) -> list[Any]:
     field = lift(graph, a)
-    if ufunc in (np.add, np.multiply) and field.dtype != FLOAT:
+    if ufunc in (np.add, np.multiply) and field.dtype not in (FLOAT, COMPLEX):
         field = field._replace(dtype=np.result_type(field.dtype, INT))
     if axis is None and len(field.shape) != 1:
         field = rearrange(graph, field, np.ravel)
     return _slices(graph, field, axis or 0)
 
 
+def _running_sum(graph: Graph, ufunc: Any, a: Any, axis: Any) -> Any:
+    """The running sum of all of `a` as a stage, if that is what is asked, and `a` is long."""
+    is_whole = axis is None or (a.ndim == 1 and axis in (0, -1))
+    if ufunc is not np.add or not is_whole or a.dtype not in (FLOAT, COMPLEX):
+        return None
+    is_long = a.size > min(graph.longest_unrolled_sum, MAX_EXPANDED)
+    return (
+        stage(graph, "cumsum", 0, [a], a.size)
+        if is_long and varies(graph, lift(graph, a))
+        else None
+    )
+
+
 def _reduce(ufunc: Any, graph: Graph, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     if ufunc in (np.logical_and, np.logical_or):
         a = np.not_equal(a, 0)
+    if not keepdims and (sums := _running_sum(graph, ufunc, a, axis)) is not None:
+        return sums[-1]
     result = a
     axes = [None] if axis is None else [range(a.ndim)[k] for k in np.atleast_1d(axis)]
     for k in sorted(axes, key=lambda k: -(k or 0)):
@@ -276,6 +340,8 @@ def _reduce_method(ufunc: Any, graph: Graph, a: Any, axis: Any = 0, **options: A
 
 
 def _accumulate(ufunc: Any, graph: Graph, a: Any, axis: int | None = None) -> Any:
+    if (sums := _running_sum(graph, ufunc, a, axis)) is not None:
+        return sums
     totals = itertools.accumulate(_terms(graph, ufunc, a, axis), ufunc)
     return _joining(np.stack, graph, list(totals), axis=axis or 0)
 
@@ -293,21 +359,21 @@ for _ufunc, _originals in {
     np.logical_and: (np.all, "all"),
     np.logical_or: (np.any, "any"),
 }.items():
-    _stands_for(*_originals)(partial(_reduce, _ufunc))
+    stands_for(*_originals)(partial(_reduce, _ufunc))
     FUNCTIONS[_ufunc.reduce] = partial(_reduce_method, _ufunc)
 for _ufunc in (np.add, np.subtract, np.multiply, np.divide, np.power):
     FUNCTIONS[_ufunc.outer] = partial(_outer_method, _ufunc)
-_stands_for(np.cumsum, "cumsum")(partial(_accumulate, np.add))
-_stands_for(np.cumprod, "cumprod")(partial(_accumulate, np.multiply))
+stands_for(np.cumsum, "cumsum")(partial(_accumulate, np.add))
+stands_for(np.cumprod, "cumprod")(partial(_accumulate, np.multiply))
 
 
-@_stands_for(np.mean, "mean")
+@stands_for(np.mean, "mean")
 def _mean(graph: Graph, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     total = _reduce(np.add, graph, a, axis, keepdims=keepdims)
     return total / (a.size // total.size)
 
 
-@_stands_for(np.diff)
+@stands_for(np.diff)
 def _diff(graph: Graph, a: Any, n: int = 1, axis: int = -1) -> Any:
     a = as_array(graph, a, by_position=True)
     before = (slice(None),) * range(a.ndim)[axis]
@@ -316,9 +382,10 @@ def _diff(graph: Graph, a: Any, n: int = 1, axis: int = -1) -> Any:
     return a
 
 
-@_stands_for(np.linalg.norm)
+@stands_for(np.linalg.norm)
 def _norm(graph: Graph, x: Any, ord: Any = None, axis: int | None = None) -> Any:
-    x = astype(graph, as_array(graph, x, by_position=True), FLOAT)
+    x = as_array(graph, x, by_position=True)
+    x = abs(x) if x.dtype == COMPLEX else astype(graph, x, FLOAT)
     of_vectors = type(axis) is int or x.ndim == 1
     if ord is None or (of_vectors and ord == 2):
         return np.sqrt(np.sum(x * x, axis))
@@ -327,24 +394,26 @@ def _norm(graph: Graph, x: Any, ord: Any = None, axis: int | None = None) -> Any
     raise TypeError(f"ord={ord!r} is not supported")
 
 
-@_stands_for(np.outer)
+@stands_for(np.outer)
 def _outer(graph: Graph, a: Any, b: Any) -> Any:
     a, b = (as_array(graph, value, by_position=True).ravel() for value in (a, b))
     return _outer_method(np.multiply, graph, a, b)
 
 
-@_stands_for(np.matmul)
+@stands_for(np.matmul)
 def _matmul(graph: Graph, a: Any, b: Any) -> Any:
     # A real operand is sliced as it is, which spares a snapshot of the whole matrix.
     a, b = (v if type(v) is np.ndarray else as_array(graph, v) for v in (a, b))
     if a.ndim not in (1, 2) or b.ndim not in (1, 2) or a.shape[-1] != b.shape[0]:
         raise ValueError(f"the shapes are {a.shape} and {b.shape}")
+    if a.ndim == b.ndim == 1 and a.size > graph.longest_unrolled_sum:
+        return np.sum(a * b)
     check_expansion(graph, b.shape[0])
     left = a.T if b.ndim == 1 or a.ndim == 1 else a.T[:, :, None]
     return reduce(np.add, map(np.multiply, left, b))
 
 
-@_stands_for(np.dot, "dot")
+@stands_for(np.dot, "dot")
 def _dot(graph: Graph, a: Any, b: Any) -> Any:
     if np.ndim(a) == 0 or np.ndim(b) == 0:
         return as_array(graph, a) * as_array(graph, b)

@@ -1,124 +1,193 @@
-"""Lets a traced function build arrays of symbolic values with NumPy's constructors.
+"""Shows a traced function stand-ins for what offers no hook: `np.array`, `math.exp`, `max`, SciPy.
 
-`np.array`, `np.zeros` and their kin offer no hook. So we call a copy of the function whose globals
-show it stand-ins for them; the function, its module and NumPy stay as they are. Code that this
-does not reach gets arrays of objects, which are slower to trace and support less.
+We call a copy of the function, with a view of its globals. The function, its module and the
+libraries stay as they are. Code that this does not reach gets the real things, and fails or falls
+back on arrays of objects.
 """
 
 from __future__ import annotations
 
+import builtins
+import dataclasses
 import dis
 import sys
 from collections.abc import Callable
 from functools import lru_cache, partial
-from types import CodeType, FrameType, FunctionType, MethodType
+from types import (
+    BuiltinFunctionType,
+    CellType,
+    CodeType,
+    FrameType,
+    FunctionType,
+    MethodType,
+    ModuleType,
+)
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import polynomial
 
-from .field import FLOAT
-from .functions import as_array, astype, full_like, piecewise
+from . import constructors
+from .branches import is_library
+from .dispatch import NAMED, call_function
+from .distributions import Distribution
 from .graph import Graph
 from .inplace import next_instruction
-from .symbolic import Array, Mutable, adopt, holds_symbolic
+from .scalars import BUILTINS, vectorized
+from .symbolic import holds_symbolic
+from .tables import Interpolator
 
-_LIBRARIES = {"numpy", "scipy", "pandas", "manyfit", *sys.stdlib_module_names}
+# The libraries for parts of which there are stand-ins.
+_SHOWN = {"numpy", "scipy", "math", "cmath"}
 # Code that does one of these needs its real globals.
 _GLOBAL_OPCODES = {dis.opmap[op] for op in ("STORE_GLOBAL", "DELETE_GLOBAL", "LOAD_BUILD_CLASS")}
 _GLOBAL_NAMES = {"globals", "eval", "exec"}
 _MODULE_ATTRIBUTES = ("__builtins__", "__name__", "__package__", "__spec__", "__file__")
-
-_CONVERTERS = ("array", "asarray", "asanyarray", "ascontiguousarray")
-_ALLOCATORS = ("zeros", "ones", "empty", "zeros_like", "ones_like", "empty_like")
-# These look for hooks on their arguments, but not inside a list.
-_TAKE_LISTS = ("sum", "mean", "prod", "cumsum", "max", "min", "dot", "matmul", "outer", "reshape")
-_REPLACED = {*_CONVERTERS, *_ALLOCATORS, *_TAKE_LISTS, "full", "full_like", "piecewise"}
+# A longer list or dict holds data, and not a choice of functions.
+_LONGEST_SEARCHED = 256
+_PLAIN = {float, int, bool, str, type(None), np.ndarray, np.float64, np.ufunc}
 
 
 class Namespace:
-    """Stands for the `numpy` module during one traced call.
+    """The stand-ins of one traced call.
 
-    With `scratch`, new float64 arrays are ones that can later be given symbolic values.
+    With `scratch`, new arrays are ones that can later be given symbolic values. Without `is_deep`,
+    only a global that is used on the spot is replaced, so that `helper is gaussian` holds. With it,
+    so is all that closures, defaults, containers, objects and imports lead to.
     """
 
-    def __init__(self, graph: Graph, scratch: bool) -> None:
-        self._graph, self._scratch = graph, scratch
+    def __init__(self, graph: Graph, scratch: bool, is_deep: bool) -> None:
+        self.graph, self.scratch, self.is_deep = graph, scratch, is_deep
+        # Each value keeps one stand-in, and is kept alive so that its id stays its own.
+        self._known: dict[int, tuple[Any, Any]] = {}
+        reaching = {"__import__": self._import, "super": self._super}
+        self._builtins = vars(builtins) | reaching if is_deep else None
 
-    def __getattr__(self, name: str) -> Any:
-        original = getattr(np, name)
-        if name in _REPLACED:
-            return partial(self._call, name)
-        if name == "polynomial":
-            return _Polynomials(original)
-        return _RowJoiner() if name == "r_" else original
+    def stand_in(self, value: Any) -> Any:
+        """What the traced function is shown in place of `value`, which may be `value` itself."""
+        if type(value) in _PLAIN:
+            return value
+        if id(value) not in self._known:
+            self._known[id(value)] = value, value  # in case it holds itself
+            self._known[id(value)] = value, self._replace(value)
+        return self._known[id(value)][1]
 
-    def _call(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
-        graph, original = self._graph, getattr(np, name)
-        if graph.finished or not args:
-            return original(*args, **kwargs)
-        if name in _TAKE_LISTS:
-            return original(*map(self._stacked, args), **kwargs)
-        if name in _CONVERTERS and holds_symbolic(args[0]) and set(kwargs) <= {"dtype"}:
-            return self._convert(name, *args, **kwargs)
-        if name in ("full", "full_like") and holds_symbolic(args[1:2]):
-            like = np.broadcast_to(0.0, args[0]) if name == "full" else args[0]
-            return full_like(graph, as_array(graph, like, by_position=True), *args[1:], **kwargs)
-        if name == "piecewise" and self._scratch:
-            return piecewise(graph, *args, **kwargs)
-        result = original(*args, **kwargs)
-        is_fresh = name not in _CONVERTERS or (name == "array" and "copy" not in kwargs)
-        return adopt(graph, result) if self._scratch and is_fresh else result
+    def callee(self, value: Any) -> Any:
+        """The same for something that is about to be called, as an object may be."""
+        replaced = self.stand_in(value)
+        if replaced is not value or type(value) in (FunctionType, BuiltinFunctionType, np.ufunc):
+            return replaced
+        call = _class_member(type(value), "__call__")
+        return MethodType(self.stand_in(call), value) if type(call) is FunctionType else value
 
-    def _stacked(self, value: Any) -> Any:
-        is_list = type(value) in (list, tuple)
-        return as_array(self._graph, value) if is_list and holds_symbolic(value) else value
+    def _replace(self, value: Any) -> Any:
+        graph, kind = self.graph, type(value)
+        if issubclass(kind, ModuleType):
+            is_shown = value.__name__.partition(".")[0] in _SHOWN
+            is_reached = self.is_deep and not is_library(vars(value))
+            return _View(value, self) if is_shown or is_reached else value
+        if kind is MethodType:
+            owner = self.stand_in(value.__self__)
+            if type(owner) in (Distribution, Interpolator):
+                return getattr(owner, value.__name__)
+            return MethodType(self.stand_in(value.__func__), owner)
+        if kind is partial:
+            keywords = self.stand_in(value.keywords)
+            return partial(self.callee(value.func), *self.stand_in(value.args), **keywords)
+        if kind is np.vectorize:
+            return partial(vectorized, graph, value, self.callee(value.pyfunc), not self.is_deep)
+        if kind in (list, tuple, dict):
+            return self._container(value) if self.is_deep else value
+        if value is np.r_:
+            return constructors.RowJoiner()
+        if (replaced := self._library_function(value)) is not None:
+            return replaced
+        if kind is FunctionType:
+            return self._rebound(value)
+        is_own = kind.__module__.startswith("manyfit.") and dataclasses.is_dataclass(kind)
+        if is_own and hasattr(value, "function"):  # a wrapper that passes arguments on
+            return dataclasses.replace(value, function=self.callee(value.function))
+        replaced = Distribution.of(graph, Interpolator.of(graph, value))
+        if replaced is value and self.is_deep and _has_methods(value):
+            return _View(value, self)
+        return replaced
 
-    def _convert(self, name: str, value: Any, dtype: Any = None) -> Any:
-        graph = self._graph
-        if type(value) is Array and (real := value.known()) is not None:
-            if dtype is not None and np.dtype(dtype) != FLOAT:
-                return np.array(real, dtype)
-            array: Any = value
+    def _library_function(self, value: Any) -> Any:
+        name = getattr(value, "__name__", None) if callable(value) else None
+        if not isinstance(name, str):
+            return None
+        if name in constructors.NAMES and value is getattr(np, name):
+            return partial(constructors.construct, self.graph, self.scratch, name)
+        if name in BUILTINS and value is getattr(builtins, name):
+            return BUILTINS[name]
+        if value is polynomial.polyval:
+            return constructors.polyval
+        if value is np.vectorize:
+            return lambda *args, **kwargs: self.stand_in(value(*args, **kwargs))
+        for module, stand_in in NAMED.get(name, {}).items():
+            if getattr(sys.modules.get(module), name, None) is value:
+                return _Hooked(value, partial(self._call, value, stand_in))
+        return None
+
+    def _call(self, real: Any, stand_in: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        if holds_symbolic([*args, *kwargs.values()]):
+            result = call_function(self.graph, real, args, kwargs, stand_in=stand_in)
         else:
-            array = as_array(graph, value, by_position=True)
-        if dtype is not None and np.dtype(dtype) != array.dtype:
-            return astype(graph, array, dtype)
-        if name == "array":
-            return np.copy(array)
-        if array is not value and isinstance(value, Mutable):
-            array.lent = value.lent = True
-        return array.moved(np.atleast_1d, None) if name == "ascontiguousarray" else array
+            result = real(*args, **kwargs)
+        return result if type(result) in _PLAIN else Interpolator.of(self.graph, result)
 
+    def _container(self, value: Any) -> Any:
+        """A copy with stand-ins, if it holds anything that has one."""
+        if len(value) > _LONGEST_SEARCHED:
+            return value
+        items = list(value.values() if type(value) is dict else value)
+        replaced = [self.stand_in(item) for item in items]
+        if all(new is old for new, old in zip(replaced, items, strict=True)):
+            return value
+        return (
+            dict(zip(value, replaced, strict=True))
+            if type(value) is dict
+            else type(value)(replaced)
+        )
 
-def rebound(function: Any, namespace: Namespace) -> Any:
-    """A callable like `function` that sees `namespace` as NumPy, or else `function` itself."""
-    kind = type(function)
-    if kind is MethodType:
-        return MethodType(rebound(function.__func__, namespace), function.__self__)
-    if kind is partial:
-        return partial(rebound(function.func, namespace), *function.args, **function.keywords)
-    if kind is not FunctionType:
-        call = next((vars(c)["__call__"] for c in kind.__mro__ if "__call__" in vars(c)), None)
-        is_plain = type(call) is FunctionType
-        return MethodType(rebound(call, namespace), function) if is_plain else function
-    real = function.__globals__
-    package = str(real.get("__name__")).partition(".")[0]
-    if package in _LIBRARIES or _needs_real_globals(function.__code__):
-        return function
-    view = _Globals(real, namespace)
-    copy = FunctionType(
-        function.__code__, view, function.__name__, function.__defaults__, function.__closure__
-    )
-    copy.__kwdefaults__, copy.__dict__ = function.__kwdefaults__, function.__dict__
-    return copy
+    def _rebound(self, function: FunctionType) -> Any:
+        """A copy of the function that sees this namespace, or else the function itself."""
+        real, code = function.__globals__, function.__code__
+        if type(real) is _Globals or is_library(real) or _needs_real_globals(code):
+            return function
+        view = _Globals(real, self)
+        defaults, closure = function.__defaults__, function.__closure__
+        if self.is_deep:
+            view["__builtins__"] = self._builtins
+            defaults, closure = self.stand_in(defaults), closure and tuple(map(self._cell, closure))
+        copy = FunctionType(code, view, function.__name__, defaults, closure)
+        copy.__kwdefaults__ = self.stand_in(function.__kwdefaults__)
+        copy.__dict__ = function.__dict__
+        return copy
+
+    def _cell(self, cell: CellType) -> CellType:
+        try:
+            value = cell.cell_contents
+        except ValueError:  # not yet assigned
+            return cell
+        # `super()` reads the class from a cell.
+        replaced = (
+            value if issubclass(type(value), type) and _has_methods(value) else self.stand_in(value)
+        )
+        return cell if replaced is value else CellType(replaced)
+
+    def _super(self, *args: Any) -> Any:
+        if not args:
+            frame = sys._getframe(1)
+            args = frame.f_locals["__class__"], frame.f_locals[frame.f_code.co_varnames[0]]
+        return _View(super(*map(_behind, args)), self)
+
+    def _import(self, *args: Any, **kwargs: Any) -> Any:
+        return self.stand_in(builtins.__import__(*args, **kwargs))
 
 
 class _Globals(dict[str, Any]):
-    """A live view of a module's globals.
-
-    A stand-in is given only where it is used on the spot, so `helper is gaussian` still holds.
-    """
+    """A live view of a module's globals, and of the built-ins that have stand-ins."""
 
     def __init__(self, real: dict[str, Any], namespace: Namespace) -> None:
         for key in _MODULE_ATTRIBUTES:
@@ -127,50 +196,100 @@ class _Globals(dict[str, Any]):
         self._real, self._namespace = real, namespace
 
     def __missing__(self, name: str) -> Any:
-        value = self._real[name]
-        if value is np or value is polynomial:
-            if next_instruction(sys._getframe(1))[1] in ("LOAD_ATTR", "LOAD_METHOD"):
-                return self._namespace if value is np else _Polynomials(value)
-        elif value is polynomial.polyval:
-            return _polyval
-        elif name in _REPLACED and value is getattr(np, name):
-            return getattr(self._namespace, name)
-        elif type(value) is FunctionType and _loads_callee(sys._getframe(1)):
-            return rebound(value, self._namespace)
-        return value
+        is_builtin = name in BUILTINS and name not in self._real
+        value = getattr(builtins, name) if is_builtin else self._real[name]
+        if type(value) in _PLAIN:
+            return value
+        namespace, frame = self._namespace, sys._getframe(1)
+        is_owner = next_instruction(frame)[1] in ("LOAD_ATTR", "LOAD_METHOD")
+        if is_owner and type(value) in (list, dict, FunctionType):
+            return value  # it may be about to be changed
+        if not is_owner and _loads_callee(frame):
+            return namespace.callee(value)
+        is_replaced = is_owner or namespace.is_deep or name in constructors.NAMES
+        return namespace.stand_in(value) if is_replaced else value
 
 
-class _RowJoiner:
-    """Stands for `np.r_`."""
+class _Hooked:
+    """A library's function or class, with another way to call it."""
 
-    def __getitem__(self, key: Any) -> Any:
-        items = key if type(key) is tuple else (key,)
-        if not holds_symbolic(items) or any(type(item) in (str, slice) for item in items):
-            return np.r_[key]
-        at_least_1d: Callable[[Any], Any] = np.atleast_1d
-        return np.concatenate([i if type(i) in (list, tuple) else at_least_1d(i) for i in items])
+    def __init__(self, real: Any, call: Callable[..., Any]) -> None:
+        self._real, self._call = real, call
 
-
-class _Polynomials:
-    """Stands for `np.polynomial` and its module of the same name."""
-
-    def __init__(self, module: Any) -> None:
-        self._module = module
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self._call(*args, **kwargs)
 
     def __getattr__(self, name: str) -> Any:
-        value = getattr(self._module, name)
-        if value is polynomial:
-            return _Polynomials(value)
-        return _polyval if value is polynomial.polyval else value
+        return getattr(self._real, name)
+
+    def __instancecheck__(self, value: Any) -> bool:
+        return isinstance(value._real if type(value) is Interpolator else value, self._real)
 
 
-def _polyval(x: Any, c: Any, tensor: bool = True) -> Any:
-    if not holds_symbolic([x, c]) or type(x) in (list, tuple) or not all(map(np.isscalar, c)):
-        return polynomial.polyval(x, c, tensor)
-    result = c[-1] + x * 0.0
-    for coefficient in c[-2::-1]:
-        result = coefficient + result * x
-    return result
+class _View:
+    """A module, a class or an object, whose members are shown as their stand-ins."""
+
+    __slots__ = ("_state",)
+
+    def __init__(self, real: Any, namespace: Namespace) -> None:
+        object.__setattr__(self, "_state", (real, namespace))
+
+    def __getattribute__(self, name: str) -> Any:
+        real, namespace = object.__getattribute__(self, "_state")
+        member = getattr(real, name)
+        return member if name in ("__class__", "__dict__") else namespace.stand_in(member)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        real, _ = object.__getattribute__(self, "_state")
+        setattr(real, name, _behind(value))
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        real, namespace = object.__getattribute__(self, "_state")
+        if isinstance(real, type):
+            return namespace.stand_in(real(*args, **kwargs))
+        return namespace.stand_in(real.__call__)(*args, **kwargs)
+
+    def __instancecheck__(self, value: Any) -> bool:
+        return isinstance(value, _behind(self))
+
+    def __getitem__(self, key: Any) -> Any:
+        real, namespace = object.__getattribute__(self, "_state")
+        return namespace.stand_in(real[key])
+
+    def __iter__(self) -> Any:
+        real, namespace = object.__getattribute__(self, "_state")
+        return map(namespace.stand_in, real)
+
+    def __len__(self) -> int:
+        return len(_behind(self))
+
+    def __bool__(self) -> bool:
+        return bool(_behind(self))
+
+    def __eq__(self, other: object) -> Any:
+        return _behind(self) == _behind(other)
+
+    def __hash__(self) -> int:
+        return hash(_behind(self))
+
+
+def _behind(value: Any) -> Any:
+    return object.__getattribute__(value, "_state")[0] if type(value) is _View else value
+
+
+def _class_member(kind: type, name: str) -> Any:
+    return next((vars(base)[name] for base in kind.__mro__ if name in vars(base)), None)
+
+
+def _has_methods(value: Any) -> bool:
+    """Whether it is a class written in Python or an instance of one, and no kind of number."""
+    kind = value if issubclass(type(value), type) else type(value)
+    is_data = any(hasattr(kind, name) for name in ("__array__", "__float__", "__index__"))
+    return (
+        not is_data
+        and not is_library({"__name__": kind.__module__})
+        and not issubclass(kind, (str, BaseException))
+    )
 
 
 @lru_cache(256)  # code is immutable

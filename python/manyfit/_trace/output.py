@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .field import Field, Indices, distinct, rearrange, run_edges
-from .graph import Graph
+from .. import _core
+from .field import FLOAT, Field, Indices, combine, distinct, rearrange, run_edges
+from .graph import Graph, Stage
 
+Step: TypeAlias = tuple[str, float, int, int, int]
 Part: TypeAlias = tuple[int, int | None]
 
 # A piecewise part evaluates every piece on every row, so it holds only this many.
@@ -32,9 +36,36 @@ class Trace:
     columns, or one scalar where `rows` is None.
     """
 
-    nodes: list[tuple[str, float, int, int, int]]
+    nodes: list[Step]
     columns: list[NDArray[np.float64]]
     parts: list[Part]
+    #: What "lookup" and "stage" nodes refer to.
+    tables: list[tuple[Sequence[float], Sequence[float]]]
+    stages: list[Stage]
+    #: The conditions on which the function branched, if it did: those that are one number each.
+    conditions: Trace | None = None
+
+    def program(self, names: Sequence[str]) -> _core.Program:
+        return _core.Program("trace", self.nodes, self.parts, names, self.tables, self.stages)
+
+    def program_for_any_x(self, names: Sequence[str]) -> _core.Program:
+        """The program of a symbolic trace with one part."""
+        return _core.Program("curve", self.nodes, self.parts[0][0], names, self.tables)
+
+
+def by_parts(graph: Graph, field: Field) -> Field:
+    """The real parts of a field, followed by its imaginary parts."""
+    sides = np.reshape([0.0, 1.0], (2,) + (1,) * len(field.shape))
+    is_imaginary = Field(sides.shape, graph.data(sides), FLOAT)
+    return combine(graph, partial(graph.apply, "parts"), (field, is_imaginary), FLOAT)
+
+
+def stage_input(graph: Graph, field: Field) -> tuple[int, int]:
+    """The field as one node, and its number of rows."""
+    parts = curve_parts(graph, field)
+    if len(parts) != 1:
+        graph.refuse(f"it convolves or sums values that follow over {_MAX_PIECES} formulas")
+    return _reading_stages(graph, parts[0][0], field.size), field.size
 
 
 def curve_parts(graph: Graph, field: Field) -> list[Part]:
@@ -59,29 +90,83 @@ def block_parts(graph: Graph, field: Field, rows: int) -> list[Part]:
     return parts
 
 
-def export(graph: Graph, parts: list[Part], n_inputs: int = 0) -> Trace:
-    """Numbers the live nodes and columns. The first `n_inputs` columns are the caller's."""
-    nodes: list[tuple[str, float, int, int, int]] = []
-    columns: list[NDArray[np.float64]] = []
+def export(graph: Graph, parts: list[Part], n_inputs: int = 0, input_rows: Any = None) -> Trace:
+    """Numbers the live nodes and columns.
+
+    The first `n_inputs` columns are the caller's, and their `input_rows` must be read in order.
+    """
+    if graph.stages:
+        parts = [(_reading_stages(graph, root, rows or 1), rows) for root, rows in parts]
+    live = _live(graph, [root for root, _ in parts])
+    has_stages = any(graph.ops[node] == "stage" for node in live) if graph.stages else False
+    if has_stages and (n_inputs or len(parts) > _MAX_PIECES):
+        graph.refuse_mixed_rows()
+    trace = Trace([], [], [], [], [])
+    nodes, columns = trace.nodes, trace.columns
     number = {-1: 0}  # -1 marks an unused operand
-    for node in graph.reachable(root for root, _ in parts):
-        number[node] = len(nodes)
+    for node in live:
         op = graph.ops[node]
-        if operands := graph.operands[node]:
+        if op.startswith("lookup"):
+            table = list(graph.tables)[int(op.split()[1])]
+            nodes.append(("lookup", 0.0, number[graph.operands[node][0]], len(trace.tables), 0))
+            trace.tables.append(table)
+        elif operands := graph.operands[node]:
             a, b, c = (*operands, -1, -1)[:3]
             nodes.append((op, 0.0, number[a], number[b], number[c]))
         elif op == "const":
             nodes.append((op, graph.numbers[node], 0, 0, 0))
         elif op == "param":
             nodes.append((op, 0.0, int(graph.numbers[node]), 0, 0))
+        elif op == "stage":
+            stage = graph.stages[int(graph.numbers[node])]
+            nodes.append((op, 0.0, len(trace.stages), 0, 0))
+            inputs = tuple((number[root], rows) for root, rows in stage.inputs)
+            trace.stages.append(stage._replace(inputs=inputs))
         elif op == "data":
             nodes.append((op, 0.0, n_inputs + len(columns), 0, 0))
             columns.append(graph.arrays[node])
+            if has_stages:
+                _outline_column(trace, max(rows or 1 for _, rows in parts))
         else:
-            if not np.array_equal(graph.arrays[node], np.arange(parts[0][1] or 1)):
+            if not np.array_equal(graph.arrays[node], input_rows):
                 graph.refuse_mixed_rows()
             nodes.append(("data", 0.0, int(graph.numbers[node]), 0, 0))
-    return Trace(nodes, columns, [(number[root], rows) for root, rows in parts])
+        number[node] = len(nodes) - 1
+    trace.parts.extend((number[root], rows) for root, rows in parts)
+    return trace
+
+
+def _live(graph: Graph, roots: list[int]) -> list[int]:
+    """The roots and all that they use, through stages too."""
+    live = graph.reachable(roots)
+    for index in reversed(range(len(graph.stages))):
+        if graph.stage_output(index) in live:
+            live = graph.reachable(live + [root for root, _ in graph.stages[index].inputs])
+    return live
+
+
+def _outline_column(trace: Trace, rows: int) -> None:
+    """Gives the newest column a double of `rows` values: starts are drawn as if row by row."""
+    column, own = trace.columns[-1], len(trace.nodes) - 1
+    if len(column) != rows:
+        trace.nodes.append(("data", 0.0, len(trace.columns), 0, 0))
+        trace.nodes.append(("outlined", 0.0, own, own + 1, 0))
+        trace.columns.append(column[np.arange(rows) * len(column) // rows])
+
+
+def _reading_stages(graph: Graph, root: int, rows: int) -> int:
+    """The same node, reading only the first `rows` of stages. Further stages pick any others."""
+
+    def read(leaf: int) -> int:
+        if graph.ops[leaf] != "staged":
+            return leaf
+        index, picked = int(graph.numbers[leaf]), np.broadcast_to(graph.arrays[leaf], (rows,))
+        if not np.array_equal(picked, np.arange(rows)):
+            source = (graph.stage_output(index), graph.stages[index].rows)
+            index = graph.stage("take", 0, (source, (graph.data(picked), rows)), rows)
+        return graph.stage_output(index)
+
+    return graph.map_leaves([root], read)[0]
 
 
 def _parts(graph: Graph, field: Field, max_runs: int) -> list[Part]:
@@ -94,7 +179,7 @@ def _parts(graph: Graph, field: Field, max_runs: int) -> list[Part]:
         return [(field.nodes, field.size)]
 
     roots, which = distinct(field.nodes)
-    formulas, piece = distinct(_formulas(graph, roots)[which])
+    formulas, piece = distinct(np.array([graph.form(root) for root in roots])[which])
     edges = run_edges(piece).tolist()
     if len(formulas) <= _MAX_PIECES and len(edges) - 1 > max_runs:
         return [(_piecewise(graph, field.nodes, piece, len(formulas)), field.size)]
@@ -120,21 +205,6 @@ def _rows(graph: Graph, field: Field, start: int, stop: int) -> Field:
     if stop - start == field.size:
         return field
     return rearrange(graph, field, lambda array: array[start:stop])
-
-
-def _formulas(graph: Graph, roots: list[int]) -> Indices:
-    """Labels the roots alike where they differ only in their constants and data."""
-    labels: dict[object, int] = {}
-    label: dict[int, int] = {}
-    for node in graph.reachable(roots):
-        op = graph.ops[node]
-        key: object = node
-        if op in ("const", "data"):
-            key = "number"
-        elif operands := graph.operands[node]:
-            key = (op, *map(label.__getitem__, operands))
-        label[node] = labels.setdefault(key, len(labels))
-    return np.array([label[root] for root in roots], np.int64)
 
 
 def _piecewise(graph: Graph, nodes: Indices, piece: Indices, n_pieces: int) -> int:
@@ -174,4 +244,6 @@ def _merge_leaves(graph: Graph, leaves: tuple[int, ...], which: Indices) -> int:
         if leaf in graph.arrays:
             graph.charge(column.size)
             np.copyto(column, graph.arrays[leaf], where=which == k)
+    if graph.ops[leaves[0]] == "staged":
+        return graph.stage_rows(int(graph.numbers[leaves[0]]), column.astype(np.int64))
     return graph.data(column)

@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
 
 from . import ufuncs
-from .field import BOOL, FLOAT, INT, Field, Indices, Move, Shape, assign, join, rearrange
+from .field import BOOL, COMPLEX, FLOAT, INT, Field, Indices, Move, Shape, assign, join, rearrange
 from .graph import Graph
 from .inplace import is_item_assignment
 
 # The most elements that a sum, a loop or `np.asarray` may take one at a time.
 MAX_EXPANDED = 4096
 
+_NEEDS_NUMBER = (
+    "it needs a parameter as a plain number, for compiled code or an element of an array; "
+    "NumPy's own functions"
+)
 _PLAIN_ARRAYS = (np.ndarray, np.memmap)
 
 
@@ -66,21 +70,33 @@ class Symbolic:
         return self._field.dtype
 
     def __bool__(self) -> bool:
-        return bool(self._number("it branches on a parameter (if, min, max, and, or); np.where"))
+        if (value := self.known()) is not None:
+            return bool(value)
+        field = self.field()
+        if field.size != 1:
+            self.graph.refuse("it branches on a whole array that depends on a parameter")
+        if field.shape:
+            field = pick(self.graph, field, (0,) * len(field.shape))
+        if self.graph.ops[int(field.nodes)] == "const":
+            return bool(self.graph.numbers[int(field.nodes)])
+        return self.graph.decide(ufuncs.truth(self.graph, int(field.nodes)))
 
     def __float__(self) -> float:
         self.graph.spilled = True
-        reason = "it needs a parameter as a plain number (float(), math.exp, an array element)"
-        return float(self._number(reason + "; NumPy's own functions"))
+        return float(self._number(_NEEDS_NUMBER))
 
     def __complex__(self) -> complex:
-        return complex(self._number("it uses complex numbers; only real ones"))
+        self.graph.spilled = True
+        return complex(self._number(_NEEDS_NUMBER))
 
     def __int__(self) -> int:
         return int(self._number("it turns a parameter into an integer; only smooth steps"))
 
     def __format__(self, spec: str) -> str:
-        return format(self._number("it formats a parameter; only arithmetic"), spec)
+        if (value := self.known()) is not None:
+            return format(value, spec)
+        self.graph.formatted = True  # which is harmless only in the message of an exception
+        return repr(self)
 
     def __hash__(self) -> int:
         return hash(self._number("it uses a parameter as a key, as a cache does; only arithmetic"))
@@ -116,11 +132,12 @@ class Scalar(Symbolic):
 class Mutable(Symbolic):
     """A value with memory, for which `a += b` changes `a` under all its names."""
 
-    __slots__ = ("lent",)
+    __slots__ = ("__weakref__", "lent")
 
     def __init__(self, graph: Graph, field: Field) -> None:
         super().__init__(graph, field)
-        self.lent = False  # whether something beyond our sight shares the memory
+        # Whether something beyond our sight shares the memory, or a weak reference to what does.
+        self.lent: bool | Callable[[], object] = False
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -141,7 +158,7 @@ class Mutable(Symbolic):
             return np.array(value, dtype) if copy else np.asarray(value, dtype)
         self.graph.spilled = True
         as_objects = dtype in (None, object) and not is_item_assignment(sys._getframe(1))
-        if not as_objects or self.dtype != FLOAT:
+        if not as_objects or self.dtype not in (FLOAT, COMPLEX):
             self.graph.refuse("it needs values that depend on a parameter as a plain array")
         field = lift(self.graph, self, by_position=True)
         check_expansion(self.graph, field.size)
@@ -152,7 +169,7 @@ class Mutable(Symbolic):
         return elements
 
     def _check_writable(self) -> None:
-        if self.lent:
+        if self.lent is True or (callable(self.lent) and self.lent() is not None):
             self.graph.refuse("it writes to an array that may share its memory with another")
 
     def _stored(self, value: Field, shape: Shape) -> Field:
@@ -192,6 +209,10 @@ class Array(Mutable):
             result._move, result._is_view = move, is_view
         return result
 
+    @property
+    def is_view(self) -> bool:
+        return self._base is not None
+
     def field(self) -> Field:
         content = self.content()
         return content if isinstance(content, Field) else lift(self.graph, content)
@@ -224,6 +245,7 @@ class Array(Mutable):
         return map(self.__getitem__, range(len(self)))
 
     def __getitem__(self, key: Any) -> Any:
+        key = Positions.as_mask(key)
         if _is_symbolic_mask(key):
             return Selected(self.graph, self.field(), self._mask(key))
         items = key if type(key) is tuple else (key,)
@@ -237,6 +259,7 @@ class Array(Mutable):
         return self.moved(lambda array: array[key], is_view=basic)
 
     def __setitem__(self, key: Any, value: Any) -> None:
+        key = Positions.as_mask(key)
         if _is_symbolic_mask(key):
             mask = self._mask(key)
             new = self._stored(Selected.operand(self.graph, value, mask), self.shape)
@@ -337,6 +360,17 @@ class Selected(Mutable):
         self._field = self._stored(self.operand(self.graph, value, self.mask), self.mask.shape)
 
 
+class Positions(Selected):
+    """`np.where(mask)[0]` for such a mask, which can only serve as an index in its place."""
+
+    __slots__ = ()
+
+    @staticmethod
+    def as_mask(key: Any) -> Any:
+        only = key[0] if type(key) is tuple and len(key) == 1 else key
+        return Array(only.graph, only.mask) if type(only) is Positions else key
+
+
 class Labelled(Mutable):
     """A pandas Series, which aligns by index: it meets only Series with the same index."""
 
@@ -397,9 +431,11 @@ def lift(graph: Graph, value: Any, by_position: bool = False) -> Field:
     array = np.asarray(value)
     if array.dtype == object:
         return _lift_objects(graph, array)
+    if array.dtype.kind == "c":
+        node = graph.apply("complex", graph.data(array.real), graph.data(array.imag))
+        return Field(array.shape, node, array.dtype)
     if array.dtype.kind not in "biuf":
-        what = "complex numbers" if array.dtype.kind == "c" else f"values of type {array.dtype}"
-        graph.refuse(f"it uses {what}, which cannot be compiled")
+        graph.refuse(f"it uses values of type {array.dtype}, which cannot be compiled")
     return Field(array.shape, graph.data(array), array.dtype)
 
 
@@ -429,7 +465,7 @@ def holds_symbolic(value: Any) -> bool:
 
 def adopt(graph: Graph, value: Any) -> Any:
     """A fresh real array as one that can be given symbolic values."""
-    if type(value) is np.ndarray and value.dtype == FLOAT and not graph.finished:
+    if type(value) is np.ndarray and value.dtype in (FLOAT, COMPLEX) and not graph.finished:
         return Array(graph, value)
     return value
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .field import BOOL, FLOAT, INT, Field, combine
+from .field import BOOL, COMPLEX, FLOAT, INT, Field, combine
 from .graph import Graph
 
 _COMPARISONS = {"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"}
@@ -20,6 +20,11 @@ _NATIVE = _COMPARISONS | {
     *("sin", "cos", "tan", "arcsin", "arccos", "arctan"),
     *("sinh", "cosh", "tanh", "arcsinh", "arccosh", "arctanh"),
     *("add", "subtract", "multiply", "divide", "power", "arctan2", "hypot", "minimum", "maximum"),
+    *("copysign", "ndtr", "log_ndtr", "ndtri", "erfinv", "logit", "xlogy", "xlog1py", "owens_t"),
+    *("wofz", "voigt_profile", "erfcx", "dawsn", "expi", "exp1", "stdtr"),
+    *("gamma", "gammaln", "loggamma", "psi", "beta", "betaln", "gammainc", "gammaincc"),
+    *("j0", "j1", "y0", "y1", "i0", "i1", "i0e", "i1e", "k0", "k1", "k0e", "k1e"),
+    *("jv", "yv", "yn", "iv", "ive", "kv", "kve", "kn"),
 }
 # What an operation means when all its operands are booleans.
 _ON_BOOLEANS = {
@@ -37,7 +42,11 @@ _ON_INTEGERS = {
 }
 
 # NumPy's ufuncs that are one operation, and give floats when given floats.
-ARITHMETIC = {getattr(np, name): name for name in _NATIVE - _COMPARISONS if hasattr(np, name)}
+ARITHMETIC = {
+    getattr(np, name): name
+    for name in _NATIVE - _COMPARISONS
+    if isinstance(vars(np).get(name), np.ufunc)
+}
 
 
 def truth(g: Graph, x: int) -> int:
@@ -76,13 +85,13 @@ def _skipping_nan(op: str) -> Callable[[Graph, int, int], int]:
     )
 
 
-def _ndtr(g: Graph, x: int) -> int:
-    return _scaled(0.5)(g, g.apply("erfc", _scaled(-math.sqrt(0.5))(g, x)))
+def as_complex(g: Graph, x: int) -> int:
+    return x if x in g.complex else g.apply("complex", x, g.const(0.0))
 
 
 _LOWERED: dict[str, Callable[..., int]] = {
     "positive": lambda g, x: x,
-    "conjugate": lambda g, x: x,
+    "conjugate": lambda g, x: g.apply("conjugate", x) if x in g.complex else x,
     "fabs": lambda g, x: g.apply("absolute", x),
     "reciprocal": lambda g, x: g.apply("divide", g.const(1.0), x),
     "exp2": lambda g, x: g.apply("power", g.const(2.0), x),
@@ -96,7 +105,7 @@ _LOWERED: dict[str, Callable[..., int]] = {
     "logaddexp": _logaddexp,
     "fmin": _skipping_nan("minimum"),
     "fmax": _skipping_nan("maximum"),
-    "ndtr": _ndtr,
+    "_lambertw": lambda g, z, branch, tolerance: g.apply("lambertw", z, branch),
     "isnan": _isnan,
     "isinf": lambda g, x: g.apply("equal", g.apply("absolute", x), g.const(math.inf)),
     "isfinite": lambda g, x: g.apply("less", g.apply("absolute", x), g.const(math.inf)),
@@ -115,6 +124,14 @@ def record(graph: Graph, ufunc: Any, fields: Sequence[Field]) -> Field:
         name, dtype = _resolve(graph, ufunc, fields)
     if not _is_known(ufunc):
         graph.refuse(f"it applies a ufunc of its own, {name}, to a parameter")
+    if dtype == COMPLEX:  # the square root of a real node would be real
+        is_complex = [field.dtype == COMPLEX for field in fields]
+        k = is_complex.index(True) if any(is_complex) else 0
+        fields = [
+            *fields[:k],
+            combine(graph, partial(as_complex, graph), [fields[k]], dtype),
+            *fields[k + 1 :],
+        ]
     build = partial(graph.apply, name) if name in _NATIVE else partial(_LOWERED[name], graph)
     return combine(graph, build, fields, dtype)
 
@@ -129,13 +146,9 @@ def where(graph: Graph, condition: Field, yes: Field, no: Field) -> Field:
     return combine(graph, build, (condition, yes, no), dtype)
 
 
-def sinc(graph: Graph, x: Field) -> Field:
-    return combine(graph, partial(graph.apply, "sinc"), (x,), FLOAT)
-
-
 def checked(graph: Graph, dtype: np.dtype[Any]) -> np.dtype[Any]:
     """Refuses the types that round or wrap where float64 does not."""
-    if dtype not in (FLOAT, BOOL, INT):
+    if dtype not in (FLOAT, COMPLEX, BOOL, INT):
         graph.refuse(f"it computes in {dtype}, and compiled models use float64")
     return dtype
 
