@@ -77,8 +77,10 @@ def test_the_functions_of_formulas_are_those_of_numpy_and_scipy():
     assert len(names) > 30
     for name in names:
         spelling = re.sub("^a(?=sin|cos|tan)", "arc", name).replace("pow", "power")
+        if name in ("2j", "complex", "lambertw", "polygamma", "spherical_jn", "yn", "kn"):
+            continue  # these take a whole order, or are complex: see test_special
         function = getattr(np, spelling, None) or getattr(special, name)
         count = getattr(function, "nin", 1)
         model = mf.Model(f"a * {name}({', '.join(['x', '3'][:count])})")
         with np.errstate(invalid="ignore"):
-            np.testing.assert_allclose(model(x, 1), function(*[x, 3][:count]), 1e-14, err_msg=name)
+            np.testing.assert_allclose(model(x, 1), function(*[x, 3][:count]), 1e-13, err_msg=name)

@@ -163,7 +163,7 @@ def test_results_open_without_an_untraceable_function():
     def make(model):
         return mf.fit(model, T, Y[0, 0], p0=[1, 1]), mf.fit_many(model, T, Y, p0=[1, 1], starts=1)
 
-    fit, fits = pickle.loads(pickled_with_a_function_that_is_gone(make, "float(a) * t + b"))
+    fit, fits = pickle.loads(pickled_with_a_function_that_is_gone(make, "a * t + b + 0 * int(a)"))
     for result in fit, fits[0, 0]:
         assert_allclose(result.values, np.polyfit(T, Y[0, 0], 1), rtol=1e-6)
         assert result.success and f"{result.stderr['a']:#.2g}" in str(result)
@@ -173,8 +173,8 @@ def test_results_open_without_an_untraceable_function():
 
 def test_a_model_that_cannot_survive_says_so():
     with pytest.raises(pickle.PicklingError, match="top of a module"):
-        pickle.dumps(mf.Model(lambda t, a: float(a) * t))
-    stored = pickled_with_a_function_that_is_gone(mf.Model, "float(a) * t + b")
+        pickle.dumps(mf.Model(lambda t, a: int(a) * t))
+    stored = pickled_with_a_function_that_is_gone(mf.Model, "a * t + b + 0 * int(a)")
     with pytest.raises(pickle.UnpicklingError, match="cannot be imported here"):
         pickle.loads(stored)
 

@@ -81,9 +81,8 @@ def fit(
     in `Fit.status` and `Fit.message`.
     """
     x = x if callable(model) else with_coordinates(x)
-    model = resolve(
-        model, x, None if isinstance(model, str) else _parameters.implied_count(p0, bounds, starts)
-    )
+    count = None if isinstance(model, str) else _parameters.implied_count(p0, bounds, starts)
+    model = resolve(model, x, count, _parameters.implied_names(p0, bounds, fixed))
     settings = _settings.read(
         model.names, starts, keep, seed, threads, time_limit, absolute_sigma, options
     )

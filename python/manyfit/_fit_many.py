@@ -75,7 +75,7 @@ def fit_many(
     """
     count = None if isinstance(model, str) else _parameters.implied_count(p0, bounds, starts)
     x = with_coordinates(x)
-    model = resolve(model, x, count)
+    model = resolve(model, x, count, _parameters.implied_names(p0, bounds, fixed))
     names = model.names
     _compile.check_keywords(compile, jac)
     reader = Reader(x, y, axis, by, _data.check_nan_policy(nan_policy))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _compile, _core, _trace
+from .. import _compile, _trace
 from .._compile import constraints as _constraints
 from .._compile.callbacks import OnData, Values
 from .._compile.faults import Faults
@@ -172,7 +172,7 @@ class Request:
             if not is_general:
                 raise _trace.Untraceable("it depends on the number of points, which may differ")
         try:
-            program = _core.Program("curve", trace.nodes, trace.parts[0][0], parameters.names)
+            program = trace.program_for_any_x(parameters.names)
         except ValueError as error:
             raise _trace.Untraceable(str(error)) from None
         return FunctionSpec(rows, [*blank, *trace.columns], program)

@@ -74,7 +74,7 @@ def curve(
         ),
         jac and Jacobian(Faults("jac", guess), OnData(jac, data.x), size, is_complex),
     )
-    trace = lambda: _trace.trace_curve(function, data.x, n, size)  # noqa: E731
+    trace = lambda: _trace.trace_curve(function, data.x, n, size, is_complex)  # noqa: E731
     return _attempt("the model", plain, trace, parameters, compile)
 
 
@@ -149,13 +149,14 @@ def _attempt(
         return plain
     try:
         trace = record()
-        program = _core.Program("trace", trace.nodes, trace.parts, parameters.names)
+        program = trace.program(parameters.names)
     except (_trace.Untraceable, ValueError) as error:
         reason = str(error)
     else:
         compiled = FunctionSpec(plain.rows, trace.columns, program, plain.values, plain.jacobian)
         has_rows = sum(rows or 1 for _, rows in trace.parts) == plain.rows
-        if has_rows and _agrees_at_trial(compiled, plain.values, parameters):
+        is_right = has_rows and _agrees_at_trial(compiled, plain.values, parameters)
+        if is_right and _agrees_in_each_branch(compiled, plain.values, parameters, trace):
             return compiled
         reason = "its trace gives other values than the function does"
     # A fault in the function itself is the better news.
@@ -177,6 +178,20 @@ def _agrees_at_trial(compiled: FunctionSpec, function: Values, parameters: Param
         if math.isfinite(values.dot(values)) or np.isfinite(values).all():
             return True
     return faults.has_returned or not faults.count
+
+
+def _agrees_in_each_branch(
+    compiled: FunctionSpec, function: Values, parameters: ParametersSpec, trace: _trace.Trace
+) -> bool:
+    """Wherever the function is defined, at a point in each branch that can be reached."""
+    for p in _trace.branch_points(trace, parameters, trial_points(parameters)):
+        try:
+            values = function(p.copy())
+        except Exception:  # it must end the fit if the search gets there, and a trace cannot
+            return False
+        if not np.isnan(values).all() and not agrees(compiled, p, values):
+            return False
+    return True
 
 
 def agrees(compiled: FunctionSpec, p: Array, expected: Array) -> bool:

@@ -66,9 +66,14 @@ class Setup(NamedTuple):
 
     def bind(self, variables: dict[str, Array], points: int, is_complex: bool) -> FunctionSpec:
         """A formula on these variables."""
-        if is_complex:
+        if is_complex and not self.model._is_complex:
             raise ValueError(REAL_MODEL)
-        return self.model._bind(variables, points)
+        if self.model._is_complex and not is_complex:
+            raise ValueError(
+                "the model is complex, but y is real: take the model's real, imag, abs or angle, "
+                "or give complex y"
+            )
+        return self.model._bind(variables, points * (1 + is_complex))
 
 
 def point_out_slips(model: Model, x: Any, y: Any) -> None:

@@ -21,8 +21,12 @@ mod status;
 #[cfg(test)]
 mod testing;
 
+#[doc = include_str!("expr/formulas.md")]
+pub mod formulas {}
+
 pub use error::Error;
 pub use expr::{FormulaError, SyntaxError};
+pub use num_complex::Complex64;
 pub use objective::Loss;
 pub use options::{Options, Starts};
 pub use problem::{Constraint, Curves, Fit, Fits, Minimum, Problem};
@@ -36,7 +40,7 @@ pub mod internal {
     pub use crate::expr::*;
     pub use crate::function::*;
     pub use crate::local::{Criterion, Goal, Iteration, Observer, Reason, Solution};
-    pub use crate::model::Model;
+    pub use crate::model::{Edge, Model, RecordedStep, Recording, Stage, Transform};
     pub use crate::objective::Residuals;
     pub use crate::problem::{Exit, Found, Hooks, Journal, check_jacobian_size};
     pub use crate::region::Region;

@@ -2,6 +2,7 @@
 
 mod batch;
 mod closure;
+mod complex;
 mod evaluate;
 mod fit;
 mod message;
@@ -69,21 +70,7 @@ impl<'a> Problem<'a> {
     pub fn formula(text: &str, data: &[(&str, &'a [f64])]) -> Result<Self, Error> {
         let variables: Vec<_> = data.iter().map(|(name, _)| name.to_string()).collect();
         let program = Model::formula(text, &variables)?;
-        let mut read = data
-            .iter()
-            .zip(program.reads(data.len()))
-            .filter_map(|(variable, is_read)| is_read.then_some(variable))
-            .peekable();
-        let Some(rows) = read.peek().map(|(_, values)| values.len()) else {
-            return Err(Error::Degenerate(format!(
-                "the formula uses no data variable: expected one of {}",
-                variables.join(", ")
-            )));
-        };
-        for (name, values) in read {
-            check_length(name, values.len(), rows)?;
-            check_each(name, values, f64::is_finite, "finite")?;
-        }
+        let rows = count_points(&program, data)?;
         Self::compiled(
             Arc::new(program),
             data.iter().map(|(_, values)| Cow::from(*values)).collect(),
@@ -367,6 +354,27 @@ impl<'a> Problem<'a> {
         self.constraints.0.push(function);
         Ok(self)
     }
+}
+
+/// Checks the variables that a formula reads, and returns their length.
+fn count_points(model: &Model, data: &[(&str, &[f64])]) -> Result<usize, Error> {
+    let mut read = data
+        .iter()
+        .zip(model.reads(data.len()))
+        .filter_map(|(variable, is_read)| is_read.then_some(variable))
+        .peekable();
+    let Some(rows) = read.peek().map(|(_, values)| values.len()) else {
+        let names: Vec<_> = data.iter().map(|(name, _)| *name).collect();
+        return Err(Error::Degenerate(format!(
+            "the formula uses no data variable: expected one of {}",
+            names.join(", ")
+        )));
+    };
+    for (name, values) in read {
+        check_length(name, values.len(), rows)?;
+        check_each(name, values, f64::is_finite, "finite")?;
+    }
+    Ok(rows)
 }
 
 fn owned(names: &[&str]) -> Vec<String> {

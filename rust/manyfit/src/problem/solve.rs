@@ -103,7 +103,7 @@ impl Setting<'_> {
     ) -> Hints<'a> {
         Hints {
             guess,
-            graph: self.program.as_ref().map(|program| (&program.graph, &program.roots[..])),
+            graph: self.program.as_ref().map(|program| (&program.graph, &program.outline[..])),
             columns,
             weights,
         }

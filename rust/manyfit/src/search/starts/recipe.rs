@@ -225,7 +225,7 @@ impl Analysis<'_> {
             Node::Unary(Sin | Cos, a) => return self.demand(a, Rule::Phase),
             Node::Unary(Asin | Acos | Atanh, a) => return self.demand(a, Rule::Fraction),
             Node::Unary(Log | Log2 | Log10 | Acosh, a) => return self.demand(a, Rule::Ratio),
-            Node::Unary(_, a) => return self.demand(a, Rule::Argument),
+            Node::Unary(_, a) | Node::Lookup(_, a) => return self.demand(a, Rule::Argument),
             Node::Binary(Mul | Chain, a, b) => (a, 1.0, b, 1.0),
             Node::Binary(Div, a, b) => (a, 1.0, b, -1.0),
             Node::Binary(Pow, a, b) => match graph.as_constant(b) {

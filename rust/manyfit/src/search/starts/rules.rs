@@ -168,12 +168,9 @@ impl Draw<'_> {
         for &id in &self.step.cone {
             let value = |id: NodeId| self.values[id.index()];
             self.values[id.index()] = match self.graph.node(id) {
-                Node::Const(constant) => constant,
                 Node::Param(j) => self.p[j],
                 Node::Data(k) => self.scales.columns[k].values[row],
-                Node::Unary(op, a) => op.apply(value(a)),
-                Node::Binary(op, a, b) => op.apply(value(a), value(b)),
-                Node::Select(condition, a, b) => value(if value(condition) != 0.0 { a } else { b }),
+                _ => self.graph.apply(id, value),
             };
         }
         self.values[node.index()]
