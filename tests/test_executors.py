@@ -1,8 +1,10 @@
 """Executors and Dask: the work goes elsewhere, and the answer stays the same."""
 
+import copy
 import multiprocessing
 import os
 import threading
+import time
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
@@ -23,11 +25,19 @@ from batch_cases import (
     immovable,
     untraceable,
 )
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_client
 from numpy.testing import assert_array_equal
 
 import manyfit as mf
 from manyfit import Status
+from manyfit._run.executor import Pool
+
+# With no dashboard the scheduler still serves HTTP, so that too gets a free port on loopback.
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+}
 
 
 @pytest.fixture(scope="module")
@@ -44,14 +54,7 @@ def processes():
 
 @pytest.fixture(scope="module")
 def cluster():
-    # With no dashboard the scheduler still serves HTTP, so that too gets a free port on loopback.
-    local = LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-    )
+    local = LocalCluster(n_workers=2, threads_per_worker=1, **copy.deepcopy(LOOPBACK))
     with local, Client(local, set_as_default=False) as client:
         yield client
 
@@ -232,3 +235,75 @@ def test_a_worker_that_dies_mid_run_changes_nothing(cluster, tmp_path, work):
         held = da.from_array(y, (6, -1)) if work == "blocks" else y
         assert_same_bits(fit_many(held, executor=cluster), fit_many(y))
     assert not token.exists()
+
+
+def test_a_time_limit_holds_while_no_worker_is_free():
+    gate = threading.Event()
+    with ThreadPoolExecutor(1) as pool:
+        busy = pool.submit(gate.wait, 60)
+        with pytest.warns(mf.FitWarning, match="time limit"):
+            fit = mf.fit(DECAY, T, decays()[0], executor=pool, time_limit=0.05)
+        assert fit.status is Status.TIME_LIMIT and not busy.done()
+        gate.set()
+
+
+@pytest.fixture
+def small_cluster():
+    """One thread, in this process."""
+    size = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "protocol": "tcp://"}
+    with LocalCluster(**size, **copy.deepcopy(LOOPBACK)) as local, Client(local) as client:
+        yield client
+
+
+def test_a_cluster_with_no_worker_is_asked_for_one_and_a_time_limit_holds(small_cluster):
+    small_cluster.cluster.scale(0)
+    small_cluster.cluster.sync(small_cluster.cluster._correct_state)
+    with pytest.warns(mf.FitWarning, match="time limit"):
+        mf.fit(DECAY, T, decays()[0], executor=small_cluster, time_limit=0.05)
+    small_cluster.cluster.adapt(minimum=0, maximum=1, interval="20ms")
+    assert mf.fit(DECAY, T, decays()[0], executor=small_cluster, time_limit=60).success
+
+
+def test_an_adaptive_cluster_sees_enough_work_to_grow(small_cluster):
+    def sleep(share):
+        time.sleep(0.01 * (share.stop - share.start))
+
+    for _ in Pool(small_cluster, sleep).run(100_000, lambda share: (share,), time.time() + 60):
+        if (target := small_cluster.sync(small_cluster.scheduler.adaptive_target)) > 1:
+            break
+    assert target > 1
+
+
+def test_a_task_may_wait_for_the_cluster_that_it_runs_on(small_cluster):
+    y = decays(4)[0]
+
+    def task():
+        fits = mf.fit_many(DECAY, T, da.from_array(y, (2, -1)))
+        return fits.values, mf.fit(DECAY, T, y[0], executor=get_client()).values
+
+    values, first = small_cluster.submit(task).result(timeout=60)
+    assert_array_equal(values, mf.fit_many(DECAY, T, y).values)
+    assert_array_equal(first, mf.fit(DECAY, T, y[0]).values)
+
+
+def test_a_fit_sends_a_cluster_its_problem_once_and_uses_every_worker(cluster, tmp_path):
+    cluster.wait_for_workers(2)
+    model = Witness(tmp_path)
+    assert mf.fit(model, T, decays()[0], starts=8, compile=False, executor=cluster).success
+    assert model.pickled == 1
+    assert len({path.name for path in tmp_path.iterdir()} - {str(os.getpid())}) == 2
+
+
+class Witness:
+    """The decay. It counts its picklings, and leaves a file for each process that calls it."""
+
+    def __init__(self, folder):
+        self.folder, self.pickled = folder, 0
+
+    def __reduce__(self):
+        self.pickled += 1
+        return Witness, (self.folder,)
+
+    def __call__(self, t, amp, tau, base):
+        (self.folder / str(os.getpid())).touch()
+        return decay(t, amp, tau, base)

@@ -5,16 +5,14 @@ from __future__ import annotations
 import itertools
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from .._run.executor import GRACE, Pool, is_dask_client
+from .._run.cluster import Cluster, default_client, is_client
+from .._run.executor import Pending, Pool
 from .chunks import Batch, Report, Results
 from .curves import Curves, Role, Y, is_dask
-
-# A task should last about this many seconds: long beside its overhead, and short to wait for.
-_TASK_TIME = 0.25
 
 
 def run(
@@ -22,8 +20,8 @@ def run(
 ) -> None:
     """Fills `results`. What is finished stays if this raises."""
     if is_dask(curves.arrays[Y]):
-        client = _default_client() if executor is None else executor
-        if is_dask_client(client):
+        client = default_client() if executor is None else executor
+        if is_client(client):
             _on_cluster(batch.portable(), curves, results, client, report)
         else:
             _block_by_block(batch, curves, results, executor, report)
@@ -36,21 +34,12 @@ def run(
 def _on_executor(
     batch: Batch, curves: Curves, results: Results, executor: Any, report: Report | None
 ) -> None:
-    pool, flat = Pool(executor, batch), results.flat()
-    size, done = 1, 0
+    def chunk(place: slice) -> tuple[Curves]:
+        return (curves.run(place.start, place.stop),)
 
-    def tasks() -> Iterator[tuple[slice, Callable[[], tuple[Results, float]]]]:
-        start = 0
-        while start < curves.count:
-            stop = min(start + size, curves.count)
-            yield slice(start, stop), partial(batch.fit_block, curves.run(start, stop))
-            start = stop
-
-    for place, (part, seconds) in pool.run(tasks(), batch.deadline):
+    pool, flat, done = Pool(executor, batch.fit_block), results.flat(), 0
+    for place, (part, _) in pool.run(curves.count, chunk, batch.deadline, curves.chunk_size):
         flat.store(place, part)
-        count = len(part.cost)
-        largest = min(curves.chunk_size, curves.count // (4 * pool.workers))
-        size = max(min(int(count * _TASK_TIME / (seconds + 1e-9)), 16 * count, largest), 1)
         done += part.finished
         if report:
             report(done)
@@ -79,7 +68,7 @@ def _on_cluster(
     batch: Batch, curves: Curves, results: Results, client: Any, report: Report | None
 ) -> None:
     """One task for each block, which the scheduler runs where that block is."""
-    dask, distributed = sys.modules["dask"], sys.modules["distributed"]
+    dask = sys.modules["dask"]
     fit_block = dask.delayed(partial(_fit_arrays, batch, list(curves.arrays)), pure=False)
     # A curve needs all its points in one block.
     y = curves.arrays[Y].rechunk({curves.arrays[Y].ndim - 1: -1})
@@ -89,19 +78,17 @@ def _on_cluster(
         block = others.block(index)
         arrays = block.arrays | {Y: y_block}
         tasks.append(fit_block(block.shape, *(arrays[role] for role in curves.arrays)))
-    pending = dict(zip(client.compute(tasks), places, strict=True))
-    finished, done = distributed.as_completed(pending, loop=client.loop), 0
-    try:
-        while pending and time.time() < batch.deadline + GRACE:
-            ready = finished.next_batch(block=False)
-            for future, part in zip(ready, client.gather(ready), strict=True):
-                results.store(pending.pop(future), part)
+    pending: Pending[tuple[slice, ...]] = Pending(Cluster(client), batch.deadline)
+    with pending:
+        for future, index in zip(client.compute(tasks), places, strict=True):
+            pending.add(future, index)
+        done = 0
+        while pending.is_worth_waiting():
+            for index, part in pending.collect():
+                results.store(index, part)
                 done += part.finished
             if report:
                 report(done)
-            time.sleep(0 if ready else 0.01)
-    finally:
-        client.cancel(list(pending))
 
 
 def _fit_arrays(batch: Batch, roles: list[Role], shape: tuple[int, ...], *arrays: Any) -> Results:
@@ -112,10 +99,3 @@ def _blocks(curves: Curves) -> Iterator[tuple[slice, ...]]:
     """The leading indices of each of y's blocks, in C order."""
     edges = [[0, *itertools.accumulate(sizes)] for sizes in curves.arrays[Y].chunks[:-1]]
     return itertools.product(*([slice(*pair) for pair in itertools.pairwise(e)] for e in edges))
-
-
-def _default_client() -> Any:
-    try:
-        return sys.modules["distributed"].get_client()
-    except (KeyError, ValueError):
-        return None

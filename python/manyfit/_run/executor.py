@@ -2,31 +2,37 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import pickle
+import queue
+import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from itertools import islice
-from typing import Any, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
-from .. import _core
+from .. import _compile, _core
 from .._inputs.settings import Settings
 from .._spec import Array, ProblemSpec
-from .._status import Status
+from .cluster import Cluster, is_client
 
 Key = TypeVar("Key")
 Result = TypeVar("Result")
 
 # How long to wait past a time limit for tasks that are winding up, in seconds.
-GRACE = 1.0
-
-
-def is_dask_client(executor: Any) -> bool:
-    return hasattr(executor, "get_executor") and hasattr(executor, "scheduler_info")
+_GRACE = 1.0
+# A task should last about this many seconds: long beside its overhead, and short to wait for.
+_TASK_TIME = 0.25
+# A task's time says little about that of one more than this many times its size.
+_GROWTH = 16
+# A worker gets at least this many tasks, so that all end at about the same time.
+_TASKS_PER_WORKER = 4
+# A backlog holds no more items than this many tasks of the largest size, which bounds its memory.
+_MOST_BACKLOG = 128
 
 
 def deadline_of(settings: Settings) -> float:
@@ -49,69 +55,162 @@ def aligned(value: Any) -> Any:
     return value
 
 
-class Pool:
-    """An executor, kept busy with a bounded number of tasks."""
+class Host(Protocol):
+    """Where tasks run. Each is a call of one function, the work."""
 
-    def __init__(self, executor: Any, shared: object) -> None:
-        """`shared` goes with every task."""
-        self._client = executor if is_dask_client(executor) else None
-        self._workers: int = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
-        self._counted = -np.inf
-        if self._client is not None:
-            executor = executor.get_executor(pure=False)
-        elif isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
+    @property
+    def workers(self) -> int:
+        """How many tasks can run at once."""
+
+    def backlog(self, task_time: float) -> int:
+        """How many tasks of this length it should be shown, if more than keep it busy."""
+
+    def share(self, work: Callable[..., Any]) -> None: ...
+
+    def submit(self, arguments: tuple[Any, ...], number: int) -> Any:
+        """The future of a run's task of this number."""
+
+    def may_be_running(self, future: Any) -> bool: ...
+
+    def gather(self, futures: list[Any]) -> list[Any]: ...
+
+    def cancel(self, futures: list[Any]) -> None: ...
+
+    def waiting(self) -> contextlib.AbstractContextManager[object]:
+        """The context in which to wait for tasks."""
+
+
+class _Executor:
+    """A `concurrent.futures.Executor` as a `Host`."""
+
+    def __init__(self, executor: Any) -> None:
+        if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
             raise TypeError(
                 f"executor is {executor!r}, but must be a concurrent.futures.Executor "
                 "or a Dask client"
             )
-        if isinstance(executor, ProcessPoolExecutor):
+        self._executor = executor
+        self.workers: int = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+
+    def backlog(self, task_time: float) -> int:
+        return 0
+
+    def share(self, work: Callable[..., Any]) -> None:
+        self._work = work
+        if isinstance(self._executor, ProcessPoolExecutor):
             try:
-                pickle.dumps(shared)
+                pickle.dumps(work)
             except (pickle.PicklingError, AttributeError, TypeError) as error:
                 raise TypeError(
                     f"executor runs in other processes, but a function cannot be pickled "
                     f"({error}): define it at the top of a module"
                 ) from error
-        self._executor = executor
 
-    @property
-    def workers(self) -> int:
-        """A cluster's are counted again every second, since they come and go."""
-        if self._client is not None and time.monotonic() > self._counted + 1:
-            self._workers = max(1, sum(self._client.nthreads().values()))
-            self._counted = time.monotonic()
-        return self._workers
+    def submit(self, arguments: tuple[Any, ...], number: int) -> Any:
+        return self._executor.submit(self._work, *arguments)
+
+    def may_be_running(self, future: Any) -> bool:
+        return bool(future.running() or future.done())
+
+    def gather(self, futures: list[Any]) -> list[Any]:
+        return [future.result() for future in futures]
+
+    def cancel(self, futures: list[Any]) -> None:
+        for future in futures:
+            future.cancel()
+
+    def waiting(self) -> contextlib.AbstractContextManager[object]:
+        return contextlib.nullcontext()
+
+
+class Pending(contextlib.ExitStack, Generic[Key]):
+    """Tasks whose results are awaited. Those left at the end of a `with` block are cancelled."""
+
+    def __init__(self, host: Host, deadline: float) -> None:
+        super().__init__()
+        self._host, self._deadline = host, deadline
+        self._keys: dict[Any, Key] = {}
+        self._done: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self.enter_context(host.waiting())
+        self.callback(lambda: host.cancel(list(self._keys)) if self._keys else None)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def add(self, future: Any, key: Key) -> None:
+        self._keys[future] = key
+        future.add_done_callback(self._done.put)
+
+    def is_worth_waiting(self) -> bool:
+        late = time.time() - self._deadline
+        if late < 0:
+            return bool(self._keys)
+        return late < _GRACE and any(map(self._host.may_be_running, self._keys))
+
+    def collect(self) -> list[tuple[Key, Any]]:
+        """The results that have come. The wait is short, to let Ctrl-C through on any platform."""
+        try:
+            futures = [self._done.get(timeout=0.05)]
+        except queue.Empty:
+            return []
+        futures += [self._done.get() for _ in range(self._done.qsize())]
+        return list(zip(map(self._keys.pop, futures), self._host.gather(futures), strict=True))
+
+
+class Pool(Generic[Result]):
+    """Does `work` on runs of items, in tasks whose size follows the time that they take."""
+
+    def __init__(self, executor: Any, work: Callable[..., Result]) -> None:
+        self._host: Host = Cluster(executor) if is_client(executor) else _Executor(executor)
+        self._host.share(partial(_timed, work))
+        #: The size and the time of a recent task.
+        self._last = 0, 0.0
 
     def run(
-        self, tasks: Iterable[tuple[Key, Callable[[], Result]]], deadline: float = np.inf
-    ) -> Iterator[tuple[Key, Result]]:
-        """Yields results as they come. `tasks` is read only as there is room."""
-        pending: dict[Future[Result], Key] = {}
-        tasks = iter(tasks)
-        try:
-            while time.time() < deadline + GRACE:
-                room = 2 * self.workers - len(pending) if time.time() < deadline else 0
-                for key, task in islice(tasks, max(room, 0)):
-                    pending[self._executor.submit(_call, _Opaque(task))] = key
-                if not pending:
+        self,
+        count: int,
+        arguments: Callable[[slice], tuple[Any, ...]],
+        deadline: float = np.inf,
+        largest: int = sys.maxsize,
+    ) -> Iterator[tuple[slice, Result]]:
+        """Yields results as they come. `arguments` is called for a task only as there is room."""
+        start = number = 0
+        pending: Pending[slice] = Pending(self._host, deadline)
+        with pending:
+            while True:
+                size, window = self._pace(count, largest)
+                while start < count and len(pending) < window and time.time() < deadline:
+                    items = slice(start, min(start + size, count))
+                    pending.add(self._host.submit(arguments(items), number), items)
+                    start, number = items.stop, number + 1
+                if not pending.is_worth_waiting():
                     return
-                # A short wait lets Ctrl-C through on every platform.
-                for future in wait(pending, 0.1, FIRST_COMPLETED).done:
-                    yield pending.pop(future), future.result()
-        finally:
-            for future in pending:
-                future.cancel()
+                for items, (result, seconds) in pending.collect():
+                    # One that was both smaller and quicker is more overhead, and no news.
+                    if (done := items.stop - items.start) >= self._last[0] or seconds > self._last[
+                        1
+                    ]:
+                        self._last = done, seconds
+                    yield items, result
+
+    def _pace(self, count: int, largest: int) -> tuple[int, int]:
+        """The size of the next tasks, and how many may be pending."""
+        workers, (last, seconds) = self._host.workers, self._last
+        if not last:
+            return 1, 2 * workers
+        item_time = max(seconds, 1e-6) / last
+        size = max(
+            1, min(int(_TASK_TIME / item_time), largest, count // (_TASKS_PER_WORKER * workers))
+        )
+        if size > _GROWTH * last:
+            return _GROWTH * last, 2 * workers
+        backlog = min(self._host.backlog(size * item_time), _MOST_BACKLOG * largest // size)
+        return size, max(2 * workers, backlog)
 
 
-class _Opaque:
-    """Keeps Dask from looking inside a task for its own collections and keys."""
-
-    def __init__(self, task: Callable[[], Any]) -> None:
-        self.task = task
-
-
-def _call(wrapped: _Opaque) -> Any:
-    return wrapped.task()
+def _timed(work: Callable[..., Result], *arguments: Any) -> tuple[Result, float]:
+    began = time.perf_counter()
+    return work(*arguments), time.perf_counter() - began
 
 
 class Delegate:
@@ -122,42 +221,32 @@ class Delegate:
     ) -> None:
         # Each job carries its own start.
         light = {key: value for key, value in settings.items() if key != "start_points"}
-        self._run = partial(_run_jobs, problem.portable(), y, light)
-        self._pool, self._deadline = Pool(executor, self._run), deadline_of(settings)
+        work = partial(_run_jobs, problem.portable(), y, light)
+        self._pool, self._deadline = Pool(executor, work), deadline_of(settings)
         #: Told how many more starts are done, since the search counts them only after each round.
         self.advance: Callable[[int], object] | None = None
         #: A Ctrl-C, held back so that the search could first enter the solves that were finished.
         self.interrupt: KeyboardInterrupt | None = None
 
     def __call__(self, linear: list[int], jobs: list[Any], are_starts: bool = True) -> list[Any]:
+        """The outcome of each job, or None if it was not done."""
         if self.interrupt:
             raise self.interrupt
-        size = -(-len(jobs) // (8 * self._pool.workers))
-        shares = [jobs[k : k + size] for k in range(0, len(jobs), size)]
-        tasks = (partial(self._run, self._deadline, linear, share) for share in shares)
-        done = {}
+        outcomes: list[Any] = [None] * len(jobs)
+
+        def arguments(share: slice) -> tuple[Any, ...]:
+            return self._deadline, linear, jobs[share]
+
         try:
-            for k, outcomes in self._pool.run(enumerate(tasks)):
-                done[k] = outcomes
+            for share, found in self._pool.run(len(jobs), arguments, self._deadline):
+                outcomes[share] = found
                 if self.advance and are_starts:
-                    self.advance(sum(map(_is_start, shares[k])))
+                    self.advance(len(found))
         except KeyboardInterrupt as interrupt:
-            if not done:
+            if not any(outcomes):
                 raise
-            self.interrupt, stopped = interrupt, _as_stopped(outcomes[0])
-            done = {k: done.get(k, [stopped] * len(share)) for k, share in enumerate(shares)}
-        return [outcome for k in range(len(shares)) for outcome in done[k]]
-
-
-def _as_stopped(outcome: dict[str, Any]) -> dict[str, Any]:
-    """The outcome of a job that was stopped before it had a cost, which the search ignores."""
-    _cost, *others = outcome["numbers"]
-    return outcome | {"status": int(Status.INTERRUPTED), "numbers": [np.inf, *others]}
-
-
-def _is_start(job: Any) -> bool:
-    """The other kind, a pair, finishes a solve that has been counted."""
-    return not (isinstance(job, tuple) and len(job) == 2)
+            self.interrupt = interrupt
+        return outcomes
 
 
 def _run_jobs(
@@ -168,5 +257,5 @@ def _run_jobs(
     linear: list[int],
     jobs: list[Any],
 ) -> list[Any]:
-    with np.errstate(all="ignore"):
-        return _core.run_jobs(aligned(problem), aligned(y), until(deadline, settings), linear, jobs)
+    with _compile.guarded(aligned(problem), settings) as guarded:
+        return _core.run_jobs(guarded, aligned(y), until(deadline, settings), linear, jobs)
