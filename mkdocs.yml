@@ -15,6 +15,7 @@ theme:
   palette:
     - { media: "(prefers-color-scheme: light)", scheme: default }
     - { media: "(prefers-color-scheme: dark)", scheme: slate }
+extra_css: [wide.css]
 
 markdown_extensions:
   - pymdownx.highlight

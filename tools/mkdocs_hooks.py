@@ -1,7 +1,7 @@
 """MkDocs hooks that make a site of the manual, whose pages are written to be read in the checkout.
 
-The README is the first page, and its table of pages orders the navigation. A linked file that is not
-in docs/ becomes a page too. A link that leads nowhere is left for MkDocs to report.
+The README is the first page, and its table of pages orders the navigation. A linked file that is
+not in docs/ becomes a page too. A link that leads nowhere is left for MkDocs to report.
 """
 
 import posixpath
@@ -50,6 +50,8 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
         else:
             _add(files, config, _place(path), content=content, inclusion=InclusionLevel.NOT_IN_NAV)
     _add(files, config, "api.md", content=_interface())
+    # Wide enough for code of 100 columns.
+    _add(files, config, "wide.css", content=".md-grid { max-width: 72rem; }")
 
 
 def _interface() -> str:
