@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
-from .printing import Printer, vector
+from .printing import Listener, vector
 
 Part = Literal["objective", "constraint"]
 #: The columns to check one by one (None: the cheap test), and where (None: where the solve begins).
@@ -33,7 +33,7 @@ class DerivativeCheck:
         part: Part,
         array: str,
         options: Mapping[str, Any],
-        printer: Printer | None,
+        printer: Listener | None,
         error: Callable[[str], Exception] = ValueError,
     ) -> None:
         self._part, self._array, self._printer, self._error = part, array, printer, error

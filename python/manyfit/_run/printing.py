@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, NamedTuple, TextIO
+from typing import Any, NamedTuple, Protocol, TextIO
 
 from .._status import Status
 
@@ -57,15 +57,18 @@ class Ending(NamedTuple):
 class Outputs(ExitStack):
     """Finds the stream for a unit number or a path, and closes the files that it opened."""
 
-    def __init__(self, stream: TextIO | None = None) -> None:
+    def __init__(
+        self, stream: TextIO | None = None, units: Mapping[int, TextIO] | None = None
+    ) -> None:
         super().__init__()
         self.main = sys.stdout if stream is None else stream
+        self._units = units or {}
         self._files: dict[Path, TextIO] = {}
 
     def open(self, target: int | str) -> TextIO | None:
-        """A path is appended to. A unit number means the main stream, or none if negative."""
+        """A path is appended to. An unknown unit is the main stream, or none if negative."""
         if isinstance(target, int):
-            return self.main if target >= 0 else None
+            return self._units.get(target, self.main) if target >= 0 else None
         path = Path(target).expanduser().resolve()
         if path not in self._files:
             self._files[path] = self.enter_context(path.open("a", buffering=1, encoding="utf-8"))
@@ -81,6 +84,14 @@ def vector(title: str, values: Sequence[float]) -> list[str]:
     """A title, then five values a line."""
     rows = (values[first : first + 5] for first in range(0, len(values), 5))
     return [f" {title}", *("".join(f"{value:16.6E}" for value in row) for row in rows)]
+
+
+class Listener(Protocol):
+    """What the solver and the check of derivatives need of a `Printer`."""
+
+    def note(self, lines: Sequence[str]) -> None: ...
+
+    def iteration(self, fields: dict[str, Any]) -> None: ...
 
 
 class Printer:

@@ -25,10 +25,17 @@ class _Checked(NamedTuple):
     values: Callable[[Array], Array]
     jacobian: Callable[[Array], Array]
     check: DerivativeCheck
+    name: str = "objfun"
+    data: tuple[()] = ()
     is_complete: bool = True
 
-    def evaluate(self, mode: int, _needed: object, p: Array) -> tuple[Array, Array]:
-        return self.values(p.copy()), self.jacobian(p) if mode else np.empty(0)
+    def function(self, mode: int, _need: int, p: Array, jacobian: Array, _nstate: int) -> Array:
+        if mode:
+            jacobian[:] = self.jacobian(p.copy()).reshape(jacobian.shape, order="F")
+        return self.values(p)
+
+    def read(self, returned: Array, _is_one_needed: bool) -> Array:
+        return np.array(returned)
 
 
 class Steering(Outputs):

@@ -4,25 +4,11 @@ manyfit is independent of NAG. ``docs/nag.md`` lists the options and the differe
 """
 
 from .._options import OptionWarning
-from ._comm import optget, optread, optset
-from ._errors import (
-    NagAlgorithmicWarning,
-    NagCallbackTerminateWarning,
-    NagValueError,
-    UserCallbackTerminate,
-)
-from ._multistart import nlp_multistart_sqp_lsq
+from . import glopt, utils
 from ._result import Result
+from .glopt import *  # noqa: F403
+from .utils import *  # noqa: F403
 
-__all__ = [
-    "NagAlgorithmicWarning",
-    "NagCallbackTerminateWarning",
-    "NagValueError",
-    "OptionWarning",
-    "Result",
-    "UserCallbackTerminate",
-    "nlp_multistart_sqp_lsq",
-    "optget",
-    "optread",
-    "optset",
-]
+__all__ = ["OptionWarning", "Result", "glopt", "utils"]
+__all__ += glopt.__all__
+__all__ += utils.__all__

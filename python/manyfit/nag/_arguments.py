@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._options import Sizes
-from ._errors import NagValueError
+from .._spec import Limit, ParametersSpec
+from ._errors import NagTypeError, NagValueError
 from ._result import Floats
 
 
@@ -21,6 +22,19 @@ class Limits(NamedTuple):
     lower: Floats
     upper: Floats
 
+    def parameters(self) -> ParametersSpec:
+        """The bounds and the linear constraints."""
+        n, lower, upper = self.sizes.n, self.lower.tolist(), self.upper.tolist()
+        rows = enumerate(self.rows.tolist())
+        linear = [(f"a[{i}]", row, lower[n + i], upper[n + i]) for i, row in rows]
+        names = [f"x[{j}]" for j in range(n)]
+        return ParametersSpec(names, lower[:n], upper[:n], [np.nan] * n, linear=linear)
+
+    def nonlinear(self) -> list[Limit]:
+        first = self.sizes.n + len(self.rows)
+        pairs = zip(self.lower[first:].tolist(), self.upper[first:].tolist(), strict=True)
+        return [(f"c[{i}]", lower, upper) for i, (lower, upper) in enumerate(pairs)]
+
 
 def integer(name: str, value: Any) -> int:
     if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
@@ -30,7 +44,7 @@ def integer(name: str, value: Any) -> int:
     try:
         return operator.index(value)
     except TypeError:
-        raise TypeError(f"{name} must be an integer, not {value!r}") from None
+        raise NagTypeError(f"{name} must be an integer, not {value!r}") from None
 
 
 def reals(name: str, value: Any) -> Floats:

@@ -8,19 +8,22 @@ from collections.abc import Callable, Mapping, MutableMapping
 from typing import Any, TextIO
 
 from .._options import Answer, OptionStore
-from ._errors import NagValueError
+from ._errors import NagTypeError, NagValueError
+from ._streams import FileObjManager, outputs_of
 
 _KEY = "options"
 
 
-def optset(optstr: str, comm: MutableMapping[str, Any], io_manager: TextIO | None = None) -> None:
+def optset(
+    optstr: str, comm: MutableMapping[str, Any], io_manager: FileObjManager | TextIO | None = None
+) -> None:
     """Sets an option, as in ``optset("Major Iteration Limit = 200", comm)``.
 
     `comm` starts as an empty dict, and the first option is ``"Initialize = e05usf"``. Under
     ``List``, options are echoed to `io_manager`, or to standard output.
     """
-    check_stream(io_manager)
-    _update(comm, lambda store: store.set(optstr, io_manager))
+    echo = outputs_of(io_manager).main
+    _update(comm, lambda store: store.set(optstr, echo))
 
 
 def optread(path: str | os.PathLike[str], comm: MutableMapping[str, Any]) -> None:
@@ -48,14 +51,9 @@ def options_in(comm: object) -> OptionStore:
     return store
 
 
-def check_stream(io_manager: object) -> None:
-    if io_manager is not None and not callable(getattr(io_manager, "write", None)):
-        raise TypeError(f"io_manager must be None or a text stream, not {io_manager!r}")
-
-
 def _update(comm: MutableMapping[str, Any], change: Callable[[OptionStore], None]) -> None:
     if not isinstance(comm, MutableMapping):
-        raise TypeError(f"comm must be a dict, empty at first, not {comm!r}")
+        raise NagTypeError(f"comm must be a dict, empty at first, not {comm!r}")
     # The store is replaced and never changed, so that copies of `comm` are independent.
     old = comm.get(_KEY)
     store = copy.copy(old) if isinstance(old, OptionStore) else OptionStore()

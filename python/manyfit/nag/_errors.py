@@ -5,7 +5,13 @@ from __future__ import annotations
 from ._result import Result
 
 
-class NagValueError(ValueError):
+class NagException(Exception):
+    """The base of the errors. `errno` is IFAIL."""
+
+    errno = 1
+
+
+class NagValueError(NagException, ValueError):
     """No result can be given. `errno` is IFAIL: 1, 2, 3, 4, 7 or 10."""
 
     def __init__(self, message: str, errno: int = 1) -> None:
@@ -13,27 +19,36 @@ class NagValueError(ValueError):
         self.errno = errno
 
 
-class NagMemoryError(MemoryError):
+class NagTypeError(NagException, TypeError):
+    """An argument is of the wrong type."""
+
+
+class NagMemoryError(NagException, MemoryError):
     """The problem is too large to hold."""
 
     errno = -999
 
 
-class _NagWarning(UserWarning):
+class NagWarning(UserWarning):
+    """The base of the warnings. `return_data` is the result, in case a filter raises them."""
+
     def __init__(self, message: str, return_data: Result | None = None) -> None:
         super().__init__(message)
-        #: What the call returns, for when a filter turns the warning into an error.
         self.return_data = return_data
 
 
-class NagAlgorithmicWarning(_NagWarning):
-    """Fewer than `nb` solutions were found. `return_data` is the result."""
+class NagAlgorithmicWarning(NagWarning):
+    """Fewer than `nb` solutions were found."""
 
     errno = 8
 
 
-class NagCallbackTerminateWarning(_NagWarning):
-    """`start` ended the run. `return_data` is the result, which holds no solution."""
+class NagAlgorithmicMajorWarning(NagWarning):
+    """Never issued, since a run with no usable result raises. Programs may still filter it."""
+
+
+class NagCallbackTerminateWarning(NagWarning):
+    """`start` ended the run. The result holds no solution."""
 
     errno = 9
 

@@ -66,7 +66,8 @@ def blank(m: int, sizes: Sizes, nb: int) -> Result:
 def enter(result: Result, place: int, found: dict[str, Any]) -> None:
     """Writes one of the solver's solutions into `result`."""
     ending = Ending(**found["ending"])
-    values: dict[str, Any] = found | {
+    values: dict[str, Any] = {
+        **dict(zip(("f", "fjac", "c", "cjac"), found["functions"], strict=True)),
         "x": ending.p,
         "objf": ending.cost,
         "itera": ending.iterations,
