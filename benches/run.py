@@ -25,6 +25,7 @@ BENCHMARKS = {
     "million": ("scaling", "one solve of a million points, against least_squares"),
     "ringdown": ("curves", "global fits of a batch, against differential_evolution"),
     "callbacks": ("multistart", "compile=False, against SciPy's SLSQP"),
+    "e05usf": ("nag", "NAG's interface: compiled against callbacks, and the cost of its wrapper"),
     "trace": ("tracing", "the time to trace and compile a function"),
     "traced": ("tracing", "a traced function against its formula"),
     "scaling": ("scaling", "time per iteration and memory, in points and in parameters"),

@@ -1,4 +1,4 @@
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, final
 
 import numpy as np
@@ -7,7 +7,7 @@ from typing_extensions import Self
 
 from ._run.printing import Printer
 from ._spec import Array, CurvesSpec, FunctionSpec, ParametersSpec, ProblemSpec
-from .nag._run import Run
+from .nag._run import Solves
 
 __all__ = [
     "VERSION",
@@ -15,6 +15,7 @@ __all__ = [
     "evaluate",
     "fit",
     "fit_many",
+    "local_solves",
     "multistart",
     "project",
     "run_jobs",
@@ -58,7 +59,10 @@ def fit_many(
 def evaluate(
     spec: FunctionSpec, p: Sequence[float] | Array, with_jacobian: bool
 ) -> tuple[Array, Array]: ...
-def multistart(run: Run, starts: Array, settings: dict[str, Any]) -> list[dict[str, Any]]: ...
+def multistart(
+    solves: Solves, ended: Callable[..., object] | None, ends: Iterator[Any] | None
+) -> tuple[list[dict[str, Any]], list[int], BaseException | None]: ...
+def local_solves(solves: Solves) -> tuple[list[Any], BaseException | None]: ...
 def sobol(n: int, first: int, out: Array) -> None: ...
 def verify(
     function: Any, parameters: ParametersSpec, p: Array, function_precision: float

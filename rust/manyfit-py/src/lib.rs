@@ -24,7 +24,7 @@ mod _core {
     #[pymodule_export]
     use crate::jobs::run_jobs;
     #[pymodule_export]
-    use crate::nag::{multistart, sobol, verify};
+    use crate::nag::{local_solves, multistart, sobol, verify};
     #[pymodule_export]
     use crate::program::Program;
 

@@ -42,7 +42,9 @@ pub mod internal {
     pub use crate::local::{Criterion, Goal, Iteration, Observer, Reason, Solution};
     pub use crate::model::{Edge, Model, RecordedStep, Recording, Stage, Transform};
     pub use crate::objective::Residuals;
-    pub use crate::problem::{Exit, Found, Hooks, Journal, check_jacobian_size};
+    pub use crate::problem::{
+        End, Exit, Found, Functions, Hooks, Journal, Multistart, check_jacobian_size,
+    };
     pub use crate::region::Region;
     pub use crate::search::{Draws, Job, Origin, Outcome, Tournament};
     pub use crate::statistics::Uncertainty;

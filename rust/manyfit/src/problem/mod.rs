@@ -11,7 +11,7 @@ mod solve;
 
 pub use batch::{Curves, Fits};
 pub use fit::{Constraint, Fit, Minimum};
-pub use multistart::{Exit, Found, Journal};
+pub use multistart::{End, Exit, Found, Functions, Journal, Multistart};
 pub use solve::Hooks;
 
 use std::borrow::Cow;

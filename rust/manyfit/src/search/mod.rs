@@ -18,7 +18,7 @@ mod thinning;
 
 use std::sync::Arc;
 
-pub use archive::{Archive, Entry, same_level};
+pub use archive::{Archive, Entry};
 pub use evidence::Evidence;
 pub use executor::{Delegate, Executor};
 pub use job::{Job, Origin, Outcome, Worker};

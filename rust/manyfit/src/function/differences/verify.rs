@@ -12,6 +12,10 @@ use crate::function::Halt;
 /// Numbers that differ by more than this fraction of the larger share no figure.
 const NO_FIGURE: f64 = 0.2;
 
+/// An error of this fraction of its column's size is immaterial. An ODE solver at its usual
+/// tolerances leaves such errors where a sensitivity has decayed or changes sign.
+const IMMATERIAL: f64 = 3e-3;
+
 /// The most decades tried on each side of the selected interval.
 const DECADES: i32 = 24;
 
@@ -207,13 +211,24 @@ fn check_column(
             let slope = probe.norm(|i| probe.slope(i));
             let smooth = probe.norm(|i| probe.discrepancy(i)) <= 1e-2 * slope.max(bend);
             let negligible = (rung == 0).then_some(1e-6 * slope);
+            let immaterial =
+                if rung == 0 { IMMATERIAL * column_size(probe, supplied) } else { 0.0 };
             for e in evidence.iter_mut().filter(|e| probe.wanted[e.element.row] && !e.is_settled())
             {
-                e.weigh(probe, sizes[e.element.row], smooth, negligible);
+                e.weigh(probe, sizes[e.element.row], smooth, negligible, immaterial);
             }
         }
     }
     Ok(evidence.into_iter().map(Evidence::conclude).collect())
+}
+
+/// The size of a column, as far as both the supplied elements and the differences bear it out. It
+/// passes over the n largest: that many rows may be weighted far above the rest, to act as constraints.
+fn column_size(probe: &Chords<'_>, supplied: &[f64]) -> f64 {
+    let rows = (0..supplied.len()).filter(|&i| probe.wanted[i]);
+    let mut sizes: Vec<_> = rows.map(|i| supplied[i].abs().min(probe.slope(i).abs())).collect();
+    sizes.sort_by(|a, b| b.total_cmp(a));
+    sizes.get(probe.point.len()).copied().unwrap_or(0.0)
 }
 
 impl Evidence {
@@ -235,8 +250,15 @@ impl Evidence {
 
     /// Adds the probe's sample of a value whose terms have this `size`. `smooth` says that the whole
     /// column is smooth at this interval; at the selected interval, slopes up to `negligible` do not
-    /// matter in it.
-    fn weigh(&mut self, probe: &Chords<'_>, size: f64, smooth: bool, negligible: Option<f64>) {
+    /// matter in it, and nor do errors below `immaterial`.
+    fn weigh(
+        &mut self,
+        probe: &Chords<'_>,
+        size: f64,
+        smooth: bool,
+        negligible: Option<f64>,
+        immaterial: f64,
+    ) {
         let Element { row: i, supplied, .. } = self.element;
         let (h, estimate) = (probe.length(), probe.slope(i));
         let bend = probe.bend(i).abs();
@@ -245,9 +267,10 @@ impl Evidence {
         let gap = (supplied - estimate).abs();
         let shares_a_figure = gap <= NO_FIGURE * supplied.abs().max(estimate.abs());
 
-        let immaterial = |level| gap == 0.0 || (gap <= 4.0 * uncertainty && uncertainty <= level);
+        let is_noise = |level| gap == 0.0 || (gap <= 4.0 * uncertainty && uncertainty <= level);
         let confirms = (shares_a_figure && uncertainty < supplied.abs() / 2.0)
-            || negligible.is_some_and(immaterial);
+            || negligible.is_some_and(is_noise)
+            || gap < immaterial;
         let tolerance = 1e-2 * estimate.abs().max(bend);
         let sharp = smooth && roughness <= tolerance + rounding && gap > 100.0 * uncertainty;
         let contradicts = sharp && !shares_a_figure && probe.responds(i);
