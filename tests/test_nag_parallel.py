@@ -181,6 +181,7 @@ def prepares_on_its_first_call(mode, needfi, x, fjsl, nstate, data):
 @pytest.mark.parametrize(
     "changes",
     [
+        {"objfun": fortran_style},
         {"objfun": fills_whatever_the_mode},
         {"objfun": prepares_on_its_first_call, "data": {}},
     ],
