@@ -14,11 +14,12 @@ use crate::{refusal, settings};
 #[derive(FromPyObject, IntoPyObject)]
 pub struct PlainJob(PlainOrigin, bool, Option<u64>);
 
-/// The variants differ in their numbers of members.
+/// The variants differ in the numbers or the types of their members.
 #[derive(FromPyObject, IntoPyObject)]
 enum PlainOrigin {
     Point(Vec<f64>, Vec<f64>),
     Growth(u64, usize, usize),
+    Split(Vec<f64>, usize, usize),
     Exchange(Vec<f64>, usize, u64, (usize, usize)),
     Tournament(u64, usize, bool, Option<Vec<f64>>, Option<Vec<f64>>),
 }
@@ -27,6 +28,7 @@ impl From<Job> for PlainJob {
     fn from(job: Job) -> Self {
         let origin = match job.origin {
             Origin::Point(p, magnitudes) => PlainOrigin::Point(p, magnitudes),
+            Origin::Split(p, term, rank) => PlainOrigin::Split(p, term, rank),
             Origin::Growth(d) => PlainOrigin::Growth(d.first, d.size, d.rank),
             Origin::Exchange(p, term, d) => {
                 PlainOrigin::Exchange(p, term, d.first, (d.size, d.rank))
@@ -43,6 +45,7 @@ impl From<PlainJob> for Job {
     fn from(PlainJob(origin, certifies, evaluation_limit): PlainJob) -> Self {
         let origin = match origin {
             PlainOrigin::Point(p, magnitudes) => Origin::Point(p, magnitudes),
+            PlainOrigin::Split(p, term, rank) => Origin::Split(p, term, rank),
             PlainOrigin::Growth(first, size, rank) => Origin::Growth(Draws { first, size, rank }),
             PlainOrigin::Exchange(p, term, first, (size, rank)) => {
                 Origin::Exchange(p, term, Draws { first, size, rank })

@@ -23,12 +23,14 @@ pub enum Origin {
     Growth(Draws),
     /// This minimum, with the term of this number moved to a place from a table.
     Exchange(Vec<f64>, usize, Draws),
+    /// This minimum, with the term of this number moved to make the split of this rank.
+    Split(Vec<f64>, usize, usize),
 }
 
 impl Origin {
     /// Whether it owes nothing to earlier results.
     pub(super) fn is_fresh(&self) -> bool {
-        !matches!(self, Self::Exchange(..) | Self::Tournament(Tournament { base: Some(_), .. }))
+        !matches!(self, Self::Exchange(..) | Self::Split(..) | Self::Tournament(Tournament { base: Some(_), .. }))
     }
 }
 
@@ -187,6 +189,10 @@ impl Worker {
                     Origin::Exchange(base, term, draws) => {
                         start.copy_from_slice(base);
                         growth.exchange(with, task, *term, *draws, start)
+                    }
+                    Origin::Split(base, term, rank) => {
+                        start.copy_from_slice(base);
+                        Growth::split(with, task, *term, *rank, start)
                     }
                     Origin::Growth(draws) => growth.grow(with, task, job.data, *draws, start),
                     Origin::Point(..) | Origin::Tournament(_) => Ok(()),

@@ -13,7 +13,7 @@ use crate::status::Stop;
 pub const ROUND: usize = 16;
 /// The first [`ROUND`] starts come from the table. Most searches end early, so the first rounds are
 /// short: they end after this many starts in all.
-const TABLE_ROUNDS: [usize; 3] = [1, 4, ROUND];
+const TABLE_ROUNDS: [usize; 4] = [1, 4, 8, ROUND];
 /// A curve's own table has this share of the size of a batch's, in the first round and in later ones.
 const OWN_TABLE_SHARES: [f64; 2] = [0.25, 0.5];
 /// A start from a table is near its minimum, or is not worth more evaluations than this.
@@ -145,6 +145,7 @@ impl Policy {
     }
 
     /// Exchanges pair the terms, from the least significant on, with the places, from the best on.
+    /// Every other one splits a like term, if there is one.
     fn exchange(
         &mut self,
         task: &Task<'_>,
@@ -162,8 +163,13 @@ impl Policy {
         order.sort_by(|&a, &b| significance(a).total_cmp(&significance(b)));
         let diagonals = (0..).flat_map(|sum| (0..=sum).map(move |term| (term, sum - term)));
         let mut pairs = diagonals.filter(|&(term, rank)| term < terms.len() && rank < ROUND);
-        let (term, rank) = pairs.nth(self.exchanges % (terms.len() * ROUND)).unwrap_or_default();
+        let (term, rank) = pairs.nth(self.exchanges / 2 % (terms.len() * ROUND)).unwrap_or_default();
         self.exchanges += 1;
+        let has_like = terms.iter().filter(|other| other.class == terms[order[term]].class).count() > 1;
+        if has_like && self.exchanges % 2 == 1 {
+            return table_job(Origin::Split(best.solution.p.clone(), order[term], rank), false);
+        }
+        let rank = if has_like { rank } else { 2 * rank + 1 - self.exchanges % 2 };
         let draws = Draws { first: self.take_candidates(size), size, rank };
         table_job(Origin::Exchange(best.solution.p.clone(), order[term], draws), false)
     }
@@ -215,12 +221,14 @@ impl Policy {
             return (self.starts >= 8 * ROUND).then_some(Stop::Budget);
         };
         let (terms, budget) = (structure.term_count(), Self::budget(structure));
+        let is_unanimous = archive.entries.iter().all(|entry| agrees(best, &entry.solution));
         let least = match self.evidence {
             _ if self.wants_rivals && terms < MANY_TERMS => 2 * ROUND,
             _ if is_exact(best) => 0,
             // A guess alone could be a lesser tone, which a test of two lags can miss.
             Evidence::Conclusive => 1,
             _ if terms == 0 => 2 * ROUND,
+            Evidence::White | Evidence::Explained if terms == 1 && is_unanimous => 4,
             Evidence::White | Evidence::Explained => 4 * structure.dimension.min(4),
             Evidence::Structured => ROUND * structure.dimension.min(2),
         };

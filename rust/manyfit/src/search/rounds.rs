@@ -118,7 +118,7 @@ impl Search {
         }
         for job in &mut jobs[before..] {
             job.data = self.data;
-            if matches!(job.origin, Origin::Growth(_) | Origin::Exchange(..)) {
+            if !matches!(job.origin, Origin::Point(..) | Origin::Tournament(_)) {
                 job.structure.clone_from(&self.structure);
             }
         }

@@ -10,7 +10,7 @@ use crate::status::Status;
 const TABLE_SIZES: [usize; 5] = [1, 64, 512, 1024, 2048];
 /// A frequency's basin is about a cycle wide, and takes this many candidates in a batch's table.
 /// A curve's own table needs none, since it draws from the peaks of that curve's spectrum.
-const CANDIDATES_PER_CYCLE: f64 = 16.0;
+const CANDIDATES_PER_CYCLE: f64 = 8.0;
 /// The most numbers in a table: 16 MB.
 const MOST_ENTRIES: usize = 1 << 22;
 /// With fewer candidates than this, or more vectors in each, a table is no better than a tournament.

@@ -3,6 +3,7 @@
 use super::model::{Quadratic, gather, scatter};
 use super::step::DampedStep;
 use super::{Evaluate, Iterate, Settings, Stage};
+use super::shape::Shape;
 use crate::linalg::gram::triangle;
 use crate::local::rules::{
     FRACTION_TO_BOUNDARY, Goal, LEAST_MAGNITUDE, NEAR, is_acceptable, may_reach_bounds,
@@ -23,11 +24,12 @@ const LEAST_SINGULAR_REDUCTION: f64 = 1e-4;
 #[inline(always)]
 pub fn descend<S: Isa>(
     isa: S,
+    shape: impl Shape,
     settings: &Settings,
     evaluator: &mut dyn Evaluate,
     iterates: &mut [Iterate],
 ) -> Result<(), Status> {
-    let mut state = DescentLanes::new(isa, settings);
+    let mut state = DescentLanes::new(isa, shape, settings);
     let (mut occupants, mut next) = ([None; MAX_LANES], 0);
     let occupants = &mut occupants[..Lanes::<S>::LEN];
     let mut points = vec![0.0; settings.weights.len() * Lanes::<S>::LEN];
@@ -73,10 +75,10 @@ pub fn descend<S: Isa>(
 }
 
 /// The solves in the lanes. Counts and truth values are floats, so that one lane can be set.
-struct DescentLanes<'a, S: Isa> {
+struct DescentLanes<'a, S: Isa, Z: Shape> {
     settings: &'a Settings,
-    at: Quadratic<S>,
-    step: DampedStep<S>,
+    at: Quadratic<S, Z>,
+    step: DampedStep<S, Z>,
     radius: Lanes<S>,
     /// The share of the way to a bound that a step may go.
     fraction: Lanes<S>,
@@ -91,14 +93,14 @@ struct DescentLanes<'a, S: Isa> {
     is_slow: Flags<S>,
 }
 
-impl<'a, S: Isa> DescentLanes<'a, S> {
+impl<'a, S: Isa, Z: Shape> DescentLanes<'a, S, Z> {
     #[inline(always)]
-    fn new(isa: S, settings: &'a Settings) -> Self {
-        let (n, zero) = (settings.weights.len(), Lanes::splat(isa, 0.0));
+    fn new(isa: S, shape: Z, settings: &'a Settings) -> Self {
+        let zero = Lanes::splat(isa, 0.0);
         Self {
             settings,
-            at: Quadratic::new(isa, n),
-            step: DampedStep::new(isa, n),
+            at: Quadratic::new(isa, shape),
+            step: DampedStep::new(isa, shape),
             radius: zero,
             fraction: zero,
             previous: zero,
@@ -133,7 +135,7 @@ impl<'a, S: Isa> DescentLanes<'a, S> {
         }
         // A resumed step has no say in how the radius and the rate are measured.
         self.step.is_full = self.step.is_full & !Self::only(self.radius, lane);
-        for d in &mut self.step.d {
+        for d in &mut *self.step.d {
             d.as_mut_slice()[lane] = 0.0;
         }
     }
@@ -173,6 +175,7 @@ impl<'a, S: Isa> DescentLanes<'a, S> {
         let (n, is_new) = (at.p.len(), self.evaluations.eq(0.0));
         self.evaluations = self.evaluations + 1.0;
 
+        let gram = &gram[..at.gram.len() * Lanes::<S>::LEN];
         let cost = Lanes::get(isa, gram, at.gram.len() - 1) * 0.5;
         let mut trace = cost;
         for j in 0..n {
@@ -223,7 +226,7 @@ impl<'a, S: Isa> DescentLanes<'a, S> {
         let floor = at.data_norm * LEAST_RESIDUAL;
         let is_measurable = self.is_occupied.gt(0.0) & (floor * floor).lt(cost * 2.0);
         step.find(at, &settings.weights, &mut self.radius, self.fraction, is_measurable);
-        for (trial, &p) in step.trial.iter_mut().zip(&at.p) {
+        for (trial, &p) in step.trial.iter_mut().zip(&*at.p) {
             *trial = step.is_found.select(*trial, p);
         }
 

@@ -9,6 +9,7 @@ mod evaluate;
 mod iterate;
 mod model;
 mod newton;
+mod shape;
 mod step;
 #[cfg(test)]
 mod tests;
@@ -16,7 +17,10 @@ mod tests;
 pub use evaluate::{Evaluate, InLanes, Serial};
 pub use iterate::{Iterate, Stage};
 
+use shape::Shape;
+
 use super::rules::{Goal, LINEAR_WEIGHT, Tolerances};
+use crate::linalg::with_size;
 use crate::objective::{Loss, Task};
 use crate::options::Options;
 use crate::simd::{Isa, Kernel, Path};
@@ -72,29 +76,52 @@ pub fn solve(
     iterates: &mut [Iterate],
 ) -> Result<(), Status> {
     let mut outcome = Ok(());
-    path.run(Passes { settings, evaluator, iterates, outcome: &mut outcome });
+    with_size!(among [2 3 4 5] settings.weights.len(), shape => {
+        path.run(Passes { shape, settings, evaluator, iterates, outcome: &mut outcome })
+    });
     outcome
 }
 
-struct Passes<'a> {
+struct Passes<'a, Z> {
+    shape: Z,
     settings: &'a Settings,
     evaluator: &'a mut dyn Evaluate,
     iterates: &'a mut [Iterate],
     outcome: &'a mut Result<(), Status>,
 }
 
-impl Kernel for Passes<'_> {
+impl<Z: Shape> Kernel for Passes<'_, Z> {
     #[inline(always)]
     fn run<S: Isa>(self, isa: S) {
-        let Self { settings, evaluator, iterates, outcome } = self;
-        for _ in 0..MOST_NEWTON_STEPS {
-            *outcome = descent::descend(isa, settings, evaluator, iterates);
-            if outcome.is_ok() {
-                *outcome = newton::test_and_step(isa, settings, evaluator, iterates);
-            }
-            if outcome.is_err() || iterates.iter().all(|each| each.stage != Stage::Descending) {
-                return;
-            }
+        let Self { shape, settings, evaluator, iterates, outcome } = self;
+        // A single lane holds a long curve, whose evaluation outweighs the loop: one copy serves it.
+        *outcome = if const { S::F64_LANES == 1 } {
+            serial_passes(settings, evaluator, iterates)
+        } else {
+            passes(isa, shape, settings, evaluator, iterates)
+        };
+    }
+}
+
+#[inline(never)]
+fn serial_passes(settings: &Settings, evaluator: &mut dyn Evaluate, iterates: &mut [Iterate]) -> Result<(), Status> {
+    passes(pulp::Scalar, settings.weights.len(), settings, evaluator, iterates)
+}
+
+#[inline(always)]
+fn passes<S: Isa>(
+    isa: S,
+    shape: impl Shape,
+    settings: &Settings,
+    evaluator: &mut dyn Evaluate,
+    iterates: &mut [Iterate],
+) -> Result<(), Status> {
+    for _ in 0..MOST_NEWTON_STEPS {
+        descent::descend(isa, shape, settings, evaluator, iterates)?;
+        newton::test_and_step(isa, shape, settings, evaluator, iterates)?;
+        if iterates.iter().all(|iterate| iterate.stage != Stage::Descending) {
+            break;
         }
     }
+    Ok(())
 }

@@ -1,33 +1,34 @@
 //! The Gauss-Newton model at the current point of each lane.
 
 use super::Iterate;
+use super::shape::Shape;
 use crate::linalg::gram::triangle;
 use crate::local::rules::MAGNITUDE_SHARE;
 use crate::simd::{Flags, Isa, Lanes};
 
 /// A point, its bounds, and the quadratic model of the cost there.
-pub struct Quadratic<S: Isa> {
-    pub p: Vec<Lanes<S>>,
-    pub lower: Vec<Lanes<S>>,
-    pub upper: Vec<Lanes<S>>,
+pub struct Quadratic<S: Isa, Z: Shape> {
+    pub p: Z::Vector<Lanes<S>>,
+    pub lower: Z::Vector<Lanes<S>>,
+    pub upper: Z::Vector<Lanes<S>>,
     /// How large each parameter has lately been.
-    pub magnitudes: Vec<Lanes<S>>,
+    pub magnitudes: Z::Vector<Lanes<S>>,
     /// The lower triangle of [J r]ᵀ[J r], by rows.
-    pub gram: Vec<Lanes<S>>,
+    pub gram: Z::Triangle<Lanes<S>>,
     /// The norm of the weighted data.
     pub data_norm: Lanes<S>,
 }
 
-impl<S: Isa> Quadratic<S> {
+impl<S: Isa, Z: Shape> Quadratic<S, Z> {
     #[inline(always)]
-    pub fn new(isa: S, n: usize) -> Self {
+    pub fn new(isa: S, shape: Z) -> Self {
         let zero = Lanes::splat(isa, 0.0);
         Self {
-            p: vec![zero; n],
-            lower: vec![zero; n],
-            upper: vec![zero; n],
-            magnitudes: vec![zero; n],
-            gram: vec![zero; triangle(n + 1)],
+            p: shape.vector(zero),
+            lower: shape.vector(zero),
+            upper: shape.vector(zero),
+            magnitudes: shape.vector(zero),
+            gram: shape.triangle(zero),
             data_norm: zero,
         }
     }
@@ -113,6 +114,7 @@ pub fn hold<S: Isa>(is_held: &[Flags<S>], matrix: &mut [Lanes<S>]) {
 /// Copies one problem's numbers into its lane.
 #[inline(always)]
 pub fn scatter<S: Isa>(values: &[f64], lane: usize, vectors: &mut [Lanes<S>]) {
+    let values = &values[..vectors.len()];
     for (vector, &value) in vectors.iter_mut().zip(values) {
         vector.as_mut_slice()[lane] = value;
     }
@@ -121,6 +123,7 @@ pub fn scatter<S: Isa>(values: &[f64], lane: usize, vectors: &mut [Lanes<S>]) {
 /// Copies them out again.
 #[inline(always)]
 pub fn gather<S: Isa>(vectors: &mut [Lanes<S>], lane: usize, values: &mut [f64]) {
+    let values = &mut values[..vectors.len()];
     for (vector, value) in vectors.iter_mut().zip(values) {
         *value = vector.as_mut_slice()[lane];
     }

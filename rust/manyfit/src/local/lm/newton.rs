@@ -7,6 +7,7 @@ use super::iterate::MOST_NOISE;
 use super::model::{Quadratic, gather, hold, position};
 use super::step::{LEAST_FLOOR, LEAST_PIVOT};
 use super::{Evaluate, Iterate, Settings, Stage};
+use super::shape::Shape;
 use crate::linalg::lanes::{factorize, solve};
 use crate::local::rules::{Goal, MOST_CONTRACTION, remaining_reduction};
 use crate::simd::{Flags, Isa, Lanes, MAX_LANES};
@@ -19,6 +20,7 @@ const LEAST_MULTIPLIER: f64 = 1e-6;
 #[inline(always)]
 pub fn test_and_step<S: Isa>(
     isa: S,
+    shape: impl Shape,
     settings: &Settings,
     evaluator: &mut dyn Evaluate,
     iterates: &mut [Iterate],
@@ -29,7 +31,7 @@ pub fn test_and_step<S: Isa>(
     if waiting.peek().is_none() {
         return Ok(());
     }
-    let mut state = NewtonLanes::new(isa, settings);
+    let mut state = NewtonLanes::new(isa, shape, settings);
     while waiting.peek().is_some() {
         let mut group = [const { None }; MAX_LANES];
         for (lane, iterate) in (0..Lanes::<S>::LEN).zip(&mut waiting) {
@@ -70,30 +72,30 @@ pub fn test_and_step<S: Isa>(
     Ok(())
 }
 
-struct NewtonLanes<'a, S: Isa> {
+struct NewtonLanes<'a, S: Isa, Z: Shape> {
     settings: &'a Settings,
-    at: Quadratic<S>,
-    is_held: Vec<Flags<S>>,
+    at: Quadratic<S, Z>,
+    is_held: Z::Vector<Flags<S>>,
     /// S, as an upper triangle.
-    curvature: Vec<Lanes<S>>,
-    factor: Vec<Lanes<S>>,
-    floors: Vec<Lanes<S>>,
-    d: Vec<Lanes<S>>,
+    curvature: Z::Square<Lanes<S>>,
+    factor: Z::Square<Lanes<S>>,
+    floors: Z::Vector<Lanes<S>>,
+    d: Z::Vector<Lanes<S>>,
     points: Vec<f64>,
 }
 
-impl<'a, S: Isa> NewtonLanes<'a, S> {
+impl<'a, S: Isa, Z: Shape> NewtonLanes<'a, S, Z> {
     #[inline(always)]
-    fn new(isa: S, settings: &'a Settings) -> Self {
-        let (n, zero) = (settings.weights.len(), Lanes::splat(isa, 0.0));
+    fn new(isa: S, shape: Z, settings: &'a Settings) -> Self {
+        let (n, zero) = (shape.get(), Lanes::splat(isa, 0.0));
         Self {
             settings,
-            at: Quadratic { data_norm: zero.like(f64::NAN), ..Quadratic::new(isa, n) },
-            is_held: vec![zero.gt(0.0); n],
-            curvature: vec![zero; n * n],
-            factor: vec![zero; n * n],
-            floors: vec![zero; n],
-            d: vec![zero; n],
+            at: Quadratic { data_norm: zero.like(f64::NAN), ..Quadratic::new(isa, shape) },
+            is_held: shape.vector(zero.gt(0.0)),
+            curvature: shape.square(zero),
+            factor: shape.square(zero),
+            floors: shape.vector(zero),
+            d: shape.vector(zero),
             points: vec![0.0; n * Lanes::<S>::LEN],
         }
     }
@@ -153,7 +155,7 @@ impl<'a, S: Isa> NewtonLanes<'a, S> {
     /// Whether S takes away less than [`MOST_CONTRACTION`] of JᵀJ, in every free direction.
     #[inline(always)]
     fn is_convex(&mut self) -> Flags<S> {
-        for (j, &weight) in self.settings.weights.iter().enumerate() {
+        for (j, &weight) in self.settings.weights[..self.d.len()].iter().enumerate() {
             let floor = self.at.squared_scale(j, weight) * LEAST_PIVOT + LEAST_FLOOR;
             self.floors[j] = self.is_held[j].select(0.0, floor);
         }
@@ -180,7 +182,7 @@ impl<'a, S: Isa> NewtonLanes<'a, S> {
     fn step(&mut self) -> (Flags<S>, Lanes<S>) {
         let mut is_inside = self.factorize(1.0);
         let Self { at, d, .. } = self;
-        for ((d, is_held), &gradient) in d.iter_mut().zip(&self.is_held).zip(at.gradient()) {
+        for ((d, is_held), &gradient) in d.iter_mut().zip(&*self.is_held).zip(at.gradient()) {
             *d = is_held.select(0.0, -gradient);
         }
         let predicted = solve(&self.factor, d) * 0.5;

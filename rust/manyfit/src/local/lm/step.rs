@@ -5,6 +5,7 @@
 //! A lane that has its step only recomputes it while others go on, so no lane affects another.
 
 use super::model::{Quadratic, hold};
+use super::shape::Shape;
 use crate::linalg::lanes::{dot, factorize, forward, solve};
 use crate::local::rules::{RADIUS_SLACK, crossing_excess};
 use crate::simd::{Flags, Isa, Lanes};
@@ -19,10 +20,10 @@ const SINGULAR_DAMPING: f64 = 1e-6;
 const MOST_ATTEMPTS: usize = 20;
 
 /// A proposed step, and the workspace that finds it.
-pub struct DampedStep<S: Isa> {
-    pub d: Vec<Lanes<S>>,
+pub struct DampedStep<S: Isa, Z: Shape> {
+    pub d: Z::Vector<Lanes<S>>,
     /// Where it ends: exactly on the bounds that it meets.
-    pub trial: Vec<Lanes<S>>,
+    pub trial: Z::Vector<Lanes<S>>,
     /// In the trust region's norm.
     pub length: Lanes<S>,
     /// The reduction of the cost that the model predicts, and the cost's slope along the step.
@@ -35,41 +36,41 @@ pub struct DampedStep<S: Isa> {
     /// Whether there is a step at all.
     pub is_found: Flags<S>,
     /// W D², and the least pivots.
-    metric: Vec<Lanes<S>>,
-    floors: Vec<Lanes<S>>,
+    metric: Z::Vector<Lanes<S>>,
+    floors: Z::Vector<Lanes<S>>,
     /// The parameters that a bound stops, and where.
-    is_held: Vec<Flags<S>>,
-    stops: Vec<Lanes<S>>,
-    factor: Vec<Lanes<S>>,
-    scratch: Vec<Lanes<S>>,
+    is_held: Z::Vector<Flags<S>>,
+    stops: Z::Vector<Lanes<S>>,
+    factor: Z::Square<Lanes<S>>,
+    scratch: Z::Vector<Lanes<S>>,
 }
 
-impl<S: Isa> DampedStep<S> {
+impl<S: Isa, Z: Shape> DampedStep<S, Z> {
     #[inline(always)]
-    pub fn new(isa: S, n: usize) -> Self {
+    pub fn new(isa: S, shape: Z) -> Self {
         let (zero, no) = (Lanes::splat(isa, 0.0), Flags::all(isa, false));
         Self {
-            d: vec![zero; n],
-            trial: vec![zero; n],
+            d: shape.vector(zero),
+            trial: shape.vector(zero),
             length: zero,
             predicted: zero,
             slope: zero,
             is_full: no,
             is_singular: no,
             is_found: no,
-            metric: vec![zero; n],
-            floors: vec![zero; n],
-            is_held: vec![no; n],
-            stops: vec![zero; n],
-            factor: vec![zero; n * n],
-            scratch: vec![zero; n],
+            metric: shape.vector(zero),
+            floors: shape.vector(zero),
+            is_held: shape.vector(no),
+            stops: shape.vector(zero),
+            factor: shape.square(zero),
+            scratch: shape.vector(zero),
         }
     }
 
     /// Takes the trust region's norm from the point `at`.
     #[inline(always)]
-    pub fn rescale(&mut self, at: &Quadratic<S>, weights: &[f64]) {
-        for (j, &weight) in weights.iter().enumerate() {
+    pub fn rescale(&mut self, at: &Quadratic<S, Z>, weights: &[f64]) {
+        for (j, &weight) in weights[..self.d.len()].iter().enumerate() {
             let square = at.squared_scale(j, weight);
             self.is_held[j] = at.is_held(j);
             self.stops[j] = at.p[j];
@@ -81,7 +82,7 @@ impl<S: Isa> DampedStep<S> {
     /// The length of `d` in that norm. Leaves W D² d in the scratch.
     #[inline(always)]
     pub fn measure(&mut self) -> Lanes<S> {
-        for ((out, &metric), &d) in self.scratch.iter_mut().zip(&self.metric).zip(&self.d) {
+        for ((out, &metric), &d) in self.scratch.iter_mut().zip(&*self.metric).zip(&*self.d) {
             *out = metric * d;
         }
         dot(&self.scratch, &self.d).sqrt()
@@ -94,7 +95,7 @@ impl<S: Isa> DampedStep<S> {
     #[inline(always)]
     pub fn find(
         &mut self,
-        at: &Quadratic<S>,
+        at: &Quadratic<S, Z>,
         weights: &[f64],
         radius: &mut Lanes<S>,
         fraction: Lanes<S>,
@@ -142,7 +143,7 @@ impl<S: Isa> DampedStep<S> {
 
     /// Writes the step for one μ to `d`. Returns whether the matrix was safely definite.
     #[inline(always)]
-    fn solve(&mut self, at: &Quadratic<S>, damping: Lanes<S>, has_stops: bool) -> Flags<S> {
+    fn solve(&mut self, at: &Quadratic<S, Z>, damping: Lanes<S>, has_stops: bool) -> Flags<S> {
         let n = self.d.len();
         at.write_hessian(1.0, &mut self.factor);
         for (j, (d, &gradient)) in self.d.iter_mut().zip(at.gradient()).enumerate() {
@@ -166,9 +167,9 @@ impl<S: Isa> DampedStep<S> {
 
     /// The most by which the step leaps across zero in any nonlinear parameter.
     #[inline(always)]
-    fn crossing_excess(&self, at: &Quadratic<S>, weights: &[f64]) -> Lanes<S> {
+    fn crossing_excess(&self, at: &Quadratic<S, Z>, weights: &[f64]) -> Lanes<S> {
         let mut most = self.length.like(0.0);
-        for (j, &weight) in weights.iter().enumerate() {
+        for (j, &weight) in weights[..self.d.len()].iter().enumerate() {
             if weight == 1.0 {
                 most = crossing_excess(at.magnitudes[j], at.p[j], at.p[j] + self.d[j]).larger(most);
             }
@@ -181,7 +182,7 @@ impl<S: Isa> DampedStep<S> {
     #[inline(always)]
     fn stop_at_first_bound(
         &mut self,
-        at: &Quadratic<S>,
+        at: &Quadratic<S, Z>,
         fraction: Lanes<S>,
         among: Flags<S>,
     ) -> Flags<S> {
@@ -212,16 +213,16 @@ impl<S: Isa> DampedStep<S> {
 
     /// How far parameter `j` may go in the direction of `d`.
     #[inline(always)]
-    fn limit(at: &Quadratic<S>, j: usize, d: Lanes<S>, fraction: Lanes<S>) -> Lanes<S> {
+    fn limit(at: &Quadratic<S, Z>, j: usize, d: Lanes<S>, fraction: Lanes<S>) -> Lanes<S> {
         let bound = d.gt(0.0).select(at.upper[j], at.lower[j]);
         fraction.lt(1.0).select(at.p[j] + (bound - at.p[j]) * fraction, bound)
     }
 
     /// Sets the slope gᵀd, and the predicted reduction −gᵀd − ½ dᵀJᵀJ d.
     #[inline(always)]
-    fn predict(&mut self, at: &Quadratic<S>, damping: Lanes<S>, is_stopped: Flags<S>) {
+    fn predict(&mut self, at: &Quadratic<S, Z>, damping: Lanes<S>, is_stopped: Flags<S>) {
         // A fixed parameter's derivative may be anything, even NaN.
-        for ((out, &gradient), d) in self.scratch.iter_mut().zip(at.gradient()).zip(&self.d) {
+        for ((out, &gradient), d) in self.scratch.iter_mut().zip(at.gradient()).zip(&*self.d) {
             *out = d.eq(0.0).select(0.0, gradient);
         }
         self.slope = dot(&self.scratch, &self.d);

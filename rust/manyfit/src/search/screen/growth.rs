@@ -8,6 +8,7 @@ use super::ranking::{Ranking, Target};
 use super::table::{Candidates, Table};
 use super::terms::{Term, Terms};
 use crate::function::Need;
+use crate::linalg::long_dot;
 use crate::local::LocalSolver;
 use crate::objective::{Task, Weighting};
 use crate::search::Structure;
@@ -126,6 +127,44 @@ impl Growth {
         let term = &with.terms.terms[moved];
         self.rank(with.structure, task, with.terms, term);
         self.place(with.structure, task, term, draws.rank, p);
+        with.screen.solve_linear(task, p).map(drop)
+    }
+
+    /// Moves term number `moved` of the minimum `p` onto a like term, and parts the two along one of their
+    /// parameters. Where two peaks overlap, one term often fits both. Each `rank` is another split,
+    /// beginning with the terms under which the residuals are largest.
+    pub fn split(
+        with: &mut Materials<'_, '_>,
+        task: &mut Task<'_>,
+        moved: usize,
+        rank: usize,
+        p: &mut [f64],
+    ) -> Result<(), Status> {
+        /// Each of the two moves far enough to change its column by this share.
+        const PARTING: f64 = 0.4;
+        let (terms, columns, linear) = (&with.terms.terms, &mut with.screen.columns, task.linear);
+        columns.evaluate(task, p, Need::Jacobian, Some(Weighting::LeastSquares))?;
+        let amplitude = |term: &Term| linear[term.amplitudes[0].column];
+        let norm = |j: usize| long_dot(columns.column(j), columns.column(j)).sqrt();
+        let misfit = |term: &Term| {
+            let rows = columns.column(amplitude(term)).iter().zip(columns.residuals());
+            rows.map(|(height, residual)| (height * residual).powi(2)).sum::<f64>() / norm(amplitude(term)).powi(2)
+        };
+        let is_like = |&t: &usize| t != moved && terms[t].class == terms[moved].class;
+        let mut hosts: Vec<_> = (0..terms.len()).filter(is_like).map(|t| (misfit(&terms[t]), &terms[t])).collect();
+        hosts.sort_by(|a, b| b.0.total_cmp(&a.0));
+
+        let (guest, count) = (&terms[moved], terms[moved].nonlinear.len());
+        if count > 0 && !hosts.is_empty() {
+            let host = hosts[rank / count % hosts.len()].1;
+            guest.parameters(linear).zip(host.parameters(linear)).for_each(|(to, from)| p[to] = p[from]);
+            let (own, other) = (guest.nonlinear[rank % count], host.nonlinear[rank % count]);
+            let step = PARTING * p[amplitude(host)].abs() * norm(amplitude(host)) / norm(other);
+            if step.is_finite() {
+                (p[own], p[other]) = (p[own] + step, p[other] - step);
+                task.region.clamp(p);
+            }
+        }
         with.screen.solve_linear(task, p).map(drop)
     }
 

@@ -29,7 +29,7 @@ pub struct Target {
 #[derive(Default)]
 pub struct Ranking {
     /// The reduction of ‖z‖² by each candidate, as a share of it.
-    reductions: Vec<f32>,
+    reductions: Vec<Across>,
     /// The amplitudes of the unit vectors, for z / ‖z‖. By tile and vector.
     amplitudes: Vec<Across>,
     picks: Vec<(usize, f32)>,
@@ -42,35 +42,26 @@ impl Ranking {
     pub fn rank(&mut self, candidates: &Candidates, target: &Target) {
         let (tiles, width, zero) =
             (candidates.count.div_ceil(TILE), candidates.width, Across([0.0; TILE]));
-        self.reductions.resize(tiles * TILE, 0.0);
+        self.reductions.resize(tiles, zero);
         self.amplitudes.resize(tiles * width, zero);
         self.gram.resize(triangle(width), zero);
         self.factor.resize(triangle(width), zero);
         self.products.resize(width, zero);
         self.picks.clear();
         Path::best().run(RankTiles { ranking: self, candidates, target });
-        self.reductions.truncate(candidates.count);
+        if let Some(last) = self.reductions.last_mut() {
+            last.0[candidates.count - (tiles - 1) * TILE..].fill(f32::NEG_INFINITY);
+        }
     }
 
     /// The best candidate that lies apart from the `rank` better ones, and its reduction. Once none
     /// is left, the last that did.
     pub fn pick(&mut self, candidates: &Candidates, rank: usize) -> Option<(usize, f32)> {
         while self.picks.len() <= rank {
-            if let Some(&(last, _)) = self.picks.last() {
-                self.exclude_neighbours(candidates, last);
-            }
-            let mut lanes = [f32::NEG_INFINITY; 16];
-            let (chunks, rest) = self.reductions.as_chunks::<16>();
-            for chunk in chunks {
-                for (most, &value) in lanes.iter_mut().zip(chunk) {
-                    *most = if value > *most { value } else { *most };
-                }
-            }
-            let most =
-                lanes.iter().chain(rest).fold(f32::NEG_INFINITY, |most, value| value.max(most));
-            match self.reductions.iter().position(|&value| value == most) {
-                Some(best) if most > f32::NEG_INFINITY => self.picks.push((best, most)),
-                _ => break,
+            let count = self.picks.len();
+            Path::best().run(PickNext { ranking: self, candidates });
+            if self.picks.len() == count {
+                break;
             }
         }
         self.picks.get(rank).or(self.picks.last()).copied()
@@ -81,25 +72,6 @@ impl Ranking {
         let (k, place) = (candidate / TILE * candidates.width + vector, candidate % TILE);
         let norm = candidates.norms[k][place];
         if norm > 0.0 { f64::from(self.amplitudes[k].0[place]) / norm } else { 0.0 }
-    }
-
-    /// Takes out the candidates within two of the table's spacings of `pick`, in every parameter.
-    fn exclude_neighbours(&mut self, candidates: &Candidates, pick: usize) {
-        const WIDEST: f32 = 0.2;
-        let dimension = candidates.quantiles().len() as f32;
-        let radius = (2.0 * (candidates.count as f32).powf(-1.0 / dimension)).min(WIDEST);
-        for (tile, reductions) in self.reductions.chunks_mut(TILE).enumerate() {
-            let mut distances = [0f32; TILE];
-            for quantiles in candidates.quantiles() {
-                for (distance, quantile) in distances.iter_mut().zip(&quantiles[tile * TILE..]) {
-                    let apart = (quantile - quantiles[pick]).abs();
-                    *distance = if apart > *distance { apart } else { *distance };
-                }
-            }
-            for (reduction, distance) in reductions.iter_mut().zip(distances) {
-                *reduction = if distance <= radius { f32::NEG_INFINITY } else { *reduction };
-            }
-        }
     }
 }
 
@@ -126,7 +98,7 @@ impl Kernel for RankTiles<'_> {
         let Self { ranking, candidates, target } = self;
         let Ranking { reductions, amplitudes, gram, factor, products, .. } = ranking;
         let (width, rows, entries) = (candidates.width, target.direction.len(), gram.len());
-        for (tile, reductions) in reductions.as_chunks_mut::<TILE>().0.iter_mut().enumerate() {
+        for (tile, Across(reductions)) in reductions.iter_mut().enumerate() {
             let vectors = &candidates.vectors[tile * width * rows..][..width * rows];
             let norms = &candidates.norms[tile * width..][..width];
             let amplitudes = &mut amplitudes[tile * width..][..width];
@@ -158,6 +130,51 @@ impl Kernel for RankTiles<'_> {
             }
         }
     }
+}
+
+/// Takes out the candidates within two of the table's spacings of the last pick, in every parameter,
+/// and picks the best of the rest.
+struct PickNext<'a> {
+    ranking: &'a mut Ranking,
+    candidates: &'a Candidates,
+}
+
+impl Kernel for PickNext<'_> {
+    #[inline(always)]
+    fn run<S: Isa>(self, _: S) {
+        const WIDEST: f32 = 0.2;
+        let (Ranking { reductions, picks, .. }, candidates) = (self.ranking, self.candidates);
+        if let Some(&(last, _)) = picks.last() {
+            let (quantiles, dimension) = (candidates.quantiles(), candidates.dimension);
+            let radius = (2.0 * (candidates.count as f32).powf(-1.0 / dimension as f32)).min(WIDEST);
+            let centre = &quantiles[last / TILE * dimension..][..dimension];
+            for (tile, Across(reductions)) in reductions.iter_mut().enumerate() {
+                let mut distances = [0f32; TILE];
+                for (Across(own), centre) in quantiles[tile * dimension..].iter().zip(centre) {
+                    let centre = centre.0[last % TILE];
+                    across!(c => distances[c] = larger((own[c] - centre).abs(), distances[c]));
+                }
+                across!(c => reductions[c] = if distances[c] > radius { reductions[c] } else { f32::NEG_INFINITY });
+            }
+        }
+
+        let mut most = [f32::NEG_INFINITY; TILE];
+        for Across(reductions) in &*reductions {
+            across!(c => most[c] = larger(reductions[c], most[c]));
+        }
+        let mut place = 0;
+        across!(c => place = if most[c] > most[place] { c } else { place });
+        let tile = reductions.iter().position(|tile| tile.0[place] == most[place]);
+        if let Some(tile) = tile.filter(|_| most[place] > f32::NEG_INFINITY) {
+            picks.push((tile * TILE + place, most[place]));
+        }
+    }
+}
+
+/// The larger of the two; `b` if `a` is NaN.
+#[inline(always)]
+fn larger(a: f32, b: f32) -> f32 {
+    if a > b { a } else { b }
 }
 
 /// Writes each vector's product with `other`.

@@ -46,8 +46,9 @@ pub struct Candidates {
     pub grams: Vec<Across>,
     /// The nonlinear parameters, candidate after candidate.
     values: Vec<f64>,
-    dimension: usize,
-    quantiles: OnceLock<Vec<f32>>,
+    /// How many those are.
+    pub dimension: usize,
+    quantiles: OnceLock<Vec<Across>>,
 }
 
 impl Table {
@@ -161,19 +162,18 @@ impl Candidates {
     }
 
     /// For each nonlinear parameter, the share of the candidates that lie below each one. These
-    /// coordinates have no units, and the candidates fill them evenly.
-    pub fn quantiles(&self) -> std::slice::ChunksExact<'_, f32> {
-        let quantiles = self.quantiles.get_or_init(|| {
-            let mut quantiles = vec![0.0; self.values.len()];
-            let mut order: Vec<usize> = (0..self.count).collect();
-            for (j, quantiles) in quantiles.chunks_exact_mut(self.count.max(1)).enumerate() {
-                order.sort_by(|&a, &b| self.values(a)[j].total_cmp(&self.values(b)[j]));
-                for (rank, &candidate) in order.iter().enumerate() {
-                    quantiles[candidate] = rank as f32 / self.count as f32;
+    /// coordinates have no units, and the candidates fill them evenly. By tile and parameter.
+    pub fn quantiles(&self) -> &[Across] {
+        self.quantiles.get_or_init(|| {
+            let mut quantiles = vec![Across([0.0; TILE]); self.count.div_ceil(TILE) * self.dimension];
+            for j in 0..self.dimension {
+                let mut order: Vec<_> = (0..self.count).map(|c| (self.values(c)[j], c)).collect();
+                order.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
+                for (rank, (_, c)) in order.into_iter().enumerate() {
+                    quantiles[c / TILE * self.dimension + j].0[c % TILE] = rank as f32 / self.count as f32;
                 }
             }
             quantiles
-        });
-        quantiles.chunks_exact(self.count.max(1))
+        })
     }
 }
