@@ -17,6 +17,13 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 # Each benchmark is a function of that name in `bench_<family>.py`. They are imported on use,
 # since every child process imports this file.
 BENCHMARKS = {
+    "blind": ("search", "batches with no guess, against curve_fit from the truth"),
+    "unseen": ("search", "the same for models that were not tuned on"),
+    "moonshot": ("search", "a batch with no guess, against TinySolver from a good one"),
+    "awkward": ("search", "gaps, bounds, a loss, weights and their own x, against a plain batch"),
+    "long": ("search", "one long curve with no guess, against curve_fit from the truth"),
+    "drop_in": ("search", "manyfit.curve_fit at its defaults, against SciPy's"),
+    "costly": ("search", "calls of an ODE model, against SciPy's"),
     "peaks": ("curves", "a batch, against TinySolver, lmder1 and curve_fit"),
     "mixture": ("multistart", "per hit, against the SLSQP of NLopt and of SciPy"),
     "hs57": ("multistart", "per hit, against the SLSQP of NLopt and of SciPy"),

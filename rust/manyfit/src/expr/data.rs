@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::program::{BLOCK, STRIDE};
+use crate::linalg::long_dot;
 use crate::simd::AlignedVec;
 
 /// Targets are ordinary if one of them is at least this large.
@@ -93,18 +94,22 @@ pub fn block_ranges(rows: usize) -> impl Iterator<Item = Range<usize>> {
 /// ‖y · weights‖, whatever its scale.
 fn weighted_norm(y: &[f64], weights: Option<&[f64]>) -> f64 {
     let weighted = |k: usize| weights.map_or(y[k], |weights| y[k] * weights[k]);
-    // Independent sums, for the compiler to vectorise.
-    let mut sums = [0.0; 8];
-    let whole = y.len() / 8 * 8;
-    for (start, y) in (0..whole).step_by(8).zip(y.as_chunks::<8>().0) {
-        let weights = weights.map_or(&[1.0; 8][..], |weights| &weights[start..start + 8]);
-        (0..8).for_each(|k| sums[k] += (y[k] * weights[k]).powi(2));
-    }
-    let square =
-        sums.iter().sum::<f64>() + (whole..y.len()).map(|k| weighted(k).powi(2)).sum::<f64>();
+    let square = weights.map_or_else(|| long_dot(y, y), |weights| weighted_square(y, weights));
     if (1e-290..f64::INFINITY).contains(&square) {
         square.sqrt()
     } else {
         (0..y.len()).map(weighted).fold(0.0, f64::hypot)
     }
+}
+
+fn weighted_square(y: &[f64], weights: &[f64]) -> f64 {
+    // Independent sums, for the compiler to vectorise.
+    let ((y_chunks, y_rest), (weight_chunks, weight_rest)) =
+        (y.as_chunks::<8>(), weights[..y.len()].as_chunks::<8>());
+    let mut sums = [0.0; 8];
+    for (y, weights) in y_chunks.iter().zip(weight_chunks) {
+        (0..8).for_each(|k| sums[k] += (y[k] * weights[k]).powi(2));
+    }
+    sums.iter().sum::<f64>()
+        + y_rest.iter().zip(weight_rest).map(|(y, w)| (y * w).powi(2)).sum::<f64>()
 }

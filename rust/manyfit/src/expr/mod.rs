@@ -2,6 +2,7 @@
 
 mod analytic;
 mod callee;
+mod coupling;
 mod curve;
 mod data;
 mod definitions;

@@ -19,6 +19,8 @@ pub struct CurveTape {
     linear: Program,
     jacobian: Program,
     linear_params: Vec<usize>,
+    /// See [`Graph::couplings`].
+    pub(crate) couplings: Vec<Vec<usize>>,
     /// Computes the derived columns.
     pub(super) data_stage: Program,
     /// The offset, in a block of data, of each output of the data stage.
@@ -81,6 +83,7 @@ impl CurveTape {
             linear: linear_program,
             jacobian,
             linear_params: linear.to_vec(),
+            couplings: graph.couplings(&outputs[..n_params]),
             data_stage,
             derived,
             inputs,

@@ -91,7 +91,9 @@ impl LaneEvaluator {
             for lane in (0..lanes).filter(|_| loss.0 != Loss::Linear) {
                 sums[diagonal(n, lane)] = stage.squares_in(lane);
             }
-            Ok((0..lanes).any(|lane| NanGuard::has_nan_column(n, |j| sums[diagonal(j, lane)])))
+            let has_nan_column = |lane| NanGuard::has_nan_column(n, |j| sums[diagonal(j, lane)]);
+            let has_nan = |j| sums[diagonal(j, 0)..][..lanes].iter().sum::<f64>().is_nan();
+            Ok((0..n).any(has_nan) && (0..lanes).any(has_nan_column))
         });
         Ok(&self.sums)
     }

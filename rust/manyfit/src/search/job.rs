@@ -30,7 +30,12 @@ pub enum Origin {
 impl Origin {
     /// Whether it owes nothing to earlier results.
     pub(super) fn is_fresh(&self) -> bool {
-        !matches!(self, Self::Exchange(..) | Self::Split(..) | Self::Tournament(Tournament { base: Some(_), .. }))
+        !matches!(
+            self,
+            Self::Exchange(..)
+                | Self::Split(..)
+                | Self::Tournament(Tournament { base: Some(_), .. })
+        )
     }
 }
 

@@ -163,9 +163,11 @@ impl Policy {
         order.sort_by(|&a, &b| significance(a).total_cmp(&significance(b)));
         let diagonals = (0..).flat_map(|sum| (0..=sum).map(move |term| (term, sum - term)));
         let mut pairs = diagonals.filter(|&(term, rank)| term < terms.len() && rank < ROUND);
-        let (term, rank) = pairs.nth(self.exchanges / 2 % (terms.len() * ROUND)).unwrap_or_default();
+        let (term, rank) =
+            pairs.nth(self.exchanges / 2 % (terms.len() * ROUND)).unwrap_or_default();
         self.exchanges += 1;
-        let has_like = terms.iter().filter(|other| other.class == terms[order[term]].class).count() > 1;
+        let has_like =
+            terms.iter().filter(|other| other.class == terms[order[term]].class).count() > 1;
         if has_like && self.exchanges % 2 == 1 {
             return table_job(Origin::Split(best.solution.p.clone(), order[term], rank), false);
         }

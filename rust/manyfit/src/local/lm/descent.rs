@@ -1,9 +1,9 @@
 //! The trust-region loop, with one solve in each lane. A lane that ends takes the next solve.
 
 use super::model::{Quadratic, gather, scatter};
+use super::shape::Shape;
 use super::step::DampedStep;
 use super::{Evaluate, Iterate, Settings, Stage};
-use super::shape::Shape;
 use crate::linalg::gram::triangle;
 use crate::local::rules::{
     FRACTION_TO_BOUNDARY, Goal, LEAST_MAGNITUDE, NEAR, is_acceptable, may_reach_bounds,

@@ -17,6 +17,7 @@ mod tests;
 pub use evaluate::{Evaluate, InLanes, Serial};
 pub use iterate::{Iterate, Stage};
 
+use newton::Probe;
 use shape::Shape;
 
 use super::rules::{Goal, LINEAR_WEIGHT, Tolerances};
@@ -35,6 +36,8 @@ const MOST_NEWTON_STEPS: usize = 4;
 pub struct Settings {
     /// Each parameter's weight in the trust region's norm: below one if the cost is quadratic in it.
     weights: Vec<f64>,
+    /// The parameters that are displaced together to measure the Hessian.
+    probes: Vec<Probe>,
     /// For exploring, and for certifying.
     tolerances: [Tolerances; 2],
     /// The relative accuracy of the model's values.
@@ -57,8 +60,15 @@ impl Settings {
             return None;
         }
         let is_quadratic_in = |j| task.loss.0 == Loss::Linear && task.linear.contains(&j);
+        // A loss couples every parameter with every other.
+        let curve = task.curve().filter(|_| task.loss.0 == Loss::Linear);
+        let coupled =
+            |j: usize| curve.map_or_else(|| (0..n).collect(), |c| c.tape().couplings[j].clone());
         Some(Self {
             weights: (0..n).map(|j| if is_quadratic_in(j) { LINEAR_WEIGHT } else { 1.0 }).collect(),
+            probes: newton::probes(
+                (0..n).filter(|&j| !is_quadratic_in(j)).map(|j| (j, coupled(j))),
+            ),
             tolerances: [Goal::Explore, Goal::Certify]
                 .map(|goal| Tolerances::new(goal, n, options)),
             precision: options.function_precision,
@@ -104,7 +114,11 @@ impl<Z: Shape> Kernel for Passes<'_, Z> {
 }
 
 #[inline(never)]
-fn serial_passes(settings: &Settings, evaluator: &mut dyn Evaluate, iterates: &mut [Iterate]) -> Result<(), Status> {
+fn serial_passes(
+    settings: &Settings,
+    evaluator: &mut dyn Evaluate,
+    iterates: &mut [Iterate],
+) -> Result<(), Status> {
     passes(pulp::Scalar, settings.weights.len(), settings, evaluator, iterates)
 }
 

@@ -5,9 +5,9 @@
 
 use super::iterate::MOST_NOISE;
 use super::model::{Quadratic, gather, hold, position};
+use super::shape::Shape;
 use super::step::{LEAST_FLOOR, LEAST_PIVOT};
 use super::{Evaluate, Iterate, Settings, Stage};
-use super::shape::Shape;
 use crate::linalg::lanes::{factorize, solve};
 use crate::local::rules::{Goal, MOST_CONTRACTION, remaining_reduction};
 use crate::simd::{Flags, Isa, Lanes, MAX_LANES};
@@ -15,6 +15,25 @@ use crate::status::Status;
 
 /// A bound whose multiplier is below this, as a cosine between r and the column, may not be holding.
 const LEAST_MULTIPLIER: f64 = 1e-6;
+
+/// Parameters that are displaced in one evaluation, each with the rows of S in which it has entries.
+pub type Probe = Vec<(usize, Vec<usize>)>;
+
+/// Groups the nonlinear parameters, given with their rows, so that no two of a group share a row
+/// (Curtis, Powell and Reid 1974). A sum of any number of peaks then takes as few probes as one.
+pub fn probes(parameters: impl Iterator<Item = (usize, Vec<usize>)>) -> Vec<Probe> {
+    let mut probes: Vec<Probe> = Vec::new();
+    for (j, rows) in parameters {
+        let is_apart = |probe: &&mut Probe| {
+            probe.iter().flat_map(|(_, others)| others).all(|i| rows.binary_search(i).is_err())
+        };
+        match probes.iter_mut().find(is_apart) {
+            Some(probe) => probe.push((j, rows)),
+            None => probes.push(vec![(j, rows)]),
+        }
+    }
+    probes
+}
 
 /// Takes each iterate that is [`Stage::Stationary`] or [`Stage::Slow`] to another stage.
 #[inline(always)]
@@ -126,28 +145,41 @@ impl<'a, S: Isa, Z: Shape> NewtonLanes<'a, S, Z> {
         let change = (noise * residual_norm * 10.0).sqrt();
         let mut probes = change.like(0.0);
         self.curvature.fill(probes);
-        for j in 0..n {
-            if settings.weights[j] < 1.0 || self.is_held[j].is_everywhere() {
-                continue;
+        for probe in &settings.probes {
+            let mut is_probed = Flags::all(isa, false);
+            for &(j, _) in probe {
+                let interval = change / at.hessian(j, j).sqrt();
+                let (up, down) = (at.p[j] + interval, at.p[j] - interval);
+                let end = up.le(at.upper[j]).select(up, down);
+                is_clear = is_clear & (self.is_held[j] | at.lower[j].le(end) & end.is_finite());
+                let moves = is_clear & !self.is_held[j];
+                moves.select(end, at.p[j]).put(&mut self.points, j);
+                self.d[j] = moves.select(end - at.p[j], 0.0);
+                is_probed = is_probed | moves;
             }
-            let interval = change / at.hessian(j, j).sqrt();
-            let (up, down) = (at.p[j] + interval, at.p[j] - interval);
-            let probe = up.le(at.upper[j]).select(up, down);
-            is_clear = is_clear & (self.is_held[j] | at.lower[j].le(probe) & probe.is_finite());
-            let is_probed = is_clear & !self.is_held[j];
-            probes = is_probed.select(probes + 1.0, probes);
-
-            is_probed.select(probe, at.p[j]).put(&mut self.points, j);
-            let (gram, inverse) = (evaluator.gram(&self.points)?, (probe - at.p[j]).recip());
-            for i in 0..n {
-                // The trapezoid rule gives the part of the gradient's change that JᵀJ explains.
-                let explained = (Lanes::get(isa, gram, position(i, j)) + at.hessian(i, j)) * 0.5;
-                let rise = Lanes::get(isa, gram, position(i, n)) - at.gradient()[i];
-                let share = if i != j && settings.weights[i] == 1.0 { 0.5 } else { 1.0 };
-                let entry = &mut self.curvature[i.min(j) * n + i.max(j)];
-                *entry = *entry + is_probed.select((rise * inverse - explained) * share, 0.0);
+            if is_probed.any() {
+                probes = is_probed.select(probes + 1.0, probes);
+                let gram = &evaluator.gram(&self.points)?[..at.gram.len() * Lanes::<S>::LEN];
+                for (j, rows) in probe {
+                    let (j, inverse) = (*j, self.d[*j].recip());
+                    for &i in rows {
+                        // The trapezoid rule gives the part of the gradient's change that JᵀJ explains.
+                        let mut rest = Lanes::get(isa, gram, position(i, n)) - at.gradient()[i];
+                        for &(k, _) in probe {
+                            let mean =
+                                (Lanes::get(isa, gram, position(i, k)) + at.hessian(i, k)) * 0.5;
+                            rest = self.d[k].eq(0.0).select(rest, rest - mean * self.d[k]);
+                        }
+                        // An entry between two nonlinear parameters is measured twice.
+                        let share = if i != j && settings.weights[i] == 1.0 { 0.5 } else { 1.0 };
+                        let entry = &mut self.curvature[i.min(j) * n + i.max(j)];
+                        *entry = *entry + self.d[j].eq(0.0).select(0.0, rest * inverse * share);
+                    }
+                }
             }
-            at.p[j].put(&mut self.points, j);
+            for &(j, _) in probe {
+                at.p[j].put(&mut self.points, j);
+            }
         }
         Ok((is_clear, probes))
     }

@@ -1,6 +1,8 @@
-//! One thread's view of a batch: the problem, set against one curve at a time.
+//! One thread's view of a batch: the problem, set against one curve of a chunk at a time.
 
-use super::Batch;
+use std::ops::Range;
+
+use super::{Batch, share};
 use crate::function::Stack;
 use crate::local::Tasks;
 use crate::objective::{Loader, Observations, Residuals, Task};
@@ -8,98 +10,105 @@ use crate::region::Region;
 use crate::run::Cancellation;
 use crate::search::{DataSets, Hints};
 
-/// The number of a data set that is no curve: zeros, with the problem's own settings.
-pub const BLANK: usize = usize::MAX;
+/// A curve whose data and settings are usable.
+struct Checked<'a> {
+    /// Its number in the batch; `None` for the blank curve.
+    curve: Option<usize>,
+    guess: &'a [f64],
+    bounds: [&'a [f64]; 2],
+    points: usize,
+    /// Where its data and then its weights lie in the copies, unless they are as given.
+    copy: Option<usize>,
+}
 
+/// Data sets are numbered in the order in which they were admitted.
 pub struct CurveTasks<'a, 'b, 'c> {
     batch: &'a Batch<'a>,
     source: &'a mut Residuals<'b>,
     constraints: &'a mut Stack<'c>,
     loader: Loader,
-    /// The curve that the fields below describe.
+    checked: Vec<Checked<'a>>,
+    copies: Vec<f64>,
+    /// Numbers are never reused, so this is that of the first in `checked`.
+    first: usize,
+    /// The data set that the source and the fields below are set to.
     loaded: Option<usize>,
     region: Region,
-    guess: &'a [f64],
     columns: Vec<&'a [f64]>,
-    y: Vec<f64>,
-    /// Empty if all are one.
-    weights: Vec<f64>,
-    points: usize,
 }
 
 impl<'a, 'b, 'c> CurveTasks<'a, 'b, 'c> {
+    /// Its first data set, number zero, is blank: zeros, with the problem's own settings.
     pub fn new(
         batch: &'a Batch<'a>,
         source: &'a mut Residuals<'b>,
         constraints: &'a mut Stack<'c>,
     ) -> Self {
+        let (setting, n) = (batch.setting, batch.setting.region.n);
+        let bounds = [&setting.region.lower[..n], &setting.region.upper[..n]];
         Self {
             batch,
             source,
             constraints,
             loader: Loader::default(),
+            checked: vec![Checked {
+                curve: None,
+                guess: &setting.guess,
+                bounds,
+                points: batch.m,
+                copy: None,
+            }],
+            copies: vec![0.0; batch.m],
+            first: 0,
             loaded: None,
-            region: batch.setting.region.clone(),
-            guess: &batch.setting.guess,
-            columns: batch.setting.columns.iter().map(AsRef::as_ref).collect(),
-            y: Vec::new(),
-            weights: Vec::new(),
-            points: 0,
+            region: setting.region.clone(),
+            columns: setting.columns.iter().map(AsRef::as_ref).collect(),
         }
     }
 
-    /// The guess of curve `k`, unless its data or settings are unusable. Only usable curves may be loaded.
-    pub fn check(&mut self, k: usize) -> Option<&'a [f64]> {
-        self.batch.load(&mut self.loader, k)?;
-        self.batch.parameters(k).map(|(guess, ..)| guess)
+    /// Replaces the data sets by those of the `curves` that are usable, and returns their numbers.
+    pub fn admit(&mut self, curves: Range<usize>) -> Range<usize> {
+        self.first += self.checked.len();
+        self.checked.clear();
+        self.copies.clear();
+        let batch = self.batch;
+        for k in curves {
+            let (Some((guess, lower, upper)), Some(data)) =
+                (batch.parameters(k), batch.load(&mut self.loader, k))
+            else {
+                continue;
+            };
+            let is_as_given = batch.curves.sigma.is_none() && data.points == batch.m;
+            let copy = (!is_as_given).then_some(self.copies.len());
+            if copy.is_some() {
+                self.copies.extend_from_slice(data.y);
+                self.copies.extend_from_slice(data.weights.unwrap_or_default());
+            }
+            self.checked.push(Checked {
+                curve: Some(k),
+                guess,
+                bounds: [lower, upper],
+                points: data.points,
+                copy,
+            });
+        }
+        self.first..self.first + self.checked.len()
+    }
+
+    /// The curve that is data set number `data`.
+    pub fn curve(&self, data: usize) -> usize {
+        self.checked[data - self.first].curve.unwrap_or_default()
+    }
+
+    /// Its guess.
+    pub fn guess(&self, data: usize) -> &'a [f64] {
+        self.checked[data - self.first].guess
     }
 
     /// Whether the noise is correlated, so that a curve's gaps change all its columns.
     pub fn is_correlated(&self) -> bool {
         self.source.is_correlated()
     }
-
-    fn turn_to(&mut self, k: usize) {
-        let (batch, n) = (self.batch, self.region.n);
-        self.loaded = Some(k);
-        self.y.clear();
-        self.weights.clear();
-        match (k != BLANK)
-            .then(|| batch.parameters(k).zip(batch.load(&mut self.loader, k)))
-            .flatten()
-        {
-            Some(((guess, lower, upper), data)) => {
-                self.region.lower[..n].copy_from_slice(lower);
-                self.region.upper[..n].copy_from_slice(upper);
-                self.y.extend_from_slice(data.y);
-                self.weights.extend_from_slice(data.weights.unwrap_or_default());
-                (self.guess, self.points) = (guess, data.points);
-            }
-            None => {
-                self.y.resize(batch.m, 0.0);
-                self.weights.extend(batch.setting.weights.iter().flatten());
-                self.points = batch.m;
-            }
-        }
-        if let Some(curve) =
-            self.source.curve_mut().filter(|_| batch.curves.x.is_some() && k != BLANK)
-        {
-            self.columns.clear();
-            self.columns.extend(batch.own_x(k));
-            curve.set_columns(&self.columns, batch.m);
-        }
-        self.source.set_data(&observations(batch, &self.y, &self.weights, self.points));
-    }
-}
-
-fn observations<'a>(
-    batch: &Batch<'_>,
-    y: &'a [f64],
-    weights: &'a [f64],
-    points: usize,
-) -> Observations<'a> {
-    let weights = Some(weights).filter(|weights| !weights.is_empty());
-    Observations { y, weights, points, are_counts: batch.setting.measured(y).are_counts }
 }
 
 impl Tasks for CurveTasks<'_, '_, '_> {
@@ -113,14 +122,36 @@ impl Tasks for CurveTasks<'_, '_, '_> {
 }
 
 impl DataSets for CurveTasks<'_, '_, '_> {
-    #[inline]
+    #[inline(always)]
     fn load(&mut self, data: usize) -> (Task<'_>, Hints<'_>) {
-        if self.loaded != Some(data) {
-            self.turn_to(data);
+        let Batch { setting, curves, cancellation, m, .. } = *self.batch;
+        let Checked { curve, guess, bounds: [lower, upper], points, copy } =
+            self.checked[data - self.first];
+        let (y, weights) = match (copy, curve) {
+            (Some(at), _) => (&self.copies[at..at + m], Some(&self.copies[at + m..at + 2 * m])),
+            (None, Some(k)) => (share(curves.y, k, m), setting.weights.as_deref()),
+            (None, None) => (&self.copies[..m], setting.weights.as_deref()),
+        };
+        let observations =
+            Observations { y, weights, points, are_counts: setting.measured(y).are_counts };
+
+        if self.loaded.replace(data) != Some(data) {
+            if curves.lower.is_some() || curves.upper.is_some() {
+                self.region.lower[..lower.len()].copy_from_slice(lower);
+                self.region.upper[..upper.len()].copy_from_slice(upper);
+            }
+            if let (Some(k), Some(_)) = (curve, &curves.x) {
+                self.columns.clear();
+                self.columns.extend(self.batch.own_x(k));
+                self.source
+                    .curve_mut()
+                    .into_iter()
+                    .for_each(|curve| curve.set_columns(&self.columns, m));
+            }
+            self.source.set_data(&observations);
         }
-        let Batch { setting, cancellation, .. } = *self.batch;
-        let data = observations(self.batch, &self.y, &self.weights, self.points);
-        let task = setting.task(self.source, self.constraints, &self.region, &data, cancellation);
-        (task, setting.hints(self.guess, &self.columns, &self.weights))
+        let task =
+            setting.task(self.source, self.constraints, &self.region, &observations, cancellation);
+        (task, setting.hints(guess, &self.columns, weights.unwrap_or_default()))
     }
 }

@@ -2,17 +2,19 @@
 
 use std::sync::Arc;
 
-use super::curves::{BLANK, CurveTasks};
+use super::curves::CurveTasks;
 use super::{Batch, Chunk, Fits};
 use crate::function::Stack;
 use crate::local::{Goal, JOBS_AT_A_TIME, LocalJob, Solution, Tasks};
 use crate::objective::Residuals;
 use crate::options::Starts;
 use crate::run::Pool;
-use crate::search::{DataSets, Executor, Hints, Structure, Worker, search};
+use crate::search::{DataSets, Executor, Findings, Hints, Structure, Worker, search};
 use crate::statistics::Uncertainty;
 use crate::status::Status;
 
+/// The data set that a thread begins with.
+const BLANK: usize = 0;
 /// Each thread gets at least this many chunks, if there are curves enough, so that all end together.
 const CHUNKS_PER_THREAD: usize = 8;
 
@@ -80,39 +82,39 @@ impl<'a> Batch<'a> {
         shared: Option<&Arc<Structure>>,
         chunk: &mut Chunk<'_>,
     ) {
-        let (mut jobs, mut searched) = (Vec::with_capacity(chunk.cost.len()), Vec::new());
-        for data in chunk.first..chunk.first + chunk.cost.len() {
-            match tasks.check(data) {
-                None => chunk.status[data - chunk.first] = Status::BadData,
-                Some(p)
-                    if self.options.starts == Starts::Count(1) && !p.iter().any(|p| p.is_nan()) =>
-                {
-                    jobs.push(LocalJob {
-                        data,
-                        p,
-                        magnitudes: &[],
-                        goal: Goal::Certify,
-                        evaluation_limit: None,
-                    });
-                }
-                Some(_) => searched.push(data),
+        let admitted = tasks.admit(chunk.first..chunk.first + chunk.cost.len());
+        let curves: Vec<usize> = admitted.clone().map(|data| tasks.curve(data)).collect();
+        let curve_of = |data: usize| curves[data - admitted.start];
+        chunk.status.fill(Status::BadData);
+        let (mut jobs, mut searched) = (Vec::with_capacity(curves.len()), Vec::new());
+        for data in admitted.clone() {
+            chunk.status[curve_of(data) - chunk.first] = Status::Interrupted;
+            let p = tasks.guess(data);
+            if self.options.starts == Starts::Count(1) && !p.iter().any(|p| p.is_nan()) {
+                jobs.push(LocalJob {
+                    data,
+                    p,
+                    magnitudes: &[],
+                    goal: Goal::Certify,
+                    evaluation_limit: None,
+                });
+            } else {
+                searched.push(data);
             }
         }
 
         let mut evaluations = 0;
         worker.solver.solve(tasks, &jobs, None, &mut |k, solution, uncertainty| {
             evaluations += solution.evaluations;
-            chunk.write(jobs[k].data, solution, uncertainty);
+            chunk.write(curve_of(jobs[k].data), solution, uncertainty);
         });
         let all = search(&mut Executor::new(self.options, worker), tasks, &searched, shared);
-        for (data, findings) in searched.into_iter().zip(all) {
-            evaluations += findings.evaluations;
-            if findings.stop.is_complete() {
-                chunk.write(
-                    data,
-                    &findings.entries[0].solution,
-                    findings.entries[0].uncertainty.as_ref(),
-                );
+        for (data, Findings { entries, evaluations: spent, stop, .. }) in
+            searched.into_iter().zip(all)
+        {
+            evaluations += spent;
+            if stop.is_complete() {
+                chunk.write(curve_of(data), &entries[0].solution, entries[0].uncertainty.as_ref());
             }
         }
         worker.evaluations += evaluations;

@@ -148,16 +148,21 @@ impl Growth {
         let norm = |j: usize| long_dot(columns.column(j), columns.column(j)).sqrt();
         let misfit = |term: &Term| {
             let rows = columns.column(amplitude(term)).iter().zip(columns.residuals());
-            rows.map(|(height, residual)| (height * residual).powi(2)).sum::<f64>() / norm(amplitude(term)).powi(2)
+            rows.map(|(height, residual)| (height * residual).powi(2)).sum::<f64>()
+                / norm(amplitude(term)).powi(2)
         };
         let is_like = |&t: &usize| t != moved && terms[t].class == terms[moved].class;
-        let mut hosts: Vec<_> = (0..terms.len()).filter(is_like).map(|t| (misfit(&terms[t]), &terms[t])).collect();
+        let mut hosts: Vec<_> =
+            (0..terms.len()).filter(is_like).map(|t| (misfit(&terms[t]), &terms[t])).collect();
         hosts.sort_by(|a, b| b.0.total_cmp(&a.0));
 
         let (guest, count) = (&terms[moved], terms[moved].nonlinear.len());
         if count > 0 && !hosts.is_empty() {
             let host = hosts[rank / count % hosts.len()].1;
-            guest.parameters(linear).zip(host.parameters(linear)).for_each(|(to, from)| p[to] = p[from]);
+            guest
+                .parameters(linear)
+                .zip(host.parameters(linear))
+                .for_each(|(to, from)| p[to] = p[from]);
             let (own, other) = (guest.nonlinear[rank % count], host.nonlinear[rank % count]);
             let step = PARTING * p[amplitude(host)].abs() * norm(amplitude(host)) / norm(other);
             if step.is_finite() {

@@ -146,7 +146,8 @@ impl Kernel for PickNext<'_> {
         let (Ranking { reductions, picks, .. }, candidates) = (self.ranking, self.candidates);
         if let Some(&(last, _)) = picks.last() {
             let (quantiles, dimension) = (candidates.quantiles(), candidates.dimension);
-            let radius = (2.0 * (candidates.count as f32).powf(-1.0 / dimension as f32)).min(WIDEST);
+            let radius =
+                (2.0 * (candidates.count as f32).powf(-1.0 / dimension as f32)).min(WIDEST);
             let centre = &quantiles[last / TILE * dimension..][..dimension];
             for (tile, Across(reductions)) in reductions.iter_mut().enumerate() {
                 let mut distances = [0f32; TILE];

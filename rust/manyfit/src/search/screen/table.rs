@@ -165,12 +165,14 @@ impl Candidates {
     /// coordinates have no units, and the candidates fill them evenly. By tile and parameter.
     pub fn quantiles(&self) -> &[Across] {
         self.quantiles.get_or_init(|| {
-            let mut quantiles = vec![Across([0.0; TILE]); self.count.div_ceil(TILE) * self.dimension];
+            let mut quantiles =
+                vec![Across([0.0; TILE]); self.count.div_ceil(TILE) * self.dimension];
             for j in 0..self.dimension {
                 let mut order: Vec<_> = (0..self.count).map(|c| (self.values(c)[j], c)).collect();
                 order.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
                 for (rank, (_, c)) in order.into_iter().enumerate() {
-                    quantiles[c / TILE * self.dimension + j].0[c % TILE] = rank as f32 / self.count as f32;
+                    quantiles[c / TILE * self.dimension + j].0[c % TILE] =
+                        rank as f32 / self.count as f32;
                 }
             }
             quantiles
