@@ -18,6 +18,7 @@ pub struct PlainJob(PlainOrigin, bool, Option<u64>);
 #[derive(FromPyObject, IntoPyObject)]
 enum PlainOrigin {
     Point(Vec<f64>, Vec<f64>),
+    Scan(u64),
     Growth(u64, usize, usize),
     Split(Vec<f64>, usize, usize),
     Exchange(Vec<f64>, usize, u64, (usize, usize)),
@@ -29,6 +30,7 @@ impl From<Job> for PlainJob {
         let origin = match job.origin {
             Origin::Point(p, magnitudes) => PlainOrigin::Point(p, magnitudes),
             Origin::Split(p, term, rank) => PlainOrigin::Split(p, term, rank),
+            Origin::Scan(index) => PlainOrigin::Scan(index),
             Origin::Growth(d) => PlainOrigin::Growth(d.first, d.size, d.rank),
             Origin::Exchange(p, term, d) => {
                 PlainOrigin::Exchange(p, term, d.first, (d.size, d.rank))
@@ -46,6 +48,7 @@ impl From<PlainJob> for Job {
         let origin = match origin {
             PlainOrigin::Point(p, magnitudes) => Origin::Point(p, magnitudes),
             PlainOrigin::Split(p, term, rank) => Origin::Split(p, term, rank),
+            PlainOrigin::Scan(index) => Origin::Scan(index),
             PlainOrigin::Growth(first, size, rank) => Origin::Growth(Draws { first, size, rank }),
             PlainOrigin::Exchange(p, term, first, (size, rank)) => {
                 Origin::Exchange(p, term, Draws { first, size, rank })

@@ -1,7 +1,7 @@
 //! Says how a search ended, in the user's terms.
 
 use super::Setting;
-use crate::local::Solution;
+use crate::local::{Criterion, Solution};
 use crate::qp::Activity;
 use crate::search::{Evidence, Findings};
 use crate::status::{Status, Stop};
@@ -42,6 +42,11 @@ pub(super) fn compose(setting: &Setting<'_>, findings: &Findings) -> String {
         message += &format!(" Not determined by the data: {}.", undetermined.join(", "));
     }
 
+    if let Some(cost) = findings.passed_over.filter(|&cost| cost < best.solution.cost) {
+        message += &format!(
+            " A cost of {cost:.6e} was seen on the way to no minimum, as when terms cancel or shrink to a point; bounds would rule that out."
+        );
+    }
     let starts = findings.costs.len();
     let plural = if starts == 1 { "" } else { "s" };
     message += &match findings.stop {
@@ -104,6 +109,10 @@ fn settlement(findings: &Findings) -> String {
 
 fn ending(setting: &Setting<'_>, solution: &Solution) -> String {
     let region = &setting.region;
+    let reason = match solution.reason.criterion {
+        Criterion::None => String::new(),
+        _ => format!(" ({})", solution.reason),
+    };
     match (solution.status, solution.culprit) {
         (Status::Converged, _) => "Converged to a minimum.".into(),
         (Status::Infeasible, Some(index)) => {
@@ -111,7 +120,7 @@ fn ending(setting: &Setting<'_>, solution: &Solution) -> String {
             if index < region.first_nonlinear() {
                 format!("Infeasible: the constraint \"{name}\" cannot be met together with the bounds and the other linear constraints.")
             } else {
-                format!("Infeasible: no point was found that meets the constraint \"{name}\" together with the bounds and any others.")
+                format!("Infeasible: no point was found that meets the constraint \"{name}\" together with the bounds and any others{reason}.")
             }
         }
         (Status::Unbounded, Some(j)) => format!(
@@ -126,16 +135,26 @@ fn ending(setting: &Setting<'_>, solution: &Solution) -> String {
             if solution.violation > 0.0 { ", with the constraints not yet met" } else { "" },
         ),
         (Status::EvaluationLimit, _) => "Not converged: the limit on evaluations was reached.".into(),
-        (Status::Flat, _) => "Not converged: the model responds to none of its parameters here. Start elsewhere.".into(),
+        (Status::Flat, Some(j)) => format!(
+            "Not converged: the model has ceased to respond to {} here{reason}. Start elsewhere, or use a simpler model.",
+            setting.names[j]
+        ),
+        (Status::Flat, None) => "Not converged: the model responds to none of its parameters here. Start elsewhere.".into(),
         (Status::NotFinite, _) => {
             "The model or a constraint is NaN or infinite at every start tried. Check it, or give bounds or a guess where it is defined.".into()
         }
         (Status::BadData, _) => "The data, divided by sigma, are so small that their squares underflow. Use other units.".into(),
         (Status::Abandoned, _) => "A callback abandoned the solve.".into(),
         (Status::TimeLimit | Status::Interrupted, _) => "Not converged: the search was stopped before any minimum was confirmed.".into(),
-        _ => "Not converged: no better point was found, but this one fails the tests for a minimum. \
-              Parameters may be running away together; the model may be noisy, have a kink or be undefined \
-              nearby; or a supplied Jacobian may be wrong."
-            .into(),
+        _ if solution.reason.criterion == Criterion::Undefined => {
+            "Not converged: no better point was found, and the model is NaN or infinite too close by to test this one. \
+             Give bounds within which it is defined."
+                .into()
+        }
+        _ => format!(
+            "Not converged: no better point was found, but this one fails the tests for a minimum{reason}. \
+             Parameters may be running away together; the model may be noisy or have a kink; or a supplied \
+             Jacobian may be wrong."
+        ),
     }
 }

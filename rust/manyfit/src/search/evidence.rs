@@ -37,12 +37,20 @@ pub enum Evidence {
     /// The residuals have a pattern, or are too few to tell.
     #[default]
     Structured,
+    /// They do, but are a small part of the data.
+    Close,
     /// They look like noise.
     White,
     /// They do, and are a small part of the data.
     Explained,
     /// They clearly do, the data clearly do not, and the model is linear within its errors.
     Conclusive,
+}
+
+impl Evidence {
+    pub fn is_white(self) -> bool {
+        self >= Self::White
+    }
 }
 
 /// Weighs the `best` entry, which is finished.
@@ -79,17 +87,22 @@ pub fn weigh(
         Evidence::Explained
     } else if is_white {
         Evidence::White
+    } else if share < SMALL_SHARE {
+        Evidence::Close
     } else {
         Evidence::Structured
     })
 }
 
+/// The weight of row `i` in least squares, given those of the data.
+pub fn weight(task: &Task<'_>, weights: &[f64], i: usize) -> f64 {
+    let given = weights.get(i).copied().unwrap_or(1.0);
+    if task.has_counts() { given / (task.y[i] + 1.0).sqrt() } else { given }
+}
+
 /// The series of the weighted data, less their mean.
 pub fn spread(task: &Task<'_>, weights: &[f64], order: Option<&[usize]>) -> Series {
-    let weight = |i: usize| {
-        let given = weights.get(i).copied().unwrap_or(1.0);
-        if task.has_counts() { given / (task.y[i] + 1.0).sqrt() } else { given }
-    };
+    let weight = |i: usize| weight(task, weights, i);
     let (mut total, mut sum) = (0.0, 0.0);
     for (i, y) in task.y.iter().enumerate() {
         (total, sum) = (total + weight(i).powi(2), sum + weight(i).powi(2) * y);

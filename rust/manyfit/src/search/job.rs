@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::screen::{Draws, Growth, Materials, Screen, Tournament};
+use super::screen::{Draws, Growth, Materials, Screen, Tournament, decades};
 use super::starts::{LazySampler, StartSampler};
 use super::{DataSets, Structure};
 use crate::local::{Goal, LocalJob, LocalSolver, Observer, Solution};
@@ -19,6 +19,8 @@ pub enum Origin {
     Point(Vec<f64>, Vec<f64>),
     /// The winner of a tournament.
     Tournament(Tournament),
+    /// The candidate of this index, with its parameters scanned over the decades.
+    Scan(u64),
     /// From a table, a term at a time.
     Growth(Draws),
     /// This minimum, with the term of this number moved to a place from a table.
@@ -179,6 +181,11 @@ impl Worker {
                     return sampler
                         .with(None, |sampler| tournament.run(screen, task, sampler, start));
                 }
+                if let Origin::Scan(index) = job.origin {
+                    return sampler.with(None, |sampler| {
+                        decades::scan(screen, task, hints, sampler, index, start)
+                    });
+                }
                 if job.structure.is_none() && found_again.is_none() {
                     let find =
                         |sampler: &StartSampler<'_>| Structure::new(screen, task, hints, sampler);
@@ -200,7 +207,7 @@ impl Worker {
                         Growth::split(with, task, *term, *rank, start)
                     }
                     Origin::Growth(draws) => growth.grow(with, task, job.data, *draws, start),
-                    Origin::Point(..) | Origin::Tournament(_) => Ok(()),
+                    Origin::Point(..) | Origin::Tournament(_) | Origin::Scan(_) => Ok(()),
                 }
             };
             let screened = find();

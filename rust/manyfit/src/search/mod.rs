@@ -13,6 +13,7 @@ mod report;
 mod rounds;
 mod screen;
 mod starts;
+mod stopping;
 mod structure;
 mod thinning;
 
@@ -91,6 +92,8 @@ pub struct Findings {
     pub is_convex: bool,
     /// Whether the search made no starts but the guess and a few checks of it.
     pub has_checked_guess: bool,
+    /// The lowest cost that was seen at no minimum, if a minimum of higher cost is reported instead.
+    pub passed_over: Option<f64>,
     /// Present if the search rests on one over a sample of the rows.
     pub sample: Option<Sample>,
 }

@@ -1,13 +1,14 @@
-//! Which starts to make next, and when to stop.
+//! Which starts to make next.
 
 use super::Structure;
-use super::archive::{Archive, Entry, agrees, is_exact};
+use super::archive::{Archive, Entry};
 use super::evidence::Evidence;
 use super::job::{Job, Origin};
 use super::screen::{Draws, Tournament};
+use super::stopping::Progress;
+use crate::linalg::axpy;
 use crate::local::{Goal, Solution};
 use crate::objective::Task;
-use crate::status::Stop;
 
 /// Starts in a full round. Rounds are reduced in order, so their size must not depend on the threads.
 pub const ROUND: usize = 16;
@@ -20,36 +21,31 @@ const OWN_TABLE_SHARES: [f64; 2] = [0.25, 0.5];
 const TABLE_EVALUATIONS: u64 = 30;
 /// With this many terms, no tournament gets them all right, and rounds are this short, since each
 /// exchange should build on the last.
-const MANY_TERMS: usize = 6;
+pub const MANY_TERMS: usize = 6;
 const SHORT_ROUND: usize = 4;
 /// The tournament sizes of a round, in turn. Screening by cost can favour the wrong basin, so
 /// some starts go unscreened.
 const SIZES: [usize; 8] = [64, 1, 16, 32, 4, 8, 1, 32];
 /// Which minimum each variation of a round starts from, by its rank: mostly the best.
 const VARIED_RANKS: [usize; 8] = [0, 0, 2, 0, 0, 3, 0, 4];
+/// While an opaque model is far from its data, every so many starts scan the decades.
+const SCAN_PERIOD: usize = 8;
 /// A guess that leaves only noise in a costly model is checked by this many starts, none of which may
 /// take more evaluations than the guess did.
 const CHECKS_OF_GUESS: usize = 3;
-/// This many starts that reach the best cost are enough, if they are a third of all.
-const CONSENSUS: usize = 24;
+/// A rugged landscape gets larger tournaments only while they evaluate fewer rows than this for each
+/// candidate of a usual one.
+const CANDIDATE_ROWS: f64 = 1e5;
+/// The starts around a minimum of a model with kinks lie this many standard errors from it.
+const NEIGHBOURS: [f64; 3] = [0.7, 1.5, 3.0];
 
-/// The state of one search's decisions.
+/// The state of one search's choices.
 #[derive(Default)]
 pub struct Policy {
-    /// Starts handed out so far.
-    pub starts: usize,
-    /// Whether the caller wants the rival minima too, and evaluations are cheap enough to look for them.
-    pub wants_rivals: bool,
-    /// What the best fit so far shows.
-    pub evidence: Evidence,
-    /// Those starts that came from this policy, the growths among them, and the candidates drawn.
-    drawn: usize,
+    pub progress: Progress,
+    /// The growths so far, and the candidates drawn.
     growths: usize,
     candidates: u64,
-    /// Exchanges since the best cost last fell.
-    exchanges: usize,
-    /// The best solution so far, and the number of starts when its level was found.
-    record: Option<(Solution, usize)>,
 }
 
 impl Policy {
@@ -61,18 +57,19 @@ impl Policy {
         archive: &Archive,
         most: usize,
     ) -> Vec<Job> {
-        let (terms, first) = (structure.term_count(), self.drawn);
+        let (terms, first) = (structure.term_count(), self.progress.drawn);
         let is_tabled = terms > 0 && first < ROUND || terms >= MANY_TERMS;
         let end = match TABLE_ROUNDS.into_iter().find(|&end| end > first) {
             _ if terms >= MANY_TERMS && first > 0 => first + SHORT_ROUND,
-            Some(_) if terms == 1 && self.wants_rivals => ROUND,
+            Some(_) if terms == 1 && self.progress.wants_rivals => ROUND,
             Some(end) if is_tabled => end,
             // A search for a set number of starts has no verdict to wait for.
             _ if most < usize::MAX => first + (first / 4).clamp(ROUND, 256 * ROUND),
             _ => first + ROUND,
         };
         let numbers = first..end.min(first.saturating_add(most));
-        (self.drawn, self.starts) = (numbers.end, self.starts + numbers.len());
+        (self.progress.drawn, self.progress.starts) =
+            (numbers.end, self.progress.starts + numbers.len());
 
         let best = archive.entries.first().filter(|best| best.solution.violation == 0.0);
         let size = structure.own_draws(OWN_TABLE_SHARES[usize::from(end > 1)]);
@@ -91,6 +88,9 @@ impl Policy {
         let affordable = (CANDIDATE_ROWS / task.residuals.rows() as f64).max(1.0);
         let effort = ruggedness.min(affordable) * (levels.len() as f64 / 12.0).clamp(1.0, 8.0);
         levels.splice(..0, archive.best());
+        let scans = structure.has_unknown_sizes
+            && first > 0
+            && self.progress.evidence == Evidence::Structured;
         let job = |k: usize| match best {
             Some(best) if terms > 1 && k % 4 != 0 && (is_tabled || k % 4 == 3) => {
                 self.exchange(task, structure, best, size)
@@ -100,20 +100,37 @@ impl Policy {
             {
                 self.growth(terms, size, end == 1)
             }
+            _ if scans && k % SCAN_PERIOD == 0 => {
+                Job::new(Origin::Scan(self.take_candidates(1)), Goal::Explore, None)
+            }
             Some(best) if is_tabled => self.exchange(task, structure, best, size),
             _ => self.tournament(task, structure, &levels, k, effort),
         };
         numbers.map(job).collect()
     }
 
-    /// Whether every start so far was a guess, a check of it, or came from a sample.
-    pub fn is_unstarted(&self) -> bool {
-        self.drawn == 0
+    /// Starts around the `best` minimum. Wherever a kink passes a data point, the cost has a ridge that
+    /// can hide a better minimum, closer than any table's spacing.
+    pub fn neighbours(&mut self, task: &Task<'_>, best: &Entry) -> Vec<Job> {
+        let (p, mut jobs) = (&best.solution.p, Vec::new());
+        let Some(uncertainty) = &best.uncertainty else { return jobs };
+        for j in (0..p.len()).filter(|j| !task.linear.contains(j)) {
+            let column = &uncertainty.covariance[j * p.len()..][..p.len()];
+            for distance in NEIGHBOURS.into_iter().flat_map(|distance| [distance, -distance]) {
+                let mut start = p.clone();
+                axpy(distance / uncertainty.stderr(j), column, &mut start);
+                if start.iter().all(|p| p.is_finite()) {
+                    jobs.push(table_job(Origin::Point(start, Vec::new()), false));
+                }
+            }
+        }
+        self.progress.starts += jobs.len();
+        jobs
     }
 
     /// The few, short starts that check a guess which took this many `evaluations`.
     pub fn checks_of_guess(&mut self, evaluations: u64) -> Vec<Job> {
-        self.starts += CHECKS_OF_GUESS;
+        self.progress.starts += CHECKS_OF_GUESS;
         let check = |_| {
             let size = (evaluations as usize / 4).clamp(1, ROUND);
             let first = self.take_candidates(size);
@@ -141,7 +158,7 @@ impl Policy {
     fn growth(&mut self, terms: usize, size: usize, is_first: bool) -> Job {
         let draws = Draws { first: self.take_candidates(terms * size), size, rank: self.growths };
         self.growths += 1;
-        table_job(Origin::Growth(draws), is_first)
+        table_job(Origin::Growth(draws), is_first && terms < MANY_TERMS)
     }
 
     /// Exchanges pair the terms, from the least significant on, with the places, from the best on.
@@ -164,14 +181,14 @@ impl Policy {
         let diagonals = (0..).flat_map(|sum| (0..=sum).map(move |term| (term, sum - term)));
         let mut pairs = diagonals.filter(|&(term, rank)| term < terms.len() && rank < ROUND);
         let (term, rank) =
-            pairs.nth(self.exchanges / 2 % (terms.len() * ROUND)).unwrap_or_default();
-        self.exchanges += 1;
+            pairs.nth(self.progress.exchanges / 2 % (terms.len() * ROUND)).unwrap_or_default();
+        self.progress.exchanges += 1;
         let has_like =
             terms.iter().filter(|other| other.class == terms[order[term]].class).count() > 1;
-        if has_like && self.exchanges % 2 == 1 {
+        if has_like && self.progress.exchanges % 2 == 1 {
             return table_job(Origin::Split(best.solution.p.clone(), order[term], rank), false);
         }
-        let rank = if has_like { rank } else { 2 * rank + 1 - self.exchanges % 2 };
+        let rank = if has_like { rank } else { 2 * rank + 1 - self.progress.exchanges % 2 };
         let draws = Draws { first: self.take_candidates(size), size, rank };
         table_job(Origin::Exchange(best.solution.p.clone(), order[term], draws), false)
     }
@@ -202,81 +219,7 @@ impl Policy {
         let tournament = Tournament { first, size, solves_linear, base, imposed: None };
         Job::new(Origin::Tournament(tournament), Goal::Explore, None)
     }
-
-    /// The most starts to make unasked.
-    pub fn budget(structure: &Structure) -> usize {
-        ROUND * (16 + 4 * structure.dimension.min(28))
-    }
-
-    /// Takes note of the best solution. Returns whether its cost is new.
-    pub fn follow(&mut self, best: &Solution) -> bool {
-        let is_new = self.record.as_ref().is_none_or(|(known, _)| !agrees(known, best));
-        if is_new {
-            (self.record, self.exchanges) = (Some((best.clone(), self.starts)), 0);
-        }
-        is_new
-    }
-
-    /// Why to stop now, if the search should.
-    pub fn verdict(&self, structure: &Structure, archive: &Archive) -> Option<Stop> {
-        let Some(best) = archive.best() else {
-            return (self.starts >= 8 * ROUND).then_some(Stop::Budget);
-        };
-        let (terms, budget) = (structure.term_count(), Self::budget(structure));
-        let is_unanimous = archive.entries.iter().all(|entry| agrees(best, &entry.solution));
-        let least = match self.evidence {
-            _ if self.wants_rivals && terms < MANY_TERMS => 2 * ROUND,
-            _ if is_exact(best) => 0,
-            // A guess alone could be a lesser tone, which a test of two lags can miss.
-            Evidence::Conclusive => 1,
-            _ if terms == 0 => 2 * ROUND,
-            Evidence::White | Evidence::Explained if terms == 1 && is_unanimous => 4,
-            Evidence::White | Evidence::Explained => 4 * structure.dimension.min(4),
-            Evidence::Structured => ROUND * structure.dimension.min(2),
-        };
-        if self.drawn < least {
-            return None;
-        }
-        if self.evidence == Evidence::Conclusive || is_exact(best) {
-            return Some(Stop::Settled);
-        }
-
-        let agreeing = || archive.entries.iter().take_while(|entry| agrees(best, &entry.solution));
-        let hits: usize = agreeing().map(|entry| entry.hits).sum();
-        let fresh_hits: usize = agreeing().map(|entry| entry.fresh_hits).sum();
-        let found_at = self.record.as_ref().map_or(0, |record| record.1);
-        let is_settled = if terms >= MANY_TERMS {
-            let patience = if self.evidence >= Evidence::White { terms / 2 } else { 3 * terms };
-            self.exchanges >= patience.max(2 * SHORT_ROUND)
-        } else {
-            // A table covers a small term evenly, so its later starts show that the earlier were best.
-            let first = agreeing().map(|entry| entry.first).min().unwrap_or(0);
-            let is_covered = structure.terms.as_ref().is_some_and(|terms| terms.dimension() <= 3);
-            let has_led = is_covered && self.evidence >= Evidence::White && 2 * first < self.starts;
-            // The more distinct minima there are, the more often the best must be confirmed, and the
-            // longer it must have stood.
-            let levels = archive.levels().len();
-            let is_confirmed = fresh_hits as f64 >= 2.0 + (levels.max(1) as f64).log2();
-            let has_stood = self.starts >= (2 * found_at).max(12 * structure.dimension.min(levels));
-            // Variations reach what fresh starts seldom do; a best that outlasts many of both will do.
-            let has_endured = self.starts >= 4 * found_at + budget / 3 && hits > 3;
-            let has_consensus = fresh_hits >= CONSENSUS && 3 * hits >= self.starts;
-            has_led && !self.wants_rivals
-                || is_confirmed && has_stood
-                || has_endured
-                || has_consensus
-        };
-        if is_settled {
-            Some(Stop::Settled)
-        } else {
-            (self.starts >= budget).then_some(Stop::Budget)
-        }
-    }
 }
-
-/// A rugged landscape gets larger tournaments only while they evaluate fewer rows than this for each
-/// candidate of a usual one.
-const CANDIDATE_ROWS: f64 = 1e5;
 
 /// The first start from a table is usually the answer, and so is solved to the end at once.
 fn table_job(origin: Origin, is_first: bool) -> Job {

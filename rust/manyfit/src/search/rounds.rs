@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use super::archive::{Archive, Entry};
 use super::evidence::{self, Evidence};
-use super::policy::{Policy, ROUND};
-use super::report;
+use super::policy::{MANY_TERMS, Policy, ROUND};
 use super::screen::linearity;
 use super::starts::LazySampler;
 use super::thinning::Thinning;
 use super::{DataSets, Executor, Findings, Hints, Job, Origin, Outcome, Structure};
+use super::{report, stopping};
 use crate::local::{Goal, Solution, divergence};
 use crate::objective::{Loss, Task};
 use crate::options::{Options, Starts};
@@ -20,6 +20,10 @@ use crate::status::{Status, Stop};
 const GIVEN_AT_A_TIME: usize = 256 * ROUND;
 /// Finishing gives up once this many more than were asked for have proved to be no minima.
 const SPARE_FAILURES: usize = 8;
+
+/// In a sum of many terms, a solve that takes more evaluations than this to finish is following terms
+/// that cancel, or one that shrinks to a point. The time is better spent on exchanging them.
+const FINISHING_EVALUATIONS: u64 = 200;
 
 /// What a search does next.
 #[derive(Clone, Copy, PartialEq)]
@@ -53,6 +57,8 @@ pub struct Search {
     guess: Vec<f64>,
     /// The end of the solve from a whole guess, as it was before any merging.
     local: Option<Entry>,
+    /// The first start of the last entry around which neighbours were tried.
+    surrounded: Option<usize>,
     is_convex: bool,
     costs: Vec<f64>,
     evaluations: u64,
@@ -73,6 +79,7 @@ impl Search {
             failures: 0,
             guess: Vec::new(),
             local: None,
+            surrounded: None,
             is_convex: false,
             costs: Vec::new(),
             evaluations: 0,
@@ -138,9 +145,11 @@ impl Search {
                 self.finish(&self.archive.leaders(), jobs);
                 Phase::Judging
             }
-            Phase::Judging => {
-                self.judge(executor, task, hints)?.map_or(Phase::Starting, Phase::Finishing)
-            }
+            Phase::Judging => match self.judge(executor, task, hints)? {
+                None => Phase::Starting,
+                Some(Stop::Settled) if self.propose_neighbours(task, jobs) => Phase::Leading,
+                Some(stop) => Phase::Finishing(stop),
+            },
             Phase::Finishing(stop) => {
                 let solver = &mut executor.worker.solver;
                 self.archive.merge_level_minima(|a, b| {
@@ -165,7 +174,7 @@ impl Search {
         hints: Hints<'_>,
         jobs: &mut Vec<Job>,
     ) -> Result<Phase, Status> {
-        let (options, is_first) = (executor.options, self.policy.starts == 0);
+        let (options, is_first) = (executor.options, self.policy.progress.starts == 0);
         let is_whole = hints.guess.iter().all(|value| !value.is_nan());
         let wanted = match &options.starts {
             Starts::Points(points) => return Ok(self.start_given(executor, task, points, jobs)),
@@ -183,10 +192,10 @@ impl Search {
             if hints.guess.iter().any(|value| !value.is_nan()) {
                 self.guess = hints.guess.to_vec();
             }
-            self.policy.wants_rivals = self.keep > 1 && !is_costly;
+            self.policy.progress.wants_rivals = self.keep > 1 && !is_costly;
         }
         if is_first && is_whole {
-            self.policy.starts = 1;
+            self.policy.progress.starts = 1;
             jobs.push(Job::certify(hints.guess));
             if is_costly && wanted == usize::MAX {
                 return Ok(Phase::Judging);
@@ -200,7 +209,7 @@ impl Search {
             let (before, evaluations) = (jobs.len(), &mut self.evaluations);
             self.thinning.propose(options, task, hints, evaluations, jobs)?;
             if jobs.len() > before {
-                self.policy.starts += jobs.len() - before;
+                self.policy.progress.starts += jobs.len() - before;
                 return Ok(Phase::Leading);
             }
         }
@@ -217,13 +226,13 @@ impl Search {
         let structure = self.structure(executor, task, hints)?;
         if executor.pool.is_some() {
             task.cancellation.expect(if wanted == usize::MAX {
-                Policy::budget(&structure)
+                stopping::budget(&structure)
             } else {
                 wanted
             });
         }
-        if self.policy.starts == 0 && !self.guess.is_empty() {
-            self.policy.starts = 1;
+        if self.policy.progress.starts == 0 && !self.guess.is_empty() {
+            self.policy.progress.starts = 1;
             jobs.push(self.policy.completion(task, hints.guess));
         }
         self.is_convex = !is_costly
@@ -234,9 +243,13 @@ impl Search {
             usize::MAX if self.is_convex => (1, Stop::Settled),
             _ => (wanted, Stop::StartsDone),
         };
-        let left = if wanted == usize::MAX { wanted } else { wanted - self.policy.starts };
+        let left = if wanted == usize::MAX { wanted } else { wanted - self.policy.progress.starts };
         jobs.extend(self.policy.round(task, &structure, &self.archive, left));
-        Ok(if self.policy.starts >= wanted { Phase::Finishing(done) } else { Phase::Leading })
+        Ok(if self.policy.progress.starts >= wanted {
+            Phase::Finishing(done)
+        } else {
+            Phase::Leading
+        })
     }
 
     /// Proposes the next of the `points` that the caller gave.
@@ -247,9 +260,9 @@ impl Search {
         points: &[f64],
         jobs: &mut Vec<Job>,
     ) -> Phase {
-        let (n, first) = (task.region.n, self.policy.starts);
+        let (n, first) = (task.region.n, self.policy.progress.starts);
         let count = points.len() / n;
-        self.policy.starts = count.min(first + GIVEN_AT_A_TIME);
+        self.policy.progress.starts = count.min(first + GIVEN_AT_A_TIME);
         self.guess = points[..n].to_vec();
         if count == 1 {
             jobs.push(Job::certify(points));
@@ -260,9 +273,11 @@ impl Search {
             }
             let explore =
                 |p: &[f64]| Job::new(Origin::Point(p.to_vec(), Vec::new()), Goal::Explore, None);
-            jobs.extend(points[first * n..self.policy.starts * n].chunks_exact(n).map(explore));
+            jobs.extend(
+                points[first * n..self.policy.progress.starts * n].chunks_exact(n).map(explore),
+            );
         }
-        if self.policy.starts == count {
+        if self.policy.progress.starts == count {
             Phase::Finishing(Stop::StartsDone)
         } else {
             Phase::Starting
@@ -271,14 +286,14 @@ impl Search {
 
     /// Whether the only start so far is a guess that left nothing but noise in a costly model.
     fn is_checking_guess(&self) -> bool {
-        self.policy.starts == 1 && self.costs.len() == 1 && self.has_sound_guess()
+        self.policy.progress.starts == 1 && self.costs.len() == 1 && self.has_sound_guess()
     }
 
     fn has_sound_guess(&self) -> bool {
         let is_from_guess = |best: &Entry| best.is_minimum() && best.first == 0;
         !self.guess.is_empty()
-            && self.policy.is_unstarted()
-            && self.policy.evidence >= Evidence::Explained
+            && self.policy.progress.drawn == 0
+            && self.policy.progress.evidence >= Evidence::Explained
             && self.archive.best_level().any(is_from_guess)
     }
 
@@ -308,8 +323,8 @@ impl Search {
         let (options, Some(best)) = (executor.options, self.archive.entries.first()) else {
             return Ok(None);
         };
-        if best.solution.violation == 0.0 && self.policy.follow(&best.solution) {
-            self.policy.evidence = Evidence::default();
+        if best.solution.violation == 0.0 && self.policy.progress.follow(&best.solution) {
+            self.policy.progress.evidence = Evidence::default();
             if options.starts == Starts::Auto {
                 let own = self.structure.is_none().then(|| hints.order(task.y.len()));
                 let order =
@@ -319,7 +334,7 @@ impl Search {
                 let weighed = evidence::weigh(screen, task, options, hints, order, best);
                 self.evaluations += screen.take_evaluations();
                 // A callback that gives up at one point leaves the search without evidence.
-                self.policy.evidence = weighed
+                self.policy.progress.evidence = weighed
                     .or_else(|_| task.cancellation.status().map(|()| Evidence::default()))?;
             }
         }
@@ -329,27 +344,44 @@ impl Search {
         // No start can meet linear constraints that contradict each other.
         let is_hopeless =
             best.solution.cost == f64::INFINITY && best.solution.status == Status::Infeasible;
-        if is_hopeless || self.thinning.confirms(task, hints, best, self.policy.evidence) {
+        if is_hopeless || self.thinning.confirms(task, hints, best, self.policy.progress.evidence) {
             return Ok(Some(Stop::Settled));
         }
-        if self.policy.is_unstarted() {
+        if self.policy.progress.drawn == 0 {
             let is_checked =
-                hints.graph.is_none() && self.policy.starts > 1 && self.has_sound_guess();
+                hints.graph.is_none() && self.policy.progress.starts > 1 && self.has_sound_guess();
             return Ok(is_checked.then_some(Stop::Settled));
         }
         let structure = self.structure(executor, task, hints)?;
-        Ok(self.policy.verdict(&structure, &self.archive))
+        Ok(self.policy.progress.verdict(&structure, &self.archive))
+    }
+
+    /// Proposes starts around the best entry of a model with kinks, once. Returns whether there are any.
+    fn propose_neighbours(&mut self, task: &Task<'_>, jobs: &mut Vec<Job>) -> bool {
+        let has_kinks = self.structure.as_ref().is_some_and(|structure| structure.has_kinks);
+        let Some(best) = self.archive.entries.first().filter(|_| has_kinks) else { return false };
+        let is_new = self.surrounded.replace(best.first) != Some(best.first);
+        let neighbours = if is_new { self.policy.neighbours(task, best) } else { Vec::new() };
+        let has_any = !neighbours.is_empty();
+        jobs.extend(neighbours);
+        has_any
+    }
+
+    /// Whether the model is a sum of so many terms that some of them can always fit the noise.
+    fn has_many_terms(&self) -> bool {
+        self.structure.as_ref().is_some_and(|structure| structure.term_count() >= MANY_TERMS)
     }
 
     /// Proposes to solve the entries at these ascending `positions` to the end.
     fn finish(&mut self, positions: &[usize], jobs: &mut Vec<Job>) {
         self.finishing.extend(positions.iter().rev().map(|&k| self.archive.entries.remove(k)));
         self.finishing.reverse();
+        let limit = self.has_many_terms().then_some(FINISHING_EVALUATIONS);
         jobs.extend(self.finishing.iter().map(|Entry { solution, .. }| {
             Job::new(
                 Origin::Point(solution.p.clone(), solution.ranges.clone()),
                 Goal::Certify,
-                None,
+                limit,
             )
         }));
     }
@@ -414,8 +446,11 @@ impl Search {
     }
 
     pub fn conclude(self, sets: &mut dyn DataSets) -> Findings {
+        let has_many_terms = self.has_many_terms();
         let Self { mut archive, structure, .. } = self;
         archive.spread_divergence();
+        let passed_over =
+            has_many_terms.then(|| report::pass_over_failures(&mut archive)).flatten();
         let best_hits = archive.best_level().map(|entry| entry.hits).sum();
         let stop = if let Phase::Done(stop) = self.phase { stop } else { Stop::Interrupted };
         let has_data = archive.entries.len() > 1 && !sets.task(self.data).y.is_empty();
@@ -454,9 +489,10 @@ impl Search {
             costs: self.costs,
             evaluations: self.evaluations,
             stop,
-            evidence: self.policy.evidence,
+            evidence: self.policy.progress.evidence,
+            passed_over,
             is_convex: self.is_convex,
-            has_checked_guess: self.policy.is_unstarted(),
+            has_checked_guess: self.policy.progress.drawn == 0,
             sample: self.thinning.confirmed(),
         }
     }

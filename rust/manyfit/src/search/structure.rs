@@ -3,6 +3,7 @@
 use super::Hints;
 use super::screen::{Draws, Screen, Table, Terms};
 use super::starts::{LazySampler, StartSampler};
+use crate::expr::{BinaryOp, Graph, Node, NodeId, UnaryOp};
 use crate::objective::Task;
 use crate::status::Status;
 
@@ -25,6 +26,10 @@ pub struct Structure {
     pub cycles: f64,
     /// The period of each parameter that only shifts a phase, and is free to take any turn.
     pub periods: Vec<Option<f64>>,
+    /// Whether the cost has a kink wherever some parameter passes a data point.
+    pub has_kinks: bool,
+    /// Whether there are data, and a parameter whose size no graph, guess or pair of bounds suggests.
+    pub has_unknown_sizes: bool,
     /// The rows in an order that keeps neighbours together; `None` if that is their own.
     pub order: Option<Vec<usize>>,
     /// Present if starts can be taken from a table.
@@ -55,6 +60,10 @@ impl Structure {
             cycles: sampler.cycles(),
             periods: (0..region.n).map(|j| sampler.period(j).filter(|_| is_free(j))).collect(),
             order: hints.order(rows),
+            has_kinks: hints.graph.is_some_and(|(graph, roots)| has_kinks(graph, roots)),
+            has_unknown_sizes: hints.graph.is_none()
+                && !task.y.is_empty()
+                && (0..region.n).any(|j| hints.guess[j].is_nan() && region.width(j).is_infinite()),
             terms: None,
             table: None,
             draws: 0,
@@ -115,4 +124,16 @@ impl Structure {
         let is_charged = self.table.is_none() && draws.rank == 0;
         if is_charged { draws.size as u64 } else { 0 }
     }
+}
+
+/// Whether some value that depends on both the data and the parameters is not smooth.
+fn has_kinks(graph: &Graph, roots: &[NodeId]) -> bool {
+    let mut moving = graph
+        .reachable(roots)
+        .filter(|&id| graph.depends_on_data(id) && graph.depends_on_params(id));
+    moving.any(|id| match graph.node(id) {
+        Node::Unary(op, _) => op.is_step() || op == UnaryOp::Abs,
+        Node::Binary(op, ..) => op.is_step() || matches!(op, BinaryOp::Min | BinaryOp::Max),
+        _ => false,
+    })
 }

@@ -11,8 +11,8 @@ use crate::function::Need;
 use crate::linalg::long_dot;
 use crate::local::LocalSolver;
 use crate::objective::{Task, Weighting};
-use crate::search::Structure;
 use crate::search::starts::{LazySampler, StartSampler};
+use crate::search::{Structure, evidence};
 use crate::status::Status;
 
 /// Evaluations spent on refining the terms so far, before the next is placed. What is left of a term
@@ -203,20 +203,17 @@ impl Growth {
             return Ok(());
         };
 
-        let weight = |weights: &[f64], i: usize| weights.get(i).copied().unwrap_or(1.0);
-        let of_counts =
-            |i: usize| if task.has_counts() { (task.y[i] + 1.0).sqrt().recip() } else { 1.0 };
+        let weight = |i: usize| evidence::weight(task, with.weights, i);
         self.reweights.clear();
         if task.has_counts() || table.weights != with.weights {
-            self.reweights.extend((0..task.y.len()).map(|i| match weight(&table.weights, i) {
-                0.0 => 0.0,
-                held => weight(with.weights, i) * of_counts(i) / held,
+            self.reweights.extend((0..task.y.len()).map(|i| match table.weights.get(i) {
+                Some(0.0) => 0.0,
+                held => weight(i) / held.unwrap_or(&1.0),
             }));
         }
         // A candidate's f₀ takes the place of that at `p`.
         for (i, value) in self.unexplained.iter_mut().enumerate().filter(|_| terms.has_offset) {
-            let y = task.y[i] * weight(with.weights, i) * of_counts(i);
-            *value = if table.holds_data { 0.0 } else { y };
+            *value = if table.holds_data { 0.0 } else { task.y[i] * weight(i) };
         }
         let is_removed = self.reweights.is_empty() && matches!(need, Need::Linear(_));
         self.write_target(if is_removed && columns == terms.common { 0 } else { usize::MAX });

@@ -1,6 +1,7 @@
 //! Screening: from many candidate points, cheaply, to the few starts that are worth a local solve.
 
 mod columns;
+pub mod decades;
 mod growth;
 mod linear_fit;
 pub mod linearity;

@@ -1,0 +1,122 @@
+//! When a search has looked enough.
+
+use super::Structure;
+use super::archive::{Archive, agrees, is_exact};
+use super::evidence::Evidence;
+use super::policy::{MANY_TERMS, ROUND};
+use crate::local::Solution;
+use crate::status::Stop;
+
+/// A table covers a term evenly if that has at most this many nonlinear parameters.
+const COVERED_DIMENSION: usize = 3;
+/// An end with at least this many times the best cost is no rival.
+const DISTANT: f64 = 3.0;
+/// This many starts that reach the best cost are enough, if they are a third of all.
+const CONSENSUS: usize = 24;
+/// A search that has found nothing feasible gives up after this many starts.
+const MOST_INFEASIBLE: usize = 8 * ROUND;
+
+/// How far a search has come.
+#[derive(Default)]
+pub struct Progress {
+    /// Starts handed out so far.
+    pub starts: usize,
+    /// Those that were drawn, rather than guessed or taken from a sample.
+    pub drawn: usize,
+    /// Exchanges of terms since the best cost last fell.
+    pub exchanges: usize,
+    /// Whether the caller wants the rival minima too, and evaluations are cheap enough to look for them.
+    pub wants_rivals: bool,
+    /// What the best fit so far shows.
+    pub evidence: Evidence,
+    /// The best solution so far, and the number of starts when its cost was found.
+    record: Option<(Solution, usize)>,
+}
+
+/// The most starts to make unasked.
+pub fn budget(structure: &Structure) -> usize {
+    ROUND * (16 + 4 * structure.dimension.min(28))
+}
+
+impl Progress {
+    /// Takes note of the best solution. Returns whether its cost is new.
+    pub fn follow(&mut self, best: &Solution) -> bool {
+        let is_new = self.record.as_ref().is_none_or(|(known, _)| !agrees(known, best));
+        if is_new {
+            (self.record, self.exchanges) = (Some((best.clone(), self.starts)), 0);
+        }
+        is_new
+    }
+
+    /// Why to stop now, if the search should.
+    pub fn verdict(&self, structure: &Structure, archive: &Archive) -> Option<Stop> {
+        let Some(best) = archive.best() else {
+            return (self.starts >= MOST_INFEASIBLE).then_some(Stop::Budget);
+        };
+        let terms = structure.term_count();
+        let is_settled = if self.wants_rivals && terms < MANY_TERMS && self.drawn < 2 * ROUND {
+            false
+        } else if self.evidence == Evidence::Conclusive || is_exact(best) {
+            true
+        } else if terms >= MANY_TERMS {
+            // Each term gets its turn; if the residuals are noise, only the weaker half.
+            let patience = if self.evidence.is_white() { terms / 2 } else { 3 * terms };
+            self.exchanges >= patience.max(ROUND / 2)
+        } else {
+            !self.wants_rivals && self.is_shown_by_table(structure, archive, best)
+                || self.drawn >= 2 * ROUND && self.is_shown_by_starts(structure, archive, best)
+        };
+        let is_spent = self.starts >= budget(structure);
+        if is_settled { Some(Stop::Settled) } else { is_spent.then_some(Stop::Budget) }
+    }
+
+    /// A table's starts come in order of promise. If the best came from the earlier half, the later
+    /// half shows that going on does not pay. Less evidence takes more of them.
+    fn is_shown_by_table(&self, structure: &Structure, archive: &Archive, best: &Solution) -> bool {
+        let terms = structure.terms.as_ref();
+        if terms.is_none_or(|terms| terms.dimension() > COVERED_DIMENSION) {
+            return false;
+        }
+        let agreeing = archive.entries.iter().take_while(|entry| agrees(best, &entry.solution));
+        let (count, first) =
+            (agreeing.clone().count(), agreeing.clone().map(|entry| entry.first).min());
+        let others = &archive.entries[count..];
+        let is_single = structure.term_count() == 1;
+        let least = if self.evidence.is_white() {
+            if is_single && others.is_empty() { 4 } else { 4 * structure.dimension.min(4) }
+        } else {
+            // A pattern in the residuals may be the model's fault, if nothing else comes near.
+            let is_unrivalled =
+                others.iter().all(|other| other.solution.cost >= DISTANT * best.cost);
+            let hits: usize = agreeing.map(|entry| entry.hits).sum();
+            let is_close = self.evidence == Evidence::Close || hits >= 3;
+            if !(is_single && is_unrivalled && is_close && archive.entries[0].is_minimum()) {
+                return false;
+            }
+            ROUND / 2
+        };
+        self.drawn >= least && first.is_some_and(|first| 2 * first < self.starts)
+    }
+
+    /// The more distinct minima there are, the more often the best must be reached, and the longer it
+    /// must have stood.
+    fn is_shown_by_starts(
+        &self,
+        structure: &Structure,
+        archive: &Archive,
+        best: &Solution,
+    ) -> bool {
+        let agreeing = || archive.entries.iter().take_while(|entry| agrees(best, &entry.solution));
+        let hits: usize = agreeing().map(|entry| entry.hits).sum();
+        let fresh_hits: usize = agreeing().map(|entry| entry.fresh_hits).sum();
+        let (levels, found_at) =
+            (archive.levels().len(), self.record.as_ref().map_or(0, |record| record.1));
+
+        let is_confirmed = fresh_hits as f64 >= 2.0 + (levels.max(1) as f64).log2();
+        let has_stood = self.starts >= (2 * found_at).max(12 * structure.dimension.min(levels));
+        // Variations reach what fresh starts seldom do; a best that outlasts many of both will do.
+        let has_endured = self.starts >= 4 * found_at + budget(structure) / 3 && hits > 3;
+        let has_consensus = fresh_hits >= CONSENSUS && 3 * hits >= self.starts;
+        is_confirmed && has_stood || has_endured || has_consensus
+    }
+}
