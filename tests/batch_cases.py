@@ -1,7 +1,7 @@
 """Models and curves for the tests of batches. Other processes import the functions from here."""
 
-import math
 import os
+import struct
 
 import numpy as np
 
@@ -17,7 +17,7 @@ def decay(t, amp, tau, base):
 
 
 def untraceable(t, amp, tau, base):
-    return amp * np.exp(-t * math.pow(tau, -1)) + float(base)
+    return decay(t, amp, *struct.unpack("dd", struct.pack("dd", tau, base)))
 
 
 def from_first_point(t, amp, tau, base):

@@ -61,6 +61,17 @@ def test_a_curve_may_be_an_image(model, x, lazy):
         assert_allclose(fits[1].jacobian[:, 0], (SPOTS[1] / 5 / (1 + SPOTS[1])).ravel())
 
 
+def test_counts_in_images_and_in_groups():
+    """A lone amplitude's likeliest value makes the model's sum that of the counts."""
+    counts = np.random.default_rng(0).poisson(SPOTS)
+    shape = spot(GRID, 1, 2, 2.5)
+    expected = counts.sum(axis=(1, 2)) / shape.sum()
+    images = mf.fit_many("a * x", shape, counts, axis=(1, 2), loss="poisson")
+    x, key = np.tile(shape.ravel(), 3), np.arange(counts.size) // shape.size
+    groups = mf.fit_many("a * x", x, counts.ravel(), by=key, loss="poisson")
+    assert_allclose([images.params["a"], groups.params["a"]], [expected] * 2, rtol=1e-6)
+
+
 def test_the_dimensions_of_x_form_a_curve():
     images = xr.DataArray(SPOTS, {"i": np.arange(5.0), "j": np.arange(6.0)}, ("k", "i", "j"))
     images = images.transpose("j", "k", "i")

@@ -50,14 +50,6 @@ class Schema:
         return {**self.added, **state}
 
 
-def stamp(**state: Any) -> State:
-    return {"format": FORMAT, **state}
-
-
-def check(kind: str, state: State) -> None:
-    Schema(kind, ()).unpack(state)
-
-
 def try_dumps(value: Any) -> bytes | None:
     """The user's own object, kept apart so that its absence later cannot spoil the rest.
 

@@ -46,8 +46,6 @@ class Data(NamedTuple):
     y: Array
     #: The standard deviations of `y`, or with two axes its covariance matrix.
     sigma: Array | None
-    #: Unused.
-    correlation: None
     #: The shape of the model's output.
     shape: Shape
     #: Which entries of `y` are not NaN; None for all.
@@ -82,7 +80,7 @@ def prepare(
     if _is_clean_pair(x, y) and (used is None or len(used) == 1) and _is_clean_sigma(sigma, y):
         x, sigma = x.copy(), None if sigma is None else sigma.copy()
         variables = {used[0] if used else "x": x}
-        return Data(variables if used else x, variables, y.copy(), sigma, None, y.shape, None)
+        return Data(variables if used else x, variables, y.copy(), sigma, y.shape, None)
 
     x, y, sigma = labels.lined_up(x, y, sigma, used is not None)
     given = number_array("y", y)
@@ -125,7 +123,7 @@ def prepare(
         sigma = np.kron(np.eye(2), covariance) if is_complex else covariance.copy()
     kept = None if kept is None or kept.all() else np.tile(kept.reshape(-1), 1 + is_complex)
     y = stacked(targets.reshape(-1))
-    return Data(x, variables, y, sigma, None, shape, kept, is_complex, unit)
+    return Data(x, variables, y, sigma, shape, kept, is_complex, unit)
 
 
 def inputs_of(x: Any, shape: Shape, used: Sequence[str] | None, probe: Probe | None) -> Inputs:
