@@ -21,13 +21,13 @@ STARTS = 256
 
 def mixture(plan: Plan) -> Iterator[Row]:
     problem = workloads.mixture()
-    yield _per_hit(plan, problem, native_peers.slsqp, STARTS, required=3, aim=10)
+    yield _per_hit(plan, problem, native_peers.slsqp, STARTS, required=6, aim=10)
     yield _per_hit(plan, problem, scipy_peers.slsqp, plan.size(STARTS, 16), required=100, aim=300)
 
 
 def hs57(plan: Plan) -> Iterator[Row]:
     problem = workloads.hs57()
-    yield _per_hit(plan, problem, native_peers.slsqp, STARTS)
+    yield _per_hit(plan, problem, native_peers.slsqp, STARTS, required=1.5, aim=4)
     yield _per_hit(plan, problem, scipy_peers.slsqp, plan.size(STARTS, 64), required=100, aim=300)
 
 

@@ -6,13 +6,13 @@ FAST := -O3 -march=native -ffast-math -mprefer-vector-width=512 -DNDEBUG -fPIC -
 INCLUDES := -isystem /usr/include/eigen3 -isystem /usr/include/cminpack-1
 
 # Linked without -ffast-math, which would turn on flush-to-zero in any process that loads it.
-$(OUT)/libpeers.so: $(OUT)/peaks.o $(OUT)/slsqp.o
+$(OUT)/libpeers.so: $(OUT)/peaks.o $(OUT)/slsqp.o $(OUT)/shapes.o
 	$(CXX) -shared -o $@ $^ -lcminpack -lnlopt -lm
 
 $(OUT)/peaks.o: peaks.cc fast.h Makefile | $(OUT)
 	$(CXX) -std=c++17 $(FAST) -Wno-maybe-uninitialized $(INCLUDES) -c -o $@ $<
 
-$(OUT)/slsqp.o: slsqp.c fast.h Makefile | $(OUT)
+$(OUT)/%.o: %.c fast.h multistart.h Makefile | $(OUT)
 	$(CC) $(FAST) -c -o $@ $<
 
 $(OUT):

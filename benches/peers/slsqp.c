@@ -5,11 +5,9 @@
 #include <string.h>
 
 #include "fast.h"
+#include "multistart.h"
 
 enum { MIXTURE_ROWS = 256, PEAKS = 3, HS57_ROWS = 44, HS57_PADDED = 48 };
-
-// The violation that a hit may have.
-static const double FEASIBLE[] = {1e-7, 1e-7};
 
 // SLSQP asks for a gradient where it last asked for the cost alone, so an objective keeps its
 // exponentials and residuals from one call to the next.
@@ -111,23 +109,6 @@ static void hs57_limits(unsigned m, double* c, unsigned n, const double* p, doub
   c[0] = 1 - p[0] - p[1];
   c[1] = 0.09 - (0.49 - p[0]) * p[1];
   if (rows) rows[0] = -1, rows[1] = -1, rows[2] = p[1], rows[3] = p[0] - 0.49;
-}
-
-// Solves from each row of `values`, in place, and destroys `solver`. `box` holds the lower bounds,
-// then the upper. A failed solve needs no handling: the caller judges the point where it ended.
-static void multistart(nlopt_opt solver, const double* box, int64_t starts, double tolerance,
-                       double* values) {
-  const unsigned n = nlopt_get_dimension(solver), mode = flush_subnormals();
-  nlopt_set_lower_bounds(solver, box);
-  nlopt_set_upper_bounds(solver, box + n);
-  nlopt_set_ftol_rel(solver, tolerance);
-  nlopt_set_maxeval(solver, 300);
-  for (int64_t k = 0; k < starts; ++k) {
-    double cost;
-    nlopt_optimize(solver, values + k * n, &cost);
-  }
-  nlopt_destroy(solver);
-  restore_subnormals(mode);
 }
 
 int64_t mixture_slsqp(const double* x, const double* y, const double* box, int64_t starts,
