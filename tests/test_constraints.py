@@ -1,11 +1,9 @@
 """Every way to write a constraint leads to the same closed-form answer."""
 
-import math
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse
+from scipy import integrate, sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import manyfit as mf
@@ -64,7 +62,7 @@ def test_a_disc(constraints, compile):
 
 
 def test_a_constraint_that_cannot_be_traced_is_called():
-    disc = NonlinearConstraint(lambda p: math.hypot(*p), 0, 1)
+    disc = NonlinearConstraint(lambda p: integrate.quad(np.ones_like, 0, np.hypot(*p))[0], 0, 1)
     fit = nearest(disc)
     assert fit.backend == "python"
     assert_allclose(fit.values, TARGET / 5, rtol=1e-6)

@@ -1,15 +1,15 @@
 //! Eigenvalues of a small symmetric matrix, by cyclic Jacobi rotations.
 
-use super::{Givens, two_rows};
+use super::{Givens, Poll, Size, two_rows};
 
 /// Diagonalises the n × n matrix `a` in place, and applies the same rotations to the n rows of
 /// `vectors`. If those are a basis in which `a` was expressed, they become its eigenvectors.
-pub fn diagonalize(n: usize, a: &mut [f64], vectors: &mut [f64]) {
+pub fn diagonalize(n: usize, a: &mut [f64], vectors: &mut [f64], poll: Poll<'_>) {
     const MAX_SWEEPS: usize = 30;
     let width = vectors.len().checked_div(n).unwrap_or(0);
     for _ in 0..MAX_SWEEPS {
         let mut rotated = false;
-        for i in 0..n {
+        for i in (0..n).take_while(|_| !n.is_stopped(poll)) {
             for k in i + 1..n {
                 let (first, second, coupling) = (a[i * n + i], a[k * n + k], a[i * n + k]);
                 if coupling.abs() <= f64::EPSILON * (first * second).abs().sqrt() + 1e-150 {
@@ -49,7 +49,7 @@ mod tests {
         let original: Vec<f64> = (0..n * n).map(entry).collect();
         let mut a = original.clone();
         let mut vectors: Vec<f64> = (0..n * n).map(|k| f64::from(k / n == k % n)).collect();
-        diagonalize(n, &mut a, &mut vectors);
+        diagonalize(n, &mut a, &mut vectors, &|| false);
 
         for (k, v) in vectors.chunks(n).enumerate() {
             for (row, v_i) in original.chunks(n).zip(v) {

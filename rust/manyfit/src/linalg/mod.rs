@@ -4,12 +4,22 @@ mod block;
 pub mod eigen;
 pub mod gram;
 pub mod lanes;
+mod null_space;
 pub mod qr;
 mod size;
 pub mod triangular;
+pub mod wide;
 
+pub use self::dot as long_dot;
 pub use block::Block;
+pub use null_space::NullSpace;
 pub(crate) use size::{Fixed, Size, with_size};
+
+/// Asked now and then by a kernel that can take seconds, which gives up if told `true`.
+pub type Poll<'a> = &'a dyn Fn() -> bool;
+
+/// From this length, independent partial sums repay adding them up.
+const LONG: usize = 16;
 
 /// `a.max(b)` in one instruction, for a `b` that is not NaN.
 #[inline(always)]
@@ -23,28 +33,34 @@ pub fn smaller(a: f64, b: f64) -> f64 {
     if a < b { a } else { b }
 }
 
+/// Σ term(aᵢ, bᵢ), over the shorter of the two.
+#[inline(always)]
+fn sum_pairs(a: &[f64], b: &[f64], term: impl Fn(f64, f64) -> f64) -> f64 {
+    let len = a.len().min(b.len());
+    let (mut sum, mut done) = (0.0, 0);
+    if len >= LONG {
+        let mut sums = [0.0; 8];
+        for (a, b) in a.as_chunks::<8>().0.iter().zip(b.as_chunks::<8>().0) {
+            for k in 0..8 {
+                sums[k] += term(a[k], b[k]);
+            }
+        }
+        let [a, b, c, d, e, f, g, h] = sums;
+        (sum, done) = (((a + e) + (c + g)) + ((b + f) + (d + h)), len / 8 * 8);
+    }
+    a[done..len].iter().zip(&b[done..len]).fold(sum, |sum, (&a, &b)| sum + term(a, b))
+}
+
 /// aᵀb, over the shorter of the two.
 #[inline(always)]
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {
-    a.iter().zip(b).fold(0.0, |sum, (a, b)| sum + a * b)
-}
-
-/// aᵀb for long vectors of one length: independent partial sums let the loop vectorise.
-pub fn long_dot(a: &[f64], b: &[f64]) -> f64 {
-    let ((a_chunks, a_tail), (b_chunks, b_tail)) = (a.as_chunks::<8>(), b.as_chunks::<8>());
-    let mut sums = [0.0; 8];
-    for (a, b) in a_chunks.iter().zip(b_chunks) {
-        for k in 0..8 {
-            sums[k] += a[k] * b[k];
-        }
-    }
-    sums.iter().sum::<f64>() + dot(a_tail, b_tail)
+    sum_pairs(a, b, |a, b| a * b)
 }
 
 /// Σ |aᵢ bᵢ|: the size that sets the rounding error of aᵀb.
 #[inline(always)]
 pub fn abs_dot(a: &[f64], b: &[f64]) -> f64 {
-    a.iter().zip(b).fold(0.0, |sum, (a, b)| sum + (a * b).abs())
+    sum_pairs(a, b, |a, b| (a * b).abs())
 }
 
 /// The Euclidean norm.
@@ -68,22 +84,35 @@ pub fn axpy(alpha: f64, x: &[f64], y: &mut [f64]) {
     }
 }
 
-/// y += Σ αₖ · row k, for rows one longer than `size`.
+/// y += Σ αₖ · row k, for rows `stride` apart and at most one longer than `size`.
 #[inline(always)]
-pub fn combine(size: impl Size, alphas: &[f64], rows: &[f64], y: &mut [f64]) {
-    size.hold(y, |y| {
-        for (&alpha, row) in alphas.iter().zip(rows.chunks_exact(size.get() + 1)) {
-            axpy(alpha, row, y);
-        }
-    });
+pub fn combine(size: impl Size, alphas: &[f64], rows: &[f64], stride: usize, y: &mut [f64]) {
+    let terms = alphas.iter().copied().zip(rows.chunks_exact(stride));
+    if size.is_wide() {
+        return wide::accumulate(terms, y);
+    }
+    size.hold(y, |y| terms.for_each(|(alpha, row)| axpy(alpha, row, y)));
 }
 
-/// Row k += αₖ x, for rows as long as x.
+/// Row k += αₖ x, for rows as long as x, which is about `size`.
 #[inline(always)]
-pub fn add_outer(alphas: impl IntoIterator<Item = f64>, x: &[f64], rows: &mut [f64]) {
-    for (alpha, row) in alphas.into_iter().zip(rows.chunks_exact_mut(x.len())) {
+pub fn add_outer(size: impl Size, alphas: impl Iterator<Item = f64>, x: &[f64], rows: &mut [f64]) {
+    if size.is_wide() {
+        return wide::add_outer(alphas, x, rows);
+    }
+    for (alpha, row) in alphas.zip(rows.chunks_exact_mut(x.len())) {
         axpy(alpha, x, row);
     }
+}
+
+/// outₖ = row k · x, for rows `stride` apart and an x of this `size`.
+#[inline(always)]
+pub fn multiply(size: impl Size, rows: &[f64], stride: usize, x: &[f64], out: &mut [f64]) {
+    let x = &x[..size.get()];
+    if size.is_wide() {
+        return wide::multiply(rows, stride, x, out);
+    }
+    out.iter_mut().zip(rows.chunks_exact(stride)).for_each(|(out, row)| *out = dot(x, row));
 }
 
 /// out = a − b.
@@ -167,51 +196,4 @@ pub fn orthogonalize(basis: &[f64], v: &mut [f64]) -> f64 {
         }
     }
     norm(v)
-}
-
-/// An orthonormal basis of ℝⁿ: first of the span of some normals, then of their null space.
-pub struct NullSpace {
-    n: usize,
-    basis: Vec<f64>,
-    rank: usize,
-}
-
-impl NullSpace {
-    /// Room for vectors of length `n`.
-    pub fn new(n: usize) -> Self {
-        Self { n, basis: vec![0.0; (n + 1) * n], rank: 0 }
-    }
-
-    /// Forgets all normals.
-    pub fn clear(&mut self) {
-        self.rank = 0;
-    }
-
-    /// Adds the normal that `write` puts in a zeroed vector, unless it depends on the others.
-    pub fn exclude(&mut self, write: impl FnOnce(&mut [f64])) {
-        self.rank += usize::from(self.rank < self.n && self.extend(self.rank, 1e-10, write));
-    }
-
-    /// The vectors orthogonal to all normals, one a row.
-    pub fn complete(&mut self) -> &[f64] {
-        let n = self.n;
-        // Some axis always keeps this much of its length outside a proper subspace.
-        let enough = 0.5 / (n as f64).sqrt();
-        let mut count = self.rank;
-        for j in 0..n {
-            count += usize::from(count < n && self.extend(count, enough, |v| v[j] = 1.0));
-        }
-        &self.basis[self.rank * n..count * n]
-    }
-
-    fn extend(&mut self, count: usize, threshold: f64, write: impl FnOnce(&mut [f64])) -> bool {
-        let (known, rest) = self.basis.split_at_mut(count * self.n);
-        let v = &mut rest[..self.n];
-        v.fill(0.0);
-        write(v);
-        let before = norm(v);
-        let after = orthogonalize(known, v);
-        scale(1.0 / after, v);
-        after > threshold * before
-    }
 }

@@ -1,6 +1,6 @@
 //! Orthogonal factorisations, for Jacobians too ill-conditioned to square.
 
-use super::{Givens, axpy, long_dot, two_rows};
+use super::{Givens, Poll, Size, axpy, dot, two_rows};
 
 /// The triangle R of a tall matrix that arrives a few rows at a time.
 pub struct StreamingQr {
@@ -54,7 +54,7 @@ impl StreamingQr {
         for j in 0..width {
             let row = &mut self.triangle[j * width..][..width];
             let (v, later) = self.panel[j * rows..width * rows].split_at_mut(rows);
-            let below = long_dot(v, v);
+            let below = dot(v, v);
             if below < 1e-280 {
                 continue;
             }
@@ -63,7 +63,7 @@ impl StreamingQr {
             let factor = 1.0 / (diagonal * head);
             row[j] = diagonal;
             for (top, column) in row[j + 1..].iter_mut().zip(later.chunks_exact_mut(rows)) {
-                let amount = factor * (head * *top + long_dot(v, column));
+                let amount = factor * (head * *top + dot(v, column));
                 *top += amount * head;
                 axpy(amount, v, column);
             }
@@ -80,7 +80,13 @@ impl StreamingQr {
 /// column longer than `threshold` is left. Returns that rank.
 ///
 /// Columns stay where they are: row k has its pivot in column `order[k]`.
-pub fn reveal_rank(a: &mut [f64], width: usize, order: &mut [usize], threshold: f64) -> usize {
+pub fn reveal_rank(
+    a: &mut [f64],
+    width: usize,
+    order: &mut [usize],
+    threshold: f64,
+    poll: Poll<'_>,
+) -> usize {
     let rows = a.len() / width;
     order.iter_mut().enumerate().for_each(|(j, slot)| *slot = j);
     let most = rows.min(order.len());
@@ -89,7 +95,7 @@ pub fn reveal_rank(a: &mut [f64], width: usize, order: &mut [usize], threshold: 
         let lengths = (k..order.len()).map(|slot| (remaining(order[slot]), slot));
         let (length, slot) =
             lengths.fold((0.0, k), |best, next| if next.0 > best.0 { next } else { best });
-        if length <= threshold * threshold {
+        if length <= threshold * threshold || width.is_stopped(poll) {
             return k;
         }
         order.swap(k, slot);

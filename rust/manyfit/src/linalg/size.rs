@@ -4,11 +4,24 @@
 //! their size as a type, cut their slices to it, and are compiled once for each small size.
 
 const MOST_FIXED: usize = 10;
+const LEAST_POLLED: usize = 64;
 
 /// A number of parameters.
 pub trait Size: Copy {
     /// The number.
     fn get(self) -> usize;
+
+    /// Whether rows of this length are best left to the [`wide`](super::wide) kernels.
+    #[inline(always)]
+    fn is_wide(self) -> bool {
+        self.get() > MOST_FIXED
+    }
+
+    /// Asks `poll` whether to stop, if a factorisation of this size takes long beside that.
+    #[inline(always)]
+    fn is_stopped(self, poll: super::Poll<'_>) -> bool {
+        self.get() >= LEAST_POLLED && poll()
+    }
 
     /// Calls `body`, which must be inlined, for each index below the number. A fixed size unrolls
     /// the loop, which gives the rows of a triangle fixed lengths too.

@@ -3,7 +3,18 @@
 //! A *factor* is n rows of width n + 1: an upper triangle R, and a last column z. It stands for
 //! the function ½‖R x + z‖². Entries below the diagonal mean nothing.
 
-use super::{Size, axpy, dot, scale, smaller};
+use super::{Size, axpy, dot, scale, smaller, wide};
+
+/// y += Σ α x.
+#[inline(always)]
+fn accumulate<'a>(size: impl Size, terms: impl Iterator<Item = (f64, &'a [f64])>, y: &mut [f64]) {
+    if size.is_wide() {
+        return wide::accumulate(terms, y);
+    }
+    for (alpha, x) in terms {
+        axpy(alpha, x, y);
+    }
+}
 
 /// Turns the upper triangle of [H g] into the factor [R z], with RᵀR = H and Rᵀz = g.
 ///
@@ -25,9 +36,9 @@ pub fn cholesky(size: impl Size, a: &mut [f64], floor: f64) -> f64 {
                 &mut row[first..],
                 #[inline(always)]
                 |row| {
-                    for source in above.chunks_exact(width) {
-                        axpy(-source[i], &source[first..], row);
-                    }
+                    let terms =
+                        above.chunks_exact(width).map(|source| (-source[i], &source[first..]));
+                    accumulate(size, terms, row);
                     let pivot = row[i - first];
                     smallest =
                         if pivot > floor { smaller(pivot, smallest) } else { pivot.min(floor) };
@@ -55,8 +66,7 @@ pub fn minimize(size: impl Size, factor: &[f64], x: &mut [f64]) {
 pub fn solve(r: &[f64], stride: usize, x: &mut [f64]) {
     for i in (0..x.len()).rev() {
         let row = &r[i * stride..][..x.len()];
-        let known: f64 = (i + 1..x.len()).fold(0.0, |sum, k| sum + row[k] * x[k]);
-        x[i] = (x[i] - known) * (1.0 / row[i]);
+        x[i] = (x[i] - dot(&row[i + 1..], &x[i + 1..])) * (1.0 / row[i]);
     }
 }
 
@@ -64,8 +74,10 @@ pub fn solve(r: &[f64], stride: usize, x: &mut [f64]) {
 #[inline(always)]
 pub fn solve_transposed(r: &[f64], stride: usize, x: &mut [f64]) {
     for i in 0..x.len() {
-        let known: f64 = (0..i).fold(0.0, |sum, k| sum + r[k * stride + i] * x[k]);
-        x[i] = (x[i] - known) * (1.0 / r[i * stride + i]);
+        let row = &r[i * stride..][..x.len()];
+        let solved = x[i] * (1.0 / row[i]);
+        x[i] = solved;
+        x[i + 1..].iter_mut().zip(&row[i + 1..]).for_each(|(x, entry)| *x -= solved * entry);
     }
 }
 
@@ -83,9 +95,10 @@ pub fn invert_transposed(size: impl Size, factor: &[f64], out: &mut [f64]) {
                 #[inline(always)]
                 |row| {
                     row.fill(0.0);
-                    for (k, source) in above.chunks_exact(width).enumerate() {
-                        axpy(factor[k * width + i], &source[..k + 1], row);
-                    }
+                    let sources = above.chunks_exact(width).enumerate();
+                    let terms =
+                        sources.map(|(k, source)| (factor[k * width + i], &source[..k + 1]));
+                    accumulate(size, terms, row);
                     scale(-inverse, &mut row[..i]);
                     row[i] = inverse;
                 },

@@ -17,6 +17,9 @@ pub enum Goal {
     Certify,
 }
 
+/// Some dozens of rounding errors in the cost, which fix the parameters to seven digits or more.
+pub const FULL_OPTIMALITY: f64 = 1e-14;
+
 /// What a solve is asked for.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tolerances {
@@ -36,7 +39,10 @@ impl Tolerances {
         };
         Self {
             iteration_limit: options.major_iteration_limit.unwrap_or(iteration_limit),
-            optimality: options.optimality_tolerance.unwrap_or(1e-14).max(least_optimality),
+            optimality: options
+                .optimality_tolerance
+                .unwrap_or(FULL_OPTIMALITY)
+                .max(least_optimality),
             feasibility,
         }
     }

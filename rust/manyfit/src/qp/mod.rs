@@ -18,7 +18,7 @@
 
 mod working_set;
 
-use crate::linalg::{Size, abs_dot, axpy, dot, norm, triangular, with_size};
+use crate::linalg::{Poll, Size, abs_dot, axpy, dot, norm, triangular, with_size};
 use working_set::{Member, WorkingSet};
 
 /// Whether, and at which limit, a constraint is in the working set.
@@ -207,7 +207,17 @@ impl Qp {
         factor: &[f64],
         constraints: &Constraints<'_>,
     ) -> Result<(), QpError> {
-        with_size!(self.x.len(), size => self.solve_sized(size, factor, constraints))
+        self.solve_polling(factor, constraints, &|| false)
+    }
+
+    /// The same, but ends as if out of iterations when `poll` says so.
+    pub(crate) fn solve_polling(
+        &mut self,
+        factor: &[f64],
+        constraints: &Constraints<'_>,
+        poll: Poll<'_>,
+    ) -> Result<(), QpError> {
+        with_size!(self.x.len(), size => self.solve_sized(size, factor, constraints, poll))
     }
 
     #[inline(never)]
@@ -216,6 +226,7 @@ impl Qp {
         size: impl Size,
         factor: &[f64],
         constraints: &Constraints<'_>,
+        poll: Poll<'_>,
     ) -> Result<(), QpError> {
         self.iterations = 0;
         self.multipliers.fill(0.0);
@@ -232,8 +243,8 @@ impl Qp {
         }
 
         self.set.reset(size, factor);
-        self.warm_start(size, constraints);
-        let outcome = self.iterate(size, constraints);
+        self.warm_start(size, constraints, poll)?;
+        let outcome = self.iterate(size, constraints, poll);
         for (member, multiplier) in self.set.members.iter().zip(&self.set.multipliers) {
             self.multipliers[member.index] = member.sign() * multiplier;
         }
@@ -245,7 +256,12 @@ impl Qp {
 
     /// Enters the equalities and the guessed working set, then drops members until every
     /// multiplier has its right sign, which is all that the dual method needs of a start.
-    fn warm_start(&mut self, size: impl Size, constraints: &Constraints<'_>) {
+    fn warm_start(
+        &mut self,
+        size: impl Size,
+        constraints: &Constraints<'_>,
+        poll: Poll<'_>,
+    ) -> Result<(), QpError> {
         let total = self.activity.len();
         let (lower, upper) = (&constraints.lower[..total], &constraints.upper[..total]);
         for equalities in [true, false] {
@@ -254,6 +270,9 @@ impl Qp {
                     || !equalities && self.activity[index] == Activity::Free
                 {
                     continue;
+                }
+                if size.is_stopped(poll) {
+                    return Err(QpError::IterationLimit);
                 }
                 let guess = std::mem::take(&mut self.activity[index]);
                 let member =
@@ -267,7 +286,7 @@ impl Qp {
                 }
             }
         }
-        loop {
+        while !size.is_stopped(poll) {
             self.set.minimize(size, constraints, &mut self.x);
             let (mut worst, mut least) = (None, 0.0);
             for (k, (&multiplier, member)) in
@@ -277,15 +296,21 @@ impl Qp {
                     (worst, least) = (Some(k), multiplier);
                 }
             }
-            let Some(position) = worst else { return };
+            let Some(position) = worst else { return Ok(()) };
             self.remove(size, position);
         }
+        Err(QpError::IterationLimit)
     }
 
-    fn iterate(&mut self, size: impl Size, constraints: &Constraints<'_>) -> Result<(), QpError> {
+    fn iterate(
+        &mut self,
+        size: impl Size,
+        constraints: &Constraints<'_>,
+        poll: Poll<'_>,
+    ) -> Result<(), QpError> {
         let mut tolerance = ROUNDING;
         while let Some(candidate) = self.most_violated(size, constraints, tolerance) {
-            if self.iterations >= self.iteration_limit {
+            if self.iterations >= self.iteration_limit || size.is_stopped(poll) {
                 return Err(QpError::IterationLimit);
             }
             self.enforce(size, candidate, constraints)?;
@@ -430,6 +455,15 @@ impl Qp {
         }
         triangular::solve_transposed(factor, v.len() + 1, v);
         dot(v, v)
+    }
+
+    /// Writes how the last solution would move if each limit in its working set moved by its `change`.
+    pub(crate) fn sensitivity(&mut self, change: impl Fn(usize) -> f64, out: &mut [f64]) {
+        if self.constrained {
+            with_size!(out.len(), size => self.set.shift(size, change, out));
+        } else {
+            out.fill(0.0);
+        }
     }
 
     /// The dimension of that null space.

@@ -5,7 +5,9 @@
 //! and B₂, which spans their null space (Goldfarb and Idnani 1983, section 4, where B is Jᵀ).
 
 use super::{Activity, Constraints, ROUNDING};
-use crate::linalg::{Givens, Size, add_outer, axpy, combine, dot, triangular, two_rows};
+use crate::linalg::{
+    Givens, Size, add_outer, axpy, combine, dot, multiply, scale, triangular, two_rows,
+};
 
 /// An active constraint, written as `sign · normalᵀx ≥ sign · limit`.
 #[derive(Clone, Copy, Debug)]
@@ -99,11 +101,15 @@ impl WorkingSet {
         constraints: &Constraints<'_>,
     ) -> Option<f64> {
         let (n, sign) = (size.get(), candidate.sign());
-        let rows = self.entering[..n].iter_mut().zip(self.basis[..n * (n + 1)].chunks_exact(n + 1));
+        let (entering, basis) = (&mut self.entering[..n], &self.basis[..n * (n + 1)]);
         match constraints.row(candidate.index, n) {
-            None => rows.for_each(|(entry, row)| *entry = sign * row[candidate.index]),
-            Some(normal) => rows.for_each(|(entry, row)| *entry = sign * dot(normal, row)),
+            Some(normal) => multiply(size, basis, n + 1, normal, entering),
+            None => {
+                let rows = entering.iter_mut().zip(basis.chunks_exact(n + 1));
+                rows.for_each(|(entry, row)| *entry = row[candidate.index]);
+            }
         }
+        scale(sign, entering);
         let rounding =
             64.0 * f64::EPSILON * constraints.size(candidate.index, &self.column_norms[..n]);
         let free = &self.entering[self.members.len()..n];
@@ -120,14 +126,17 @@ impl WorkingSet {
     /// Adds the constraint last examined, by one Householder reflection of B₂.
     pub fn add(&mut self, size: impl Size, member: Member, free_length: f64) {
         let (n, count) = (size.get(), self.members.len());
+        if size.is_wide() {
+            self.pivot(n);
+        }
         let diagonal = -free_length.sqrt().copysign(self.entering[count]);
         self.entering[count] -= diagonal;
         let (v, rows) = (&self.entering[count..n], &mut self.basis[count * (n + 1)..n * (n + 1)]);
         let factor = 1.0 / (diagonal * v[0]);
         size.hold(&mut self.scratch[..n + 1], |image| {
             image.fill(0.0);
-            combine(size, v, rows, image);
-            add_outer(v.iter().map(|v| factor * v), image, rows);
+            combine(size, v, rows, n + 1, image);
+            add_outer(size, v.iter().map(|v| factor * v), image, rows);
         });
         self.entering[count] = diagonal;
         for i in 0..count + 1 {
@@ -135,6 +144,19 @@ impl WorkingSet {
         }
         self.members.push(member);
         self.multipliers.push(0.0);
+    }
+
+    /// Moves to the front of B₂ the row that the entering normal has most of. The reflection then
+    /// leaves alone every row that it has none of, which keeps B as sparse as the problem.
+    fn pivot(&mut self, n: usize) {
+        let (first, entering) = (self.members.len(), &mut self.entering);
+        let larger = |k: usize, i: usize| if entering[i].abs() > entering[k].abs() { i } else { k };
+        let pivot = (first..n).fold(first, larger);
+        if pivot > first {
+            entering.swap(first, pivot);
+            let (upper, lower) = two_rows(&mut self.basis, n + 1, first, pivot);
+            upper.swap_with_slice(lower);
+        }
     }
 
     /// Removes the member at `position`, and rotates T back to a triangle.
@@ -152,6 +174,18 @@ impl WorkingSet {
             let (upper, lower) = two_rows(&mut self.basis, n + 1, i, i + 1);
             rotation.apply(upper, lower);
         }
+    }
+
+    /// Writes the shortest x, in the norm of H, that moves each member's value by its `change`.
+    pub fn shift(&mut self, size: impl Size, change: impl Fn(usize) -> f64, x: &mut [f64]) {
+        let n = size.get();
+        let moves = &mut self.scratch[..self.members.len().min(n)];
+        for (amount, member) in moves.iter_mut().zip(&self.members) {
+            *amount = member.sign() * change(member.index);
+        }
+        triangular::solve_transposed(&self.triangle, n, moves);
+        x[..n].fill(0.0);
+        combine(size, moves, &self.basis[..n * (n + 1)], n + 1, &mut x[..n]);
     }
 
     /// Minimises with every member held at its limit, and sets the multipliers.
@@ -179,7 +213,7 @@ impl WorkingSet {
                 break;
             }
             triangular::solve_transposed(&self.triangle, n, moves);
-            combine(size, moves, basis, x);
+            combine(size, moves, basis, n + 1, x);
             axpy(1.0, moves, multipliers);
         }
         triangular::solve(&self.triangle, n, multipliers);

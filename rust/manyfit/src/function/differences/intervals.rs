@@ -13,6 +13,12 @@ const MOST_READINGS: usize = 20;
 /// A slope with a larger relative error cannot be told from zero.
 pub(super) const RESOLVED: f64 = 0.1;
 
+/// A function that is straight over a central interval is tried over one this many times as long. Its
+/// slope is then good to nearly all digits, which a line on Unix time needs.
+const STRETCH: f64 = 1e4;
+/// Any curvature at the parameter's own scale bends a central chord by far more than this.
+const STRAIGHT: f64 = 1e-9;
+
 /// A sample, reduced to norms over its rows.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Reading {
@@ -65,6 +71,11 @@ impl Reading {
 
     fn is_too_long(&self, noise: f64) -> bool {
         self.discrepancy > 4.0 * self.noise_error(noise)
+    }
+
+    /// Whether a central reading shows no curvature at all.
+    fn is_straight(&self) -> bool {
+        self.bend.max(self.discrepancy) <= 4.0 * self.noise_error(0.0).max(STRAIGHT * self.slope)
     }
 
     fn is_smooth(&self) -> bool {
@@ -121,6 +132,7 @@ pub(super) fn select_interval(
         size,
         shortest: probe.shortest(j),
         reach: reach(probe, j).max(if look_far { 1e15 } else { 0.0 }),
+        may_stretch: order == Order::Central && probe.region.is_box(),
     };
     let mut at_last_reading = false;
     while let Some(reading) = measure(probe, size)? {
@@ -170,6 +182,7 @@ struct IntervalSearch {
     size: f64,
     shortest: f64,
     reach: f64,
+    may_stretch: bool,
 }
 
 impl IntervalSearch {
@@ -206,8 +219,14 @@ impl IntervalSearch {
         let noise = self.noise();
         let acceptable = acceptable_error(self.order, self.precision);
         let is_acceptable = |r: &Reading| acceptable * r.signal(noise) >= 1.0;
-        if self.count == MOST_READINGS || self.readings().any(is_acceptable) {
+        if self.count == MOST_READINGS {
             return None;
+        }
+        if let Some(first) = self.readings().position(is_acceptable) {
+            let reading = &self.readings[first];
+            let is_new = first + 1 == self.count && !reading.cramped;
+            let is_stretched = self.may_stretch && is_new && reading.is_straight();
+            return is_stretched.then_some(STRETCH * reading.interval);
         }
         let by_interval = |a: &&Reading, b: &&Reading| a.interval.total_cmp(&b.interval);
         let too_long = self.readings().filter(|r| r.is_too_long(noise)).min_by(by_interval);

@@ -75,7 +75,10 @@ impl Differences {
     /// The relative error of the worst column, or the usual one before any is differenced.
     pub fn error(&self, precision: f64) -> f64 {
         let worst = self.parameters.iter().map(|parameter| parameter.error).fold(0.0, f64::max);
-        self.order.balanced_error(precision).max(ERROR_MARGIN * worst)
+        let usual = self.order.balanced_error(precision);
+        // A hundredth of the usual error is no accident of few samples: the function is affine.
+        let is_affine = self.order == Order::Central && 0.0 < worst && worst < 1e-2 * usual;
+        if is_affine { ERROR_MARGIN * worst } else { usual.max(ERROR_MARGIN * worst) }
     }
 
     /// Completes `jacobian`, which holds the last one, at the probe's point.

@@ -5,6 +5,8 @@ use crate::function::Domain;
 
 /// A step may shrink to this fraction of its length in order to respect the linear inequalities.
 const SHORTEST_FRACTION: f64 = 1e-2;
+/// One that must cross them goes at most this share of 1 + |p| beyond: a few central intervals.
+const FARTHEST_CROSSING: f64 = 2e-5;
 
 /// How far one parameter may move down and up.
 #[derive(Clone, Copy, Debug, Default)]
@@ -92,6 +94,16 @@ impl Admissible {
                 }
             }
         }
+        for (room, p) in self.room.iter_mut().zip(p) {
+            for (beyond, within) in room.in_bounds.iter_mut().zip(room.in_rows) {
+                *beyond = beyond.min(within + FARTHEST_CROSSING * (1.0 + p.abs()));
+            }
+        }
+    }
+
+    /// Whether there are only bounds.
+    pub fn is_box(&self) -> bool {
+        self.rows.is_empty()
     }
 
     pub fn room(&self, j: usize) -> Room {

@@ -7,7 +7,7 @@
 use super::escape::generic_weight;
 use crate::linalg::{dot, norm, orthogonalize, scale, subtract};
 use crate::local::rules::{self, MOST_CONTRACTION, scalar};
-use crate::local::sqp::curvature::unexplained_change;
+use crate::local::sqp::curvature::{add_constraints_change, unexplained_change};
 use crate::local::sqp::subproblem::Subproblem;
 use crate::local::sqp::{Incumbent, Oracle};
 use crate::objective::{Point, Task};
@@ -110,14 +110,16 @@ impl Lanczos {
 }
 
 /// Writes the scaled change in the Lagrangian's gradient over `step` that JᵀJ does not explain.
-fn omitted_change(model: &Subproblem, from: &Point, to: &Point, step: &[f64], change: &mut [f64]) {
+pub fn omitted_change(
+    model: &Subproblem,
+    from: &Point,
+    to: &Point,
+    step: &[f64],
+    change: &mut [f64],
+) {
     unexplained_change(step.len(), from, to, step, change);
-    for (i, index) in model.linear.nonlinear().enumerate() {
-        let multiplier = model.multiplier(index);
-        for ((entry, to), from) in change.iter_mut().zip(to.normal(i)).zip(from.normal(i)) {
-            *entry -= multiplier * (to - from);
-        }
-    }
+    let multipliers = model.linear.nonlinear().map(|index| model.multiplier(index));
+    add_constraints_change(from, to, multipliers, change);
     change.iter_mut().zip(&model.scaling.inverse).for_each(|(entry, inverse)| *entry *= inverse);
 }
 

@@ -3,7 +3,7 @@
 //! The evidence is always growth. How much is needed depends on what else the solve has seen.
 
 use super::Ending;
-use crate::local::sqp::Incumbent;
+use crate::local::sqp::{Incumbent, NEARLY_FEASIBLE};
 use crate::local::{Criterion, Solution};
 use crate::objective::Task;
 use crate::region::Region;
@@ -11,11 +11,17 @@ use crate::status::Status;
 
 /// A change of the cost by less than this share is no progress.
 const PROGRESS: f64 = 0.01;
+/// Nor is any, once the residuals are below this share of the data: exact data have a cost that falls
+/// steadily all the way to infinity.
+const AS_GOOD_AS_EXACT: f64 = 1e-6;
+
+/// Terms this many times the data leave too few digits in the cost to follow a curved valley.
+const CANCELLING: f64 = 1e4;
 
 /// What suggests that a parameter is running away.
 #[derive(Clone, Copy)]
 pub enum Symptom<'a> {
-    /// Nothing: an exploration asks at each step, so as to give up early.
+    /// Nothing: an exploration asks at each step, so as to give up early, and an exact fit at its end.
     None,
     /// The solve has stopped where rounding in terms that cancel may hide the way on, as when a slow
     /// decay from a great height stands in for a straight line.
@@ -37,7 +43,7 @@ impl Symptom<'_> {
         const NEVER: f64 = f64::INFINITY;
         match self {
             Self::None => (1e4, NEVER),
-            Self::Cancellation if cancellation > 1e4 => (10.0, 1e3),
+            Self::Cancellation if cancellation > CANCELLING => (10.0, 1e3),
             Self::Cancellation => (NEVER, NEVER),
             // A short solve may only have been on its way out from a small start.
             Self::Stall { iterations: ..10 } | Self::Limit { iterations: ..40 } => (NEVER, NEVER),
@@ -54,23 +60,38 @@ pub struct Divergence {
     initial: Vec<f64>,
     at_progress: Vec<f64>,
     cost_at_progress: f64,
+    cost: f64,
+    /// The cost that is as good as none.
+    floor: f64,
+    /// Whether the last step reduced the cost by more than all before it since then.
+    is_accelerating: bool,
 }
 
 impl Divergence {
     pub fn new(n: usize) -> Self {
-        Self { initial: vec![0.0; n], at_progress: vec![0.0; n], cost_at_progress: 0.0 }
+        Self {
+            initial: vec![0.0; n],
+            at_progress: vec![0.0; n],
+            cost_at_progress: 0.0,
+            cost: 0.0,
+            floor: 0.0,
+            is_accelerating: false,
+        }
     }
 
-    pub fn begin(&mut self, cost: f64, magnitudes: &[f64]) {
+    pub fn begin(&mut self, cost: f64, data_norm: f64, magnitudes: &[f64]) {
+        self.floor = 0.5 * (AS_GOOD_AS_EXACT * data_norm).powi(2);
         self.initial.copy_from_slice(magnitudes);
         self.at_progress.copy_from_slice(magnitudes);
-        self.cost_at_progress = cost;
+        (self.cost_at_progress, self.cost, self.is_accelerating) = (cost, cost, false);
     }
 
     /// Follows an accepted step.
     #[inline]
     pub fn follow(&mut self, cost: f64, magnitudes: &[f64]) {
-        if (cost - self.cost_at_progress).abs() > PROGRESS * cost {
+        self.is_accelerating = self.cost - cost > self.cost_at_progress - self.cost;
+        self.cost = cost;
+        if (cost - self.cost_at_progress).abs() > PROGRESS * cost + self.floor {
             self.at_progress.copy_from_slice(magnitudes);
             self.cost_at_progress = cost;
         }
@@ -81,7 +102,10 @@ impl Divergence {
     pub fn judge(&self, task: &Task<'_>, here: &Incumbent, symptom: Symptom<'_>) -> Option<Ending> {
         /// A parameter takes part in a valley if it moves by this share of the one that moves most.
         const PART: f64 = 0.1;
-        if matches!(symptom, Symptom::Cancellation) && task.linear.len() == task.region.n {
+        // A quadratic cost has a finite minimum. And reductions that still grow are those of a trust
+        // region on its way to a distant one, as for a line on Unix time.
+        let is_quadratic = task.linear.len() == task.region.n && here.point.c.is_empty();
+        if is_quadratic || self.is_accelerating && matches!(symptom, Symptom::None) {
             return None;
         }
         let takes_part = |j: usize| match symptom {
@@ -91,7 +115,10 @@ impl Divergence {
             _ => true,
         };
         let limits = symptom.limits(here.model.scaling.cancellation);
-        self.runaway(task.region, &here.point.p, &here.magnitudes, limits, takes_part)
+        let ending =
+            self.runaway(task.region, &here.point.p, &here.magnitudes, limits, takes_part)?;
+        // Away from the feasible set, growth says nothing of the cost on it.
+        here.unmet_constraint(task.region, NEARLY_FEASIBLE).is_none().then_some(ending)
     }
 
     fn runaway(
@@ -108,6 +135,22 @@ impl Divergence {
     }
 }
 
+/// Whether parameter `j` could go on outwards for ever.
+fn is_open(region: &Region, p: &[f64], j: usize) -> bool {
+    if p[j] > 0.0 { region.upper[j] } else { region.lower[j] }.is_infinite()
+}
+
+/// Judges a point from which Gauss-Newton sees a long way on that no step can follow. If linear terms
+/// dwarf the data there, they have run away, though perhaps before this solve began.
+pub fn lost_in_rounding(task: &Task<'_>, here: &Incumbent) -> Option<Ending> {
+    let (point, data) = (&here.point, task.residuals.data_norm());
+    let size = |j: usize| point.sensitivity(j).sqrt() * point.p[j].abs() / data;
+    let open = task.linear.iter().copied().filter(|&j| is_open(task.region, &point.p, j));
+    let j = open.max_by(|&a, &b| size(a).total_cmp(&size(b)))?;
+    let ending = Ending::new(Status::Unbounded, Criterion::Growth.at(size(j), CANCELLING));
+    (data > 0.0 && size(j) > CANCELLING && !task.is_affine()).then_some(ending.blaming(j))
+}
+
 /// Blames the parameter that has grown most since `before`, if by more than `limit` and towards no bound.
 fn fastest(
     region: &Region,
@@ -117,11 +160,15 @@ fn fastest(
     among: impl Fn(usize) -> bool,
 ) -> Option<Ending> {
     let growth = |j: usize| p[j].abs() / before[j];
-    let bound = |j: usize| if p[j] > 0.0 { region.upper[j] } else { region.lower[j] };
     let suspects = (0..p.len())
-        .filter(|&j| p[j].abs() > limit * before[j] && bound(j).is_infinite() && among(j));
+        .filter(|&j| p[j].abs() > limit * before[j] && is_open(region, p, j) && among(j));
     let j = suspects.max_by(|&a, &b| growth(a).total_cmp(&growth(b)))?;
     Some(Ending::new(Status::Unbounded, Criterion::Growth.at(growth(j), limit)).blaming(j))
+}
+
+/// The cost that is as good as none. The noise is at least ε times the data.
+fn floor_of(solution: &Solution) -> f64 {
+    0.5 * (AS_GOOD_AS_EXACT * solution.noise / f64::EPSILON).powi(2)
 }
 
 /// Carries a verdict of divergence from the `first` solve over to the `second`, which began where that
@@ -129,7 +176,7 @@ fn fastest(
 pub fn inherit(first: &Solution, second: &mut Solution, is_undetermined: bool) {
     let (Status::Unbounded, Some(j)) = (first.status, first.culprit) else { return };
     let is_as_far = second.p[j].abs() >= 0.5 * first.p[j].abs();
-    let is_as_high = second.cost > (1.0 - PROGRESS) * first.cost;
+    let is_as_high = second.cost > (1.0 - PROGRESS) * first.cost || first.cost < floor_of(first);
     let goes_on = if second.status.is_success() {
         is_undetermined && is_as_high
     } else {
@@ -151,7 +198,7 @@ pub fn leads_to(runaway: &Solution, minimum: &Solution, stderr: impl Fn(usize) -
     let (Status::Unbounded, Some(j)) = (runaway.status, runaway.culprit) else { return false };
     stderr(j) > HUGE_ERROR * minimum.p[j].abs()
         && minimum.p[j] / runaway.p[j] >= LEAST_RATIO
-        && (runaway.cost - minimum.cost).abs() <= SAME_COST * runaway.cost
+        && (runaway.cost - minimum.cost).abs() <= SAME_COST * runaway.cost + floor_of(runaway)
 }
 
 #[cfg(test)]
@@ -161,7 +208,7 @@ mod tests {
     /// The parameter blamed after a solve from (1, 1) and a cost of 1 has taken these steps.
     fn offender(region: &Region, symptom: Symptom<'_>, path: &[(f64, [f64; 2])]) -> Option<usize> {
         let mut divergence = Divergence::new(2);
-        divergence.begin(1.0, &[1.0, 1.0]);
+        divergence.begin(1.0, 1.0, &[1.0, 1.0]);
         path.iter().for_each(|(cost, p)| divergence.follow(*cost, &p.map(f64::abs)));
         let p = path[path.len() - 1].1;
         divergence.runaway(region, &p, &p.map(f64::abs), symptom.limits(1.0), |_| true)?.offender

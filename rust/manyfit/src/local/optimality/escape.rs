@@ -1,5 +1,6 @@
 //! Finite steps out of places where derivatives show no way on: saddles, maxima and plateaus.
 
+use crate::linalg::quadratic_form;
 use crate::local::sqp::{Incumbent, Oracle, Trial};
 use crate::status::Status;
 
@@ -36,6 +37,7 @@ pub fn along(
     const ON_SADDLE: [f64; 6] = [0.5, 0.1, 0.02, 4e-3, 8e-4, 1e-4];
     /// Shares of the reach. The longest take a saturated parameter most of the way back to zero.
     const ON_PLATEAU: [f64; 5] = [0.01, 0.1, 0.5, 0.9, 0.99];
+    const MOST_DECADES: usize = 12;
     let (reach, significant) = (here.reach(direction), here.significant_reduction());
     let (length, shares) = match curvature {
         Some(negative) => {
@@ -43,8 +45,9 @@ pub fn along(
         }
         None => (reach, &ON_PLATEAU[..]),
     };
-    let (mut rises, mut is_undefined) = ([false; 2], false);
-    for share in shares {
+    let (mut rises, mut is_constant, mut is_undefined) = ([false; 2], false, false);
+    let mut overshoots = false;
+    for &share in shares {
         for (rises, side) in rises.iter_mut().zip([1.0, -1.0]) {
             here.displace(direction, side * share * length, &mut trial.point.p);
             let change = trial.assess(oracle, here)?;
@@ -53,14 +56,71 @@ pub fn along(
             }
             let is_blocked = trial.point.p == here.point.p;
             *rises |= change > significant || is_blocked;
+            is_constant |= change == 0.0 && !is_blocked && curvature.is_none();
             is_undefined |= trial.point.cost == f64::INFINITY;
+        }
+        overshoots |= share == ON_PLATEAU[0] && rises == [true, true];
+    }
+    // The features of a cost can be much finer than its parameters' magnitudes.
+    let mut share = ON_PLATEAU[0];
+    while std::mem::take(&mut overshoots) && share > f64::EPSILON {
+        share *= 0.1;
+        for side in [1.0, -1.0] {
+            here.displace(direction, side * share * length, &mut trial.point.p);
+            let change = trial.assess(oracle, here)?;
+            if change < -significant && oracle.complete(&mut trial.point, &here.magnitudes)? {
+                return Ok(Trend::Falls);
+            }
+            overshoots |= change > significant;
+        }
+    }
+    // Or much coarser, as is the intercept of a line on Unix time. Going on for as long as the cost
+    // falls leaves the magnitudes fit for the rest of the way.
+    let (mut share, mut best) = (1.0, (-significant, None));
+    for _ in (0..MOST_DECADES).filter(|_| rises == [false, false] && curvature.is_none()) {
+        share *= 10.0;
+        let (before, mut is_level) = (best.1, true);
+        for amount in [share * length, -share * length] {
+            here.displace(direction, amount, &mut trial.point.p);
+            let change = trial.assess(oracle, here)?;
+            is_level &= change.abs() <= significant;
+            best = if change < best.0 { (change, Some(amount)) } else { best };
+        }
+        if !is_level && best.1 == before {
+            break;
+        }
+    }
+    if let Some(amount) = best.1 {
+        here.displace(direction, amount, &mut trial.point.p);
+        if trial.improves(oracle, here, significant)? {
+            return Ok(Trend::Falls);
         }
     }
     Ok(match rises {
         _ if is_undefined && curvature.is_some() => Trend::Undefined,
-        [true, true] => Trend::Rises,
+        [true, true] if !is_constant => Trend::Rises,
         _ => Trend::Level,
     })
+}
+
+/// Newton's method converges to an inflection from the side where the curvature is positive. So this
+/// goes on along the scaled `newton` step, to where the parabola would have clearly risen again.
+pub fn past_inflection(
+    oracle: &mut Oracle<'_, '_>,
+    here: &Incumbent,
+    trial: &mut Trial,
+    newton: &[f64],
+) -> Result<bool, Status> {
+    /// That rise, in significant reductions.
+    const RISE: f64 = 100.0;
+    let significant = here.significant_reduction();
+    let curvature = quadratic_form(&here.model.model, newton.len() + 1, newton);
+    let amount = (2.0 * RISE * significant / curvature).sqrt();
+    if !amount.is_normal() || amount < 2.0 {
+        return Ok(false);
+    }
+    here.displace(newton, amount, &mut trial.point.p);
+    trial.improves(oracle, here, significant)
 }
 
 /// A parameter that starts many decades too small looks flat over its whole magnitude. Its own

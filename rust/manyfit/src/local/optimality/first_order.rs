@@ -1,10 +1,10 @@
 //! Whether any step is left to take.
 
-use super::Ending;
 use super::divergence::{Divergence, Symptom};
+use super::{Ending, Verdict, escape};
 use crate::local::Criterion;
 use crate::local::sqp::subproblem::{NO_LIMIT, Step, Subproblem};
-use crate::local::sqp::{Incumbent, Oracle};
+use crate::local::sqp::{Incumbent, Oracle, Trial};
 use crate::objective::Task;
 use crate::qp::Activity;
 use crate::region::Region;
@@ -59,6 +59,25 @@ impl StepTest {
     }
 }
 
+/// The verdict on a point from which no step reduces the violation, unless it is feasible.
+pub fn at_infeasible(
+    oracle: &mut Oracle<'_, '_>,
+    here: &Incumbent,
+    trial: &mut Trial,
+) -> Result<Option<Verdict>, Status> {
+    /// The relative violation that still passes when noise forbids further progress.
+    const LOOSE_FEASIBILITY: f64 = 1e-9;
+    let tolerance = LOOSE_FEASIBILITY.max(here.tolerances.feasibility);
+    let Some((index, reason)) = here.unmet_constraint(oracle.region, tolerance) else {
+        return Ok(None);
+    };
+    Ok(Some(if escape::from_infeasibility(oracle, here, trial)? {
+        Verdict::Escape
+    } else {
+        Verdict::End(Ending::new(Status::Infeasible, reason).blaming(index))
+    }))
+}
+
 /// The ending of a solve whose residuals have vanished, if they have. Nothing can be lower.
 pub fn at_zero_cost(task: &Task<'_>, here: &Incumbent, divergence: &Divergence) -> Option<Ending> {
     /// Residuals below this have squares that underflow, or nearly.
@@ -68,7 +87,9 @@ pub fn at_zero_cost(task: &Task<'_>, here: &Incumbent, divergence: &Divergence) 
     if norm.max(noise) < UNDERFLOW {
         return divergence.judge(task, here, Symptom::Plateau).or(Some(converged(UNDERFLOW)));
     }
-    here.is_exact().then(|| converged(2.0 * noise))
+    let is_ill_conditioned = here.model.rank.is_some();
+    let runaway = || is_ill_conditioned.then(|| divergence.judge(task, here, Symptom::None))?;
+    here.is_exact().then(|| runaway().unwrap_or(converged(2.0 * noise)))
 }
 
 /// The reduction by a Gauss-Newton step with no trust region, which is zero just at a KKT point, and
@@ -85,9 +106,9 @@ pub fn gauss_newton<'a>(
     spare.build(oracle.task, &here.point, &here.magnitudes);
     spare.qp.working_set_mut().copy_from_slice(here.model.qp.working_set());
     spare.damping = 0.0;
-    let mut step = spare.solve(NO_LIMIT);
+    let mut step = spare.solve(oracle.task, NO_LIMIT);
     if step.is_some_and(|step| step.damping > 0.0) && oracle.factorize(&here.point, spare)? {
-        step = spare.solve(NO_LIMIT);
+        step = spare.solve(oracle.task, NO_LIMIT);
     }
     let undamped = step.filter(|step| step.damping == 0.0);
     Ok((undamped.map_or(f64::INFINITY, |step| step.reduction.abs()), spare))

@@ -153,7 +153,7 @@ fn step_against(
     model.build(task, &here.point, &here.magnitudes);
     model.set_gradient(gradient);
     model.damping = 0.0;
-    model.solve(NO_LIMIT).map(|step| step.reduction).filter(|reduction| reduction.is_finite())
+    model.solve(task, NO_LIMIT).map(|step| step.reduction).filter(|reduction| reduction.is_finite())
 }
 
 fn scaled_change(from: &[f64], to: &[f64], inverse: &[f64]) -> impl Iterator<Item = f64> {

@@ -5,22 +5,27 @@
 //! or vanishing curvature leads to a lower cost. Both are ratios of costs, and so have no units.
 
 mod contraction;
+mod dead_term;
 pub mod divergence;
 mod escape;
 mod first_order;
 mod kink;
 mod reduced_hessian;
 
-pub use first_order::StepTest;
+pub use first_order::{StepTest, at_infeasible};
 
+use super::rules::FULL_OPTIMALITY;
 use super::sqp::subproblem::Step;
-use super::sqp::{Incumbent, LOOSE_FEASIBILITY, Oracle, Trial};
+use super::sqp::{Incumbent, Oracle, Trial};
 use super::{Criterion, Goal, Reason};
 use crate::status::Status;
 use contraction::Lanczos;
 use divergence::{Divergence, Symptom};
 use kink::{Bundle, KinkTest};
 use reduced_hessian::{Measurement, NewtonTest, ReducedHessian};
+
+/// A Gauss-Newton step across this share of some parameter's magnitude is long.
+const LONG_STEP: f64 = 0.1;
 
 /// How a solve ended.
 #[derive(Clone, Copy, Debug)]
@@ -57,6 +62,8 @@ pub enum Verdict {
     Restart,
     /// Go on from the better point that a test has left in the trial.
     Escape,
+    /// Go on from the same point, in other units.
+    Rescale,
     End(Ending),
 }
 
@@ -93,12 +100,8 @@ impl Certifier {
         divergence: &Divergence,
         step: Option<Step>,
     ) -> Result<Verdict, Status> {
-        let tolerance = LOOSE_FEASIBILITY.max(here.tolerances.feasibility);
-        if let Some((index, reason)) = here.unmet_constraint(oracle.region, tolerance) {
-            if escape::from_infeasibility(oracle, here, trial)? {
-                return Ok(Verdict::Escape);
-            }
-            return Ok(Verdict::End(Ending::new(Status::Infeasible, reason).blaming(index)));
+        if let Some(verdict) = at_infeasible(oracle, here, trial)? {
+            return Ok(verdict);
         }
         if here.goal == Goal::Explore {
             let runaway = divergence.judge(oracle.task, here, Symptom::Cancellation);
@@ -109,7 +112,7 @@ impl Certifier {
         }
         let Some(step) = step else {
             let reason = Criterion::Reduction.at(f64::INFINITY, here.tolerances.optimality);
-            return Ok(Verdict::End(Ending::new(Status::Stalled, reason)));
+            return self.judge_as_kink(oracle, here, trial, reason);
         };
 
         // The usual case: Gauss-Newton has converged, and what it omits is too small to make a saddle.
@@ -124,16 +127,31 @@ impl Certifier {
             return Ok(Verdict::End(Ending::new(Status::Converged, reason)));
         }
 
+        // At a minimum that the data determine, the step would be a minute share of any magnitude.
+        let is_blocked = reduction.is_finite() && here.reach(model.step()) * LONG_STEP < 1.0;
+
+        // Where JᵀJ is ill-conditioned, the error of a measured Hessian would swamp what this step knows.
+        if reduction.is_finite() && reduction > here.significant_reduction() && model.rank.is_some()
+        {
+            model.advance(oracle.region, &here.point.p, &mut trial.point.p);
+            if trial.improves(oracle, here, here.significant_reduction())? {
+                return Ok(Verdict::Escape);
+            }
+        }
+
         match self.hessian.test(oracle, here, trial, divergence)? {
             NewtonTest::Better => Ok(Verdict::Escape),
             NewtonTest::Undefined => {
                 Ok(Verdict::End(Ending::new(Status::Stalled, Criterion::Undefined.at(0.0, 0.0))))
             }
             NewtonTest::Measured(mut findings) => {
-                findings.reduction = findings.reduction.min(reduction);
-                if is_deficient && findings.failure.is_none() {
+                if (is_deficient || is_blocked) && findings.failure.is_none() {
                     findings.failure = divergence.judge(oracle.task, here, Symptom::Cancellation);
                 }
+                if is_blocked && findings.failure.is_none() {
+                    findings.failure = divergence::lost_in_rounding(oracle.task, here);
+                }
+                findings.reduction = findings.reduction.min(reduction);
                 self.judge(oracle, here, trial, findings)
             }
         }
@@ -143,7 +161,7 @@ impl Certifier {
     fn judge(
         &mut self,
         oracle: &mut Oracle<'_, '_>,
-        here: &Incumbent,
+        here: &mut Incumbent,
         trial: &mut Trial,
         Measurement { reduction, doubt, failure }: Measurement,
     ) -> Result<Verdict, Status> {
@@ -160,6 +178,22 @@ impl Certifier {
             let converged = Ending { is_settled, ..Ending::new(Status::Converged, reason) };
             return Ok(Verdict::End(failure.unwrap_or(converged)));
         }
+        // A loose tolerance only saves steps near a smooth minimum. It must not make this one fail.
+        if here.tolerances.optimality > FULL_OPTIMALITY {
+            here.tolerances.optimality = FULL_OPTIMALITY;
+            return Ok(Verdict::Restart);
+        }
+        self.judge_as_kink(oracle, here, trial, reason)
+    }
+
+    /// Judges a point that has failed for this `reason` as the minimum of a smooth cost.
+    fn judge_as_kink(
+        &mut self,
+        oracle: &mut Oracle<'_, '_>,
+        here: &Incumbent,
+        trial: &mut Trial,
+        reason: Reason,
+    ) -> Result<Verdict, Status> {
         Ok(match self.bundle.test(oracle, here, trial)? {
             KinkTest::Better => Verdict::Escape,
             KinkTest::Minimum(reason) => Verdict::End(Ending::new(Status::Converged, reason)),

@@ -7,8 +7,10 @@ use super::incumbent::Incumbent;
 use super::oracle::Oracle;
 use super::subproblem::Step;
 use super::trial::Trial;
+use crate::linalg::axpy;
 use crate::local::rules::{GOOD, POOR};
 use crate::objective::Task;
+use crate::qp::Activity;
 use crate::status::Status;
 
 /// The length of a correction, as a share of its step: in a valley, and back to a curved constraint.
@@ -28,6 +30,48 @@ pub struct Attempt<'a> {
     pub ratio: f64,
     /// The steps that this solve has tried before.
     pub trials: usize,
+}
+
+/// Bends the step so that the active constraints take the values that were predicted for them, before
+/// the residuals are evaluated. This is Newton's method on the QP's own factors, and so costs little.
+pub fn follow_constraints(
+    oracle: &mut Oracle<'_, '_>,
+    Incumbent { point, model, merit, .. }: &mut Incumbent,
+    trial: &mut Trial,
+    step: &Step,
+    predicted: f64,
+) -> Result<(), Status> {
+    const MOST_ROUNDS: usize = 3;
+    /// Each round must leave less than this share of the error, and all be this short beside the step.
+    const CONTRACTION: f64 = 0.7;
+    /// An error that costs less than this share of the predicted reduction does no harm.
+    const HARMLESS: f64 = 0.05;
+    let first = oracle.region.first_nonlinear();
+    let is_active = model.qp.working_set()[first..].iter().any(|&each| each != Activity::Free);
+    if !is_active || !oracle.constraints(&mut trial.point)? {
+        return Ok(());
+    }
+    let (mut error, mut length) = (model.shortfalls(&point.c, &mut trial.point.c), 0.0);
+    for _ in 0..MOST_ROUNDS {
+        if merit.of(0.0, error) < HARMLESS * predicted {
+            break;
+        }
+        let (shortfalls, p) = (&trial.point.c, &mut trial.spare.p);
+        model.qp.sensitivity(|index| index.checked_sub(first).map_or(0.0, |i| shortfalls[i]), p);
+        p.iter_mut().zip(&model.scaling.inverse).for_each(|(shift, inverse)| *shift *= inverse);
+        length += model.scaling.length(p);
+        axpy(1.0, &trial.point.p, p);
+        if length > CONTRACTION * step.length || !oracle.constraints(&mut trial.spare)? {
+            break;
+        }
+        let left = model.shortfalls(&point.c, &mut trial.spare.c);
+        if left.is_nan() || left >= CONTRACTION * error {
+            break;
+        }
+        error = left;
+        trial.promote_spare();
+    }
+    Ok(())
 }
 
 /// Corrects the trial point if that is worthwhile and better. Returns its ratio.
@@ -91,7 +135,7 @@ fn propose(
     }
     let share = if is_in_valley || is_unconstrained { VALLEY_SHARE } else { CONSTRAINT_SHARE };
     model.damping = damping / share;
-    let correction = model.solve(share * model.scaling.length(&trial.step))?;
+    let correction = model.solve(task, share * model.scaling.length(&trial.step))?;
     model.advance(task.region, &trial.point.p, &mut trial.spare.p);
     Some(correction)
 }

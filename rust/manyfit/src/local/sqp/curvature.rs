@@ -2,17 +2,22 @@
 //!
 //! S = Σ rᵢ ∇²rᵢ − Σ λᵢ ∇²cᵢ.
 //!
-//! Each constraint has its own estimate, so that the wild multipliers of early iterations leave
-//! no trace. The residuals' part is used only while it predicts better than Gauss-Newton does
+//! Each constraint has its own estimate, on just the parameters that it is nonlinear in (Griewank and
+//! Toint 1982). That is learnt in a few steps, and the wild multipliers of early iterations leave no
+//! trace in it. The residuals' part is used only while it predicts better than Gauss-Newton does
 //! (Dennis, Gay and Welsch 1981).
 
+use super::secant::{ElementHessian, Update, secant_update};
+use crate::linalg::{Size, axpy, dot, quadratic_form, scale, subtract, with_size};
 use crate::objective::Point;
-
-use crate::linalg::{Size, add_outer, axpy, dot, quadratic_form, scale, subtract, with_size};
 use crate::region::Region;
 
 /// A step that leaves less than this share of the cost shows Gauss-Newton to be at work.
 const FAST_FALL: f64 = 0.8;
+/// Curvature below this share of Gauss-Newton's along a step does not slow it.
+const MINOR: f64 = 0.1;
+/// The entries that all the constraints' estimates may have. Updating them takes milliseconds.
+const MOST_ENTRIES: usize = 1 << 22;
 
 pub struct Curvature {
     n: usize,
@@ -20,36 +25,41 @@ pub struct Curvature {
     /// Whether `of_residuals` is other than zero, and whether it is in use.
     learning: bool,
     trusted: bool,
-    of_constraints: Vec<f64>,
+    elements: Vec<ElementHessian>,
+    /// The part of S from constraints with more parameters than an element has room for, if any can.
+    of_overflow: Vec<f64>,
     /// The multipliers of the nonlinear constraints.
     multipliers: Vec<f64>,
     total: Vec<f64>,
     step: Vec<f64>,
     change: Vec<f64>,
+    scratch: Vec<f64>,
 }
 
 impl Curvature {
     pub fn new(region: &Region) -> Self {
         let (n, nonlinear) = (region.n, region.n_nonlinear());
+        let room = n.min((MOST_ENTRIES / nonlinear.max(1)).isqrt());
         Self {
             n,
             of_residuals: vec![0.0; n * n],
             learning: false,
             trusted: false,
-            of_constraints: vec![0.0; nonlinear * n * n],
+            elements: (0..nonlinear).map(|_| ElementHessian::new(room)).collect(),
+            of_overflow: vec![0.0; if room < n { n * n } else { 0 }],
             multipliers: vec![0.0; nonlinear],
             total: vec![0.0; n * n],
             step: vec![0.0; n],
             change: vec![0.0; n],
+            scratch: vec![0.0; 3 * n],
         }
     }
 
     pub fn clear(&mut self) {
         self.forget_residuals();
-        if !self.multipliers.is_empty() {
-            self.of_constraints.fill(0.0);
-            self.multipliers.fill(0.0);
-        }
+        self.elements.iter_mut().for_each(ElementHessian::clear);
+        self.of_overflow.fill(0.0);
+        self.multipliers.fill(0.0);
     }
 
     /// Returns to JᵀJ for the residuals.
@@ -84,82 +94,84 @@ impl Curvature {
         } else {
             self.total.fill(0.0);
         }
-        for (hessian, multiplier) in
-            self.of_constraints.chunks_exact(self.n * self.n).zip(&self.multipliers)
-        {
-            axpy(-multiplier, hessian, &mut self.total);
+        axpy(1.0, &self.of_overflow, &mut self.total);
+        for (element, &multiplier) in self.elements.iter().zip(&self.multipliers) {
+            if multiplier != 0.0 {
+                element.add_to(-multiplier, self.n, &mut self.total);
+            }
         }
         Some(&self.total)
     }
 
-    /// Takes in a very short step, one of an orthogonal set that measures S.
-    pub fn measure(&mut self, from: &Point, to: &Point, inverse: &[f64]) {
-        self.learn_constraints(self.n, from, to, inverse, Update::Symmetric);
-        unexplained_change(self.n, from, to, &self.step, &mut self.change);
-        secant_update(
-            self.n,
-            &mut self.of_residuals,
-            &self.step,
-            &mut self.change,
-            inverse,
-            Update::Symmetric,
-        );
-        (self.learning, self.trusted) = (true, true);
+    /// Prepares to measure S, all of which then counts as the residuals' part.
+    pub fn begin_measurement(&mut self) {
+        self.forget_residuals();
+        // Any estimate of the constraints' part is kept, and the measurement makes up the difference.
+        if self.term().is_none() {
+            self.total.fill(0.0);
+        }
     }
 
-    #[inline]
-    fn learn_constraints(
-        &mut self,
-        size: impl Size,
-        from: &Point,
-        to: &Point,
-        inverse: &[f64],
-        update: Update,
-    ) {
-        let n = size.get();
-        subtract(&to.p[..n], &from.p[..n], &mut self.step[..n]);
-        for (i, hessian) in self.of_constraints.chunks_exact_mut(n * n).enumerate() {
-            subtract(&to.normals[i * n..][..n], &from.normals[i * n..][..n], &mut self.change[..n]);
-            secant_update(size, hessian, &self.step, &mut self.change, inverse, update);
+    /// Takes in a very short step, one of an orthogonal set that measures S.
+    pub fn measure(&mut self, from: &Point, to: &Point, inverse: &[f64]) {
+        let (n, step, change) = (self.n, &mut self.step, &mut self.change);
+        subtract(&to.p, &from.p, step);
+        unexplained_change(n, from, to, step, change);
+        add_constraints_change(from, to, self.multipliers.iter().copied(), change);
+        for (change, row) in change.iter_mut().zip(self.total.chunks_exact(n)) {
+            *change -= dot(row, step);
         }
+        secant_update(n, &mut self.of_residuals, step, change, inverse, Update::Symmetric);
+        (self.learning, self.trusted) = (true, true);
     }
 
     /// Learns from the step between two linearised points. `inverse` is the scaling 1 / D.
     pub fn learn(&mut self, from: &Point, to: &Point, inverse: &[f64]) {
-        with_size!(self.n, size => self.learn_sized(size, from, to, inverse));
-    }
-
-    fn learn_sized(&mut self, size: impl Size, from: &Point, to: &Point, inverse: &[f64]) {
-        let n = size.get();
-        self.learn_constraints(size, from, to, inverse, Update::RankOne);
+        subtract(&to.p, &from.p, &mut self.step);
+        self.learn_constraints(from, to, inverse);
         // While the cost falls fast the residuals are small enough for Gauss-Newton (Fletcher and Xu 1987).
         if to.cost < FAST_FALL * from.cost {
             return self.forget_residuals();
         }
-        let gauss_newton = unexplained_change(size, from, to, &self.step, &mut self.change);
-        let observed = dot(&self.step[..n], &self.change[..n]);
-        let matters = observed.abs() > 0.1 * gauss_newton;
+        with_size!(self.n, size => self.learn_residuals(size, from, to, inverse));
+    }
+
+    fn learn_constraints(&mut self, from: &Point, to: &Point, inverse: &[f64]) {
+        let (step, change) = (&self.step, &mut self.change);
+        for (i, element) in self.elements.iter_mut().enumerate() {
+            subtract(to.normal(i), from.normal(i), change);
+            element.learn(step, change, inverse, &mut self.scratch);
+        }
+        if !self.of_overflow.is_empty() {
+            let pairs = self.elements.iter().zip(&self.multipliers);
+            let multipliers = pairs.map(|(element, m)| m * f64::from(element.has_overflowed()));
+            change.fill(0.0);
+            add_constraints_change(from, to, multipliers, change);
+            secant_update(self.n, &mut self.of_overflow, step, change, inverse, Update::RankOne);
+        }
+    }
+
+    fn learn_residuals(&mut self, size: impl Size, from: &Point, to: &Point, inverse: &[f64]) {
+        let n = size.get();
+        let (step, change) = (&self.step[..n], &mut self.change[..n]);
+        let minor = MINOR * unexplained_change(size, from, to, step, change);
+        let observed = dot(step, change);
+        let matters = observed.abs() > minor;
         if !self.learning && !matters {
             return;
         }
-        let predicted = quadratic_form(&self.of_residuals, n, &self.step[..n]);
+        // Trust is won by halving Gauss-Newton's error, and lost by exceeding it.
+        let predicted = quadratic_form(&self.of_residuals, n, step);
         let error = (observed - predicted).abs();
         self.trusted = if self.trusted {
-            error <= observed.abs() + 0.1 * gauss_newton
+            error <= observed.abs() + minor
         } else {
             matters && error <= 0.5 * observed.abs()
         };
-        if predicted.abs() > 2.0 * observed.abs() + 0.1 * gauss_newton {
+        if predicted.abs() > 2.0 * observed.abs() + minor {
             scale((observed / predicted).abs(), &mut self.of_residuals);
         }
-        secant_update(
-            size,
-            &mut self.of_residuals,
-            &self.step,
-            &mut self.change,
-            inverse,
-            Update::RankOne,
-        );
+        secant_update(size, &mut self.of_residuals, step, change, inverse, Update::RankOne);
         self.learning = true;
     }
 }
@@ -185,47 +197,16 @@ pub fn unexplained_change(
     gauss_newton
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Update {
-    /// The symmetric rank-one formula where that is safe, else the other.
-    RankOne,
-    /// Powell's symmetric Broyden formula, in the scaled norm.
-    Symmetric,
-}
-
-/// Makes B s = y. Overwrites `y`.
-fn secant_update(
-    size: impl Size,
-    b: &mut [f64],
-    s: &[f64],
-    y: &mut [f64],
-    inverse: &[f64],
-    update: Update,
+/// Adds the change in −Σ λᵢ∇cᵢ between two points.
+pub fn add_constraints_change(
+    from: &Point,
+    to: &Point,
+    multipliers: impl Iterator<Item = f64>,
+    change: &mut [f64],
 ) {
-    let n = size.get();
-    let (b, s, y, inverse) = (&mut b[..n * n], &s[..n], &mut y[..n], &inverse[..n]);
-    let metric = |j: usize| if inverse[j] > 0.0 { s[j] / inverse[j] / inverse[j] } else { 0.0 };
-    let (mut error_square, mut step_square) = (0.0, 0.0);
-    for (j, row) in b.chunks_exact(n).enumerate() {
-        y[j] = if inverse[j] > 0.0 { y[j] - dot(row, s) } else { 0.0 };
-        error_square += (y[j] * inverse[j]).powi(2);
-        step_square += s[j] * metric(j);
-    }
-    if !(error_square / step_square).is_normal() {
-        return;
-    }
-    let along = dot(y, s);
-    if update == Update::RankOne && along.abs() > 0.01 * error_square.sqrt() * step_square.sqrt() {
-        return add_outer(y.iter().map(|y| y * (1.0 / along)), y, b);
-    }
-    // B += u wᵀ + w uᵀ, with w = D²s / sᵀD²s and u = y − ½(yᵀs) w.
-    let w = |j: usize| metric(j) / step_square;
-    (0..n).for_each(|j| y[j] -= 0.5 * along * w(j));
-    for i in 0..n {
-        let w_i = w(i);
-        for j in 0..n {
-            b[i * n + j] += w_i * y[j];
-            b[j * n + i] += w_i * y[j];
+    for (i, multiplier) in multipliers.enumerate().filter(|(_, multiplier)| *multiplier != 0.0) {
+        for ((entry, to), from) in change.iter_mut().zip(to.normal(i)).zip(from.normal(i)) {
+            *entry -= multiplier * (to - from);
         }
     }
 }

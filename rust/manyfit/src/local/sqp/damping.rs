@@ -14,6 +14,8 @@ pub struct Damping {
     too_large: f64,
     /// Whether `too_small` gave no step at all, so that a short one must do.
     blocked: bool,
+    /// How many more short steps may be refused even so. The edge of convexity has the long ones.
+    patience: usize,
 }
 
 impl Damping {
@@ -22,7 +24,15 @@ impl Damping {
     #[inline]
     pub fn new(guess: f64, floor: f64, radius: f64) -> Self {
         let value = if guess == 0.0 { 0.0 } else { guess.max(floor) };
-        Self { value, floor, radius, too_small: None, too_large: f64::INFINITY, blocked: false }
+        Self {
+            value,
+            floor,
+            radius,
+            too_small: None,
+            too_large: f64::INFINITY,
+            blocked: false,
+            patience: 3,
+        }
     }
 
     /// Writes W d, and returns the length √(dᵀW d).
@@ -40,7 +50,7 @@ impl Damping {
     #[inline]
     pub fn fits(&self, length: f64) -> bool {
         let cannot_grow = self.value == 0.0
-            || self.blocked
+            || self.blocked && self.patience == 0
             || self.too_small.is_some_and(|small| self.value <= 1.5 * small.max(self.floor));
         length <= RADIUS_SLACK * self.radius && (length >= 0.3 * self.radius || cannot_grow)
     }
@@ -49,6 +59,7 @@ impl Damping {
     pub fn adjust(&mut self, length: f64, form: f64) {
         if length < self.radius {
             self.too_large = self.value;
+            self.patience -= usize::from(self.blocked && self.patience > 0);
         } else {
             (self.too_small, self.blocked) = (Some(self.value), false);
         }
@@ -71,6 +82,11 @@ impl Damping {
     /// Moves on, to at least `least`, from a value that gave no step.
     pub fn raise(&mut self, least: f64) {
         (self.too_small, self.blocked) = (Some(self.value), true);
-        self.value = (8.0 * self.value).max(least).max(self.floor).min(self.too_large);
+        let between = (self.value.max(self.floor) * self.too_large).sqrt();
+        self.value = (8.0 * self.value).max(least).max(self.floor).min(if self.patience > 0 {
+            between
+        } else {
+            self.too_large
+        });
     }
 }

@@ -12,9 +12,10 @@ use crate::options::Options;
 use crate::qp::Activity;
 use crate::region::Region;
 
-/// The relative reduction and violation that still pass when noise forbids further progress.
+/// The relative reduction that still passes when noise forbids further progress.
 const LOOSE_OPTIMALITY: f64 = 1e-9;
-pub const LOOSE_FEASIBILITY: f64 = 1e-9;
+/// A point within this share of its constraints' terms is feasible for a verdict other than success.
+pub const NEARLY_FEASIBLE: f64 = 1e-8;
 
 pub struct Incumbent {
     pub point: Point,

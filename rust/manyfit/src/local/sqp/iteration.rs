@@ -2,14 +2,16 @@
 //!
 //! An `Err` means only that the solve was cut short. Every other ending is a [`Verdict`].
 
-use super::correction::{Attempt, correct};
+use super::correction::{Attempt, correct, follow_constraints};
 use super::line_search::LineSearch;
 use super::merit::Merit;
+use super::restoration::Restoration;
 use super::subproblem::Step;
+use super::units::Units;
 use super::{Incumbent, Oracle, Start, Trial, report};
 use crate::linalg::{subtract, with_size};
 use crate::local::divergence::{Divergence, Symptom};
-use crate::local::optimality::{Certifier, Ending, StepTest, Verdict};
+use crate::local::optimality::{self, Certifier, Ending, StepTest, Verdict};
 use crate::local::rules::{self, FRACTION_TO_BOUNDARY, Goal, NEAR, Tolerances, scalar};
 use crate::local::{Criterion, Observer};
 use crate::objective::Task;
@@ -21,15 +23,20 @@ use crate::status::Status;
 const MOST_ATTEMPTS: usize = 1000;
 /// Below this norm of the data, the squares of significant residuals underflow.
 const FAINTEST_DATA: f64 = 1e-145;
+/// A change of the gradient must be this many times its error to tell anything of the curvature.
+const LEAST_SECANT: f64 = 1e3;
 
 pub struct Sqp {
-    options: Options,
+    pub options: Options,
     pub here: Incumbent,
     pub trial: Trial,
     pub line_search: LineSearch,
     step_test: StepTest,
     certifier: Certifier,
     divergence: Divergence,
+    restoration: Restoration,
+    /// Whether the last step needed the QR factor of the Jacobian.
+    is_ill_conditioned: bool,
     radius: f64,
     /// The share of the way to a bound or linear row that a step may go.
     fraction: f64,
@@ -50,6 +57,8 @@ impl Sqp {
             step_test: StepTest::default(),
             certifier: Certifier::new(region.n),
             divergence: Divergence::new(region.n),
+            restoration: Restoration::new(region, options),
+            is_ill_conditioned: false,
             radius: 0.0,
             fraction: 1.0,
             iterations: 0,
@@ -58,27 +67,34 @@ impl Sqp {
         }
     }
 
+    /// Iterates to the end of the solve, or to `None` at a point that needs other [`Units`].
     pub fn run(
         &mut self,
         oracle: &mut Oracle<'_, '_>,
         start: Start<'_>,
         goal: Goal,
         mut observer: Option<&mut (dyn Observer + '_)>,
-    ) -> Result<Ending, Status> {
+    ) -> Result<Option<Ending>, Status> {
         let mut verdict = self.begin(oracle, start, goal)?;
         loop {
             match verdict {
+                Verdict::Rescale => return Ok(None),
+                Verdict::Proceed if Units::are_due(&self.here.point) => return Ok(None),
                 Verdict::Proceed => {}
                 Verdict::Restart => self.restart(oracle.task),
                 Verdict::Escape if self.is_out_of_iterations() => {
-                    return Ok(self.diagnose(oracle.task, Status::IterationLimit.into()));
+                    return Ok(Some(self.diagnose(oracle.task, Status::IterationLimit.into())));
                 }
                 Verdict::Escape => {
                     self.move_to_trial(oracle.region);
                     self.here.curvature.forget_residuals();
                     self.restart(oracle.task);
                 }
-                Verdict::End(ending) => return Ok(self.diagnose(oracle.task, ending)),
+                Verdict::End(ending) => {
+                    // A factorisation that was told to stop may have misled the tests.
+                    oracle.task.cancellation.status()?;
+                    return Ok(Some(self.diagnose(oracle.task, ending)));
+                }
             }
             verdict = self.iterate(oracle, observer.as_deref_mut())?;
         }
@@ -93,6 +109,11 @@ impl Sqp {
         let mut may_be_on_kink = true;
         for _ in 0..MOST_ATTEMPTS {
             let Some(step) = self.propose(oracle)? else { break };
+            // Better differences may determine what these cannot.
+            let is_deficient = self.here.model.rank.is_some_and(|rank| rank < oracle.region.n);
+            if is_deficient && oracle.task.jacobian_error() > f64::EPSILON && self.refine(oracle)? {
+                return Ok(Verdict::Restart);
+            }
             let predicted = self.here.merit.adapt(&self.here.model, &step);
             let is_negligible = self.is_negligible(oracle.region, &step, predicted);
             if (is_negligible || self.may_reach_bounds(predicted)) && self.open_bounds() {
@@ -107,6 +128,9 @@ impl Sqp {
             if self.is_out_of_iterations() {
                 return Ok(Verdict::End(Status::IterationLimit.into()));
             }
+            if self.restoration.is_due(oracle.region, &self.here, &step) {
+                return self.restore(oracle);
+            }
 
             let ratio = self.evaluate(oracle, &step, predicted)?;
             self.update_radius(&step, predicted, ratio);
@@ -118,7 +142,8 @@ impl Sqp {
             self.here.magnitudes.distrust(&self.here.point.p, &self.trial.step);
             if may_be_on_kink && self.certifier.bundle.is_called_for(&self.here, &step) {
                 may_be_on_kink = false;
-                if self.certifier.bundle.descends(oracle, &self.here, &mut self.trial, &step)? {
+                let (here, trial) = (&self.here, &mut self.trial);
+                if self.certifier.bundle.descends(oracle, here, trial, &step)? {
                     return Ok(Verdict::Escape);
                 }
             }
@@ -135,8 +160,6 @@ impl Sqp {
         goal: Goal,
     ) -> Result<Verdict, Status> {
         self.reset(start, goal);
-        let limits = [self.options.evaluation_limit, start.evaluation_limit];
-        oracle.evaluator.restart(limits.into_iter().flatten().min());
         oracle.task.cancellation.status()?;
         let (region, here) = (oracle.region, &mut self.here);
         let data = oracle.task.residuals.data_norm();
@@ -154,11 +177,15 @@ impl Sqp {
         if !here.point.linearized {
             here.magnitudes.assume(region, &here.point.p);
         }
+        let is_defined = here.point.cost.is_finite();
         if !oracle.complete(&mut here.point, &here.magnitudes)? {
+            if is_defined && Units::are_due(&here.point) {
+                return Ok(Verdict::Rescale);
+            }
             return Ok(Verdict::End(Status::NotFinite.into()));
         }
         here.magnitudes.begin(region, &here.point, start.ranges);
-        self.divergence.begin(here.point.cost, &here.magnitudes);
+        self.divergence.begin(here.point.cost, data, &here.magnitudes);
 
         self.restart(oracle.task);
         if start.radius.is_normal() {
@@ -177,10 +204,14 @@ impl Sqp {
         (here.goal, here.merit) = (goal, Merit::default());
         here.tolerances = Tolerances::new(goal, start.p.len(), &self.options);
         here.curvature.clear();
+        here.model.clear();
+        self.trial.model.clear();
         here.point.p.copy_from_slice(start.p);
         (here.point.cost, here.point.linearized) = (f64::INFINITY, false);
         self.line_search.clear();
         self.certifier.clear();
+        self.is_ill_conditioned = false;
+        self.restoration.clear();
         self.fraction = if goal == Goal::Explore { FRACTION_TO_BOUNDARY } else { 1.0 };
         (self.iterations, self.rejections, self.is_refined) = (start.iterations, 0, false);
     }
@@ -238,10 +269,13 @@ impl Sqp {
         const RETREAT: f64 = 0.8;
         loop {
             let Incumbent { point, model, .. } = &mut self.here;
-            let Some(step) = model.solve(self.radius) else { return Ok(None) };
-            // While JᵀJ still yields large reductions, what it cannot resolve can wait.
+            let Some(step) = model.solve(oracle.task, self.radius) else {
+                return oracle.task.cancellation.status().map(|()| None);
+            };
+            // While JᵀJ still yields large reductions, what it cannot resolve can wait, unless the
+            // solve is already following that.
             if model.wants_triangle(&step, self.radius)
-                && step.reduction < NEAR * point.cost
+                && (step.reduction < NEAR * point.cost || self.is_ill_conditioned)
                 && oracle.factorize(point, model)?
             {
                 continue;
@@ -269,7 +303,10 @@ impl Sqp {
         if step.damping == 0.0 {
             return by_option;
         }
-        let crosses = |&j: &usize| from[j] * to[j] < 0.0 && !task.linear.contains(&j);
+        // Holding back a parameter that constraints tie to others would hold back all.
+        let is_tied = &self.here.model.scaling.is_constrained;
+        let crosses =
+            |&j: &usize| from[j] * to[j] < 0.0 && !is_tied[j] && !task.linear.contains(&j);
         let excess = |j: usize| {
             let magnitude = scalar(self.here.magnitudes[j]);
             rules::crossing_excess(magnitude, scalar(from[j]), scalar(to[j])).lane(0)
@@ -284,6 +321,9 @@ impl Sqp {
         step: &Step,
         predicted: f64,
     ) -> Result<f64, Status> {
+        if !self.here.point.c.is_empty() && oracle.task.is_compiled() {
+            follow_constraints(oracle, &mut self.here, &mut self.trial, step, predicted)?;
+        }
         let (region, here, trial) = (oracle.region, &self.here, &mut self.trial);
         oracle.visit(&mut trial.point)?;
         let actual = here.merit_of(region, &here.point) - here.merit_of(region, &trial.point);
@@ -313,7 +353,12 @@ impl Sqp {
     /// Makes the trial point the incumbent.
     fn accept(&mut self, task: &Task<'_>) -> Verdict {
         let here = &mut self.here;
-        here.curvature.learn(&here.point, &self.trial.point, &here.model.scaling.inverse);
+        self.is_ill_conditioned = here.model.rank.is_some();
+        let scaling = &here.model.scaling;
+        let length = scaling.length(&self.trial.step);
+        if length > LEAST_SECANT * task.jacobian_error() * scaling.unit {
+            here.curvature.learn(&here.point, &self.trial.point, &scaling.inverse);
+        }
         std::mem::swap(&mut self.trial.step, &mut self.line_search.last_step);
         self.move_to_trial(task.region);
         let (here, step) = (&mut self.here, &self.line_search.last_step);
@@ -323,7 +368,6 @@ impl Sqp {
         }
 
         // The scaling changes with the point; the radius keeps its ratio to the last step.
-        let length = here.model.scaling.length(step);
         here.build_model(task, self.fraction);
         self.radius *= here.model.scaling.length(step) / length;
         if !self.radius.is_normal() {
@@ -346,10 +390,28 @@ impl Sqp {
 
     fn move_to_trial(&mut self, region: &Region) {
         let (here, to) = (&mut self.here, &mut self.trial.point);
-        with_size!(region.n, size => here.magnitudes.follow(size, region, &here.point.p, &to.p));
+        with_size!(region.n, size => here.magnitudes.follow(size, region, &here.point.p, to));
         std::mem::swap(&mut here.point, to);
         self.divergence.follow(here.point.cost, &here.magnitudes);
         self.iterations += 1;
+    }
+
+    /// Minimises the violation alone, and ends the solve unless that removes most of it.
+    fn restore(&mut self, oracle: &mut Oracle<'_, '_>) -> Result<Verdict, Status> {
+        let (here, trial) = (&mut self.here, &mut self.trial);
+        let has_made_headway = self.restoration.run(oracle.task, here, &mut trial.point.p)?;
+        oracle.visit(&mut trial.point)?;
+        if !oracle.complete(&mut trial.point, &here.magnitudes)? {
+            // The residuals are undefined there, so only SQP can find a way.
+            return Ok(Verdict::Proceed);
+        }
+        if has_made_headway {
+            return Ok(Verdict::Escape);
+        }
+        self.move_to_trial(oracle.region);
+        self.restart(oracle.task);
+        let verdict = optimality::at_infeasible(oracle, &self.here, &mut self.trial)?;
+        Ok(verdict.unwrap_or(Verdict::Proceed))
     }
 
     /// Tests a point from which the model offers no reduction, or no `step` at all.
@@ -358,16 +420,18 @@ impl Sqp {
         oracle: &mut Oracle<'_, '_>,
         step: Option<Step>,
     ) -> Result<Verdict, Status> {
-        if self.here.goal == Goal::Certify && !self.is_refined && self.refine(oracle)? {
+        if self.refine(oracle)? {
             return Ok(Verdict::Restart);
         }
         self.certifier.examine(oracle, &mut self.here, &mut self.trial, &self.divergence, step)
     }
 
     /// Turns to the most accurate derivatives, and corrects magnitudes that only remember the start.
-    /// Returns whether either changed.
+    /// That is done once, and not to explore. Returns whether either changed.
     fn refine(&mut self, oracle: &mut Oracle<'_, '_>) -> Result<bool, Status> {
-        self.is_refined = true;
+        if self.here.goal == Goal::Explore || std::mem::replace(&mut self.is_refined, true) {
+            return Ok(false);
+        }
         let here = &mut self.here;
         let has_vanished = here.point.c.is_empty() && here.is_exact();
         let is_rescaled = !has_vanished && here.magnitudes.review(oracle.region, &here.point);

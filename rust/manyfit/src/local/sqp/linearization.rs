@@ -3,7 +3,7 @@
 use super::scaling::Scaling;
 use crate::linalg::{Size, abs_dot, dot, larger, norm, scale};
 use crate::objective::Point;
-use crate::qp::Constraints;
+use crate::qp::{Activity, Constraints};
 use crate::region::Region;
 
 /// A constraint this near its limit, relative to its terms, is exactly on it.
@@ -95,6 +95,25 @@ impl Linearization {
     #[inline]
     pub fn constraints(&self) -> Constraints<'_> {
         Constraints { rows: &self.rows, lower: &self.lower, upper: &self.upper }
+    }
+
+    /// The bounds and linear rows alone.
+    #[inline]
+    pub fn linear_constraints(&self) -> Constraints<'_> {
+        let count = self.first_nonlinear;
+        let rows = &self.rows[..(count - self.n) * self.n];
+        Constraints { rows, lower: &self.lower[..count], upper: &self.upper[..count] }
+    }
+
+    /// The limit that constraint `index` must be brought to from this `value`, if any.
+    #[inline]
+    pub fn side(&self, index: usize, value: f64) -> Activity {
+        match (self.lower[index], self.upper[index]) {
+            (lower, upper) if lower == upper => Activity::Equal,
+            (lower, _) if value < lower => Activity::Lower,
+            (_, upper) if value > upper => Activity::Upper,
+            _ => Activity::Free,
+        }
     }
 
     /// The indices of the nonlinear constraints.

@@ -15,16 +15,18 @@ mod merit;
 mod oracle;
 mod relaxation;
 mod report;
+mod restoration;
 pub(super) mod scaling;
+mod secant;
 pub(super) mod subproblem;
 mod trial;
+mod units;
 
-pub(super) use incumbent::{Incumbent, LOOSE_FEASIBILITY};
+pub(super) use incumbent::{Incumbent, NEARLY_FEASIBLE};
 pub(super) use oracle::Oracle;
 pub use subproblem::rank_threshold;
 pub(super) use trial::Trial;
 
-use crate::local::optimality::Ending;
 use crate::local::{Goal, Observer, Solution};
 use crate::objective::{Evaluator, Point, Task};
 use crate::options::Options;
@@ -32,6 +34,7 @@ use crate::region::Region;
 use crate::status::Status;
 use iteration::Sqp;
 use oracle::FeasibleEvaluator;
+use units::Units;
 
 /// Where a solve begins.
 #[derive(Clone, Copy)]
@@ -53,15 +56,22 @@ impl<'a> Start<'a> {
     }
 }
 
-/// A local solver for one shape of problem. A solve allocates nothing.
+/// A local solver for one shape of problem. A solve allocates nothing, unless it needs other units or
+/// is the first to need restoration.
 pub struct Solver {
     pub sampler: FeasibleEvaluator,
     sqp: Sqp,
+    /// Those in which the last solve ended, unless they were the user's.
+    units: Option<Units>,
 }
 
 impl Solver {
     pub fn new(region: &Region, options: &Options) -> Self {
-        Self { sampler: FeasibleEvaluator::new(region, options), sqp: Sqp::new(region, options) }
+        Self {
+            sampler: FeasibleEvaluator::new(region, options),
+            sqp: Sqp::new(region, options),
+            units: None,
+        }
     }
 
     /// Solves from `start`. The result depends on nothing that this solver did before.
@@ -73,14 +83,39 @@ impl Solver {
         mut observer: Option<&mut (dyn Observer + '_)>,
         solution: &mut Solution,
     ) {
-        let oracle = &mut self.sampler.on(task);
-        let ending = self.sqp.run(oracle, start, goal, observer.as_deref_mut());
-        // A solve that is cut short ends with the status that did so.
-        let ending = ending.unwrap_or_else(Ending::from);
-        report::record(oracle, &self.sqp, ending, solution);
+        self.units = None;
+        let limits = [self.sqp.options.evaluation_limit, start.evaluation_limit];
+        self.sampler.evaluator.restart(limits.into_iter().flatten().min());
+        let mut is_out_of_range = self.run(task, start, goal, observer.as_deref_mut(), solution);
+        while is_out_of_range {
+            let mut units = self.units.take().unwrap_or_else(|| Units::new(task.region.n));
+            let p = units.adapt(&self.sqp.here.point);
+            let start = Start { iterations: solution.iterations, ..Start::at(&p) };
+            // The observer knows only the user's units, and so hears just of the end.
+            is_out_of_range = units.apply(task, |task| self.run(task, start, goal, None, solution));
+            units.convert(solution, false);
+            self.units = Some(units);
+        }
         if observer.is_some_and(|observer| !observer.solved(solution)) {
             task.cancellation.stop(Status::Interrupted);
         }
+    }
+
+    /// Runs the loop. Returns whether it stopped because some parameter needs another unit.
+    fn run(
+        &mut self,
+        task: &mut Task<'_>,
+        start: Start<'_>,
+        goal: Goal,
+        observer: Option<&mut (dyn Observer + '_)>,
+        solution: &mut Solution,
+    ) -> bool {
+        let oracle = &mut self.sampler.on(task);
+        // A solve that is cut short ends with the status that did so.
+        let ending = self.sqp.run(oracle, start, goal, observer);
+        let ending = ending.unwrap_or_else(|status| Some(status.into()));
+        report::record(oracle, &self.sqp, ending.unwrap_or(Status::Stalled.into()), solution);
+        ending.is_none()
     }
 
     /// Tells `observer` of the iterate `p`, which another loop reached after `major` steps and so many
@@ -94,14 +129,16 @@ impl Solver {
         observer: &mut dyn Observer,
     ) -> Result<(), Status> {
         let start = Start { iterations: major, ..Start::at(p) };
+        self.sampler.evaluator.restart(None);
         // An iterate that cannot be evaluated again goes unreported, unless the run is over.
         let _ = self.sqp.replay(&mut self.sampler.on(task), start, evaluations, observer);
         task.cancellation.status()
     }
 
-    /// The last point of the last solve, and the means to evaluate others.
-    pub fn end(&mut self) -> (&Point, &mut Evaluator) {
-        (&self.sqp.here.point, &mut self.sampler.evaluator)
+    /// The last point of the last solve, the means to evaluate others, and the units that the point is
+    /// in if they are not the user's.
+    pub fn end(&mut self) -> (&Point, &mut Evaluator, Option<&Units>) {
+        (&self.sqp.here.point, &mut self.sampler.evaluator, self.units.as_ref())
     }
 
     /// Whether the straight line between two solutions stays feasible and at their cost.

@@ -118,7 +118,7 @@ impl Oracle<'_, '_> {
         let sweep = Sweep::new(&point.p, Need::Jacobian, self.task.loss);
         let error = self.task.residuals.jacobian_error();
         let triangle = self.evaluator.triangle(self.task, sweep, &model.scaling.inverse)?;
-        model.use_triangle(triangle, error);
+        model.use_triangle(triangle, error, &|| self.task.cancellation.check().is_err());
         Ok(model.rank.is_some())
     }
 }

@@ -1,55 +1,98 @@
-//! The elastic QP, for a linearisation that is inconsistent or cannot be met in the trust region.
+//! The normal step, for a linearisation that is inconsistent or cannot be met in the trust region.
 //!
-//! As in Byrd and Omojokun's method, a short step v reduces the violation as far as it can, and
-//! the limits are then widened to admit v. The main QP is thus always feasible.
+//! As in Byrd and Omojokun's method (Nocedal and Wright 2006, section 18.5), a short step v reduces the
+//! violation as far as it can, and the limits are then widened to admit v. The main QP is thus always
+//! feasible.
 
 use super::damping::Damping;
 use super::linearization::Linearization;
-use crate::qp::{Activity, Constraints, Qp};
+use crate::linalg::{Poll, Size, add_outer, axpy, scale, triangular};
+use crate::local::rules::CHOLESKY_DAMPING;
+use crate::qp::{Activity, Qp};
 use crate::region::Region;
 
-/// The workspace for: minimise ‖s‖² + ν‖v‖², with a slack sᵢ in each nonlinear row.
+/// The most times that the set of violated inequalities is revised.
+const MOST_ROUNDS: usize = 6;
+
+/// The workspace for: minimise ‖violation after v‖² + ν‖v‖², within the bounds and linear rows.
 pub struct Relaxation {
     qp: Qp,
+    /// The limit towards which each nonlinear constraint is pulled, if any.
+    pulls: Vec<Activity>,
+    /// [AᵀA −Aᵀlimits] for those rows, and its factor with damping.
+    normal_equations: Vec<f64>,
     factor: Vec<f64>,
-    rows: Vec<f64>,
-    lower: Vec<f64>,
-    upper: Vec<f64>,
+    /// The best step so far.
+    pub step: Vec<f64>,
+    /// The last ν, as a guess for the next.
+    damping: f64,
     scratch: Vec<f64>,
 }
 
 impl Relaxation {
-    const LEAST_DAMPING: f64 = 1e-14;
-
     pub fn new(region: &Region) -> Self {
-        let slacks = region.n_nonlinear();
-        let (size, rows) =
-            if slacks == 0 { (0, 0) } else { (region.n + slacks, region.total() - region.n) };
+        let nonlinear = region.n_nonlinear();
+        let (n, rows) = if nonlinear == 0 { (0, 0) } else { (region.n, region.n_linear()) };
         Self {
-            qp: Qp::new(size, rows),
-            factor: vec![0.0; size * (size + 1)],
-            rows: vec![0.0; rows * size],
-            lower: vec![f64::NEG_INFINITY; size + rows],
-            upper: vec![f64::INFINITY; size + rows],
-            scratch: vec![0.0; size],
+            qp: Qp::new(n, rows),
+            pulls: vec![Activity::Free; nonlinear],
+            normal_equations: vec![0.0; n * (n + 1)],
+            factor: vec![0.0; n * (n + 1)],
+            step: vec![0.0; n],
+            damping: 0.0,
+            scratch: vec![0.0; n + 1],
         }
     }
 
-    /// Widens `lower` and `upper`, which start as those of `linear`, to admit a step within `radius`.
-    pub fn widen(
+    /// Forgets the guesses that the last solve left.
+    pub fn clear(&mut self) {
+        self.qp.clear();
+        self.damping = 0.0;
+    }
+
+    /// Finds the step within `radius`, in the norm with these `weights`. Returns the violation left.
+    ///
+    /// This is Newton's method on a piecewise quadratic (Han 1980): each round takes the constraints
+    /// that are violated as equalities, and ignores the rest.
+    pub fn solve(
         &mut self,
+        size: impl Size,
         linear: &Linearization,
         weights: &[f64],
         radius: f64,
-        lower: &mut [f64],
-        upper: &mut [f64],
-    ) {
-        let n = weights.len();
-        self.pose(linear, n);
-        let found = self.least_violation(weights, radius);
+        poll: Poll<'_>,
+    ) -> f64 {
+        self.step.fill(0.0);
+        let mut least = linear.violation_after(None);
+        for (pull, index) in self.pulls.iter_mut().zip(linear.nonlinear()) {
+            *pull = linear.side(index, 0.0);
+        }
+        for _ in 0..MOST_ROUNDS {
+            self.pose(size, linear);
+            if !self.fit_radius(size, linear, weights, radius, poll) {
+                break;
+            }
+            least = self.approach_solution(linear, least);
+            let mut is_changed = false;
+            for (pull, index) in self.pulls.iter_mut().zip(linear.nonlinear()) {
+                if *pull != Activity::Equal {
+                    let side = |step| linear.side(index, linear.constraints().value(index, step));
+                    let new = Some(side(&self.step)).filter(|&side| side != Activity::Free);
+                    let new = new.unwrap_or_else(|| side(self.qp.x()));
+                    is_changed |= std::mem::replace(pull, new) != new;
+                }
+            }
+            if !is_changed || least == 0.0 {
+                break;
+            }
+        }
+        least
+    }
+
+    /// Widens the limits of the nonlinear constraints to admit the step.
+    pub fn widen(&self, linear: &Linearization, lower: &mut [f64], upper: &mut [f64]) {
         for index in linear.nonlinear() {
-            let value =
-                if found { linear.constraints().value(index, &self.qp.x()[..n]) } else { 0.0 };
+            let value = linear.constraints().value(index, &self.step);
             (lower[index], upper[index]) = if lower[index] == upper[index] {
                 (value, value)
             } else {
@@ -58,47 +101,70 @@ impl Relaxation {
         }
     }
 
-    fn pose(&mut self, linear: &Linearization, n: usize) {
-        let size = self.scratch.len();
-        for (mine, theirs) in [(&mut self.lower, &linear.lower), (&mut self.upper, &linear.upper)] {
-            mine[..n].copy_from_slice(&theirs[..n]);
-            mine[size..].copy_from_slice(&theirs[n..]);
-        }
-        let rows = self.rows.chunks_exact_mut(size).zip(linear.rows.chunks_exact(n));
-        for ((row, source), index) in rows.zip(n..) {
-            row[..n].copy_from_slice(source);
-            if let Some(slack) = index.checked_sub(linear.nonlinear().start) {
-                row[n + slack] = 1.0;
+    fn pose(&mut self, size: impl Size, linear: &Linearization) {
+        let n = size.get();
+        let (row, equations) =
+            (&mut self.scratch[..n + 1], &mut self.normal_equations[..n * (n + 1)]);
+        equations.fill(0.0);
+        for (&pull, index) in self.pulls.iter().zip(linear.nonlinear()) {
+            if pull != Activity::Free {
+                row[..n].copy_from_slice(&linear.rows[(index - n) * n..][..n]);
+                row[n] = -if pull == Activity::Upper {
+                    linear.upper[index]
+                } else {
+                    linear.lower[index]
+                };
+                add_outer(size, row.iter().copied(), row, equations);
             }
         }
-        self.qp.working_set_mut().fill(Activity::Free);
     }
 
-    fn least_violation(&mut self, weights: &[f64], radius: f64) -> bool {
-        let (n, size) = (weights.len(), self.scratch.len());
-        let mut damping = Damping::new(Self::LEAST_DAMPING, Self::LEAST_DAMPING, radius);
-        for _ in 0..Damping::ATTEMPTS {
-            for k in 0..size {
-                self.factor[k * (size + 2)] =
-                    weights.get(k).map_or(1.0, |w| (damping.value * w).sqrt());
+    /// Searches for ν. False if the QP fails at all of them.
+    fn fit_radius(
+        &mut self,
+        size: impl Size,
+        linear: &Linearization,
+        weights: &[f64],
+        radius: f64,
+        poll: Poll<'_>,
+    ) -> bool {
+        let (n, mut damping) = (size.get(), Damping::new(self.damping, CHOLESKY_DAMPING, radius));
+        for _ in (0..Damping::ATTEMPTS).take_while(|_| !size.is_stopped(poll)) {
+            let factor = &mut self.factor[..n * (n + 1)];
+            factor.copy_from_slice(&self.normal_equations[..n * (n + 1)]);
+            for (j, weight) in weights[..n].iter().enumerate() {
+                factor[j * (n + 2)] += damping.value.max(CHOLESKY_DAMPING) * weight;
             }
-            let constraints =
-                Constraints { rows: &self.rows, lower: &self.lower, upper: &self.upper };
-            if self.qp.solve_factored(&self.factor, &constraints).is_err() {
-                damping.raise(1e-8);
+            if triangular::cholesky(size, factor, 0.0) <= 0.0
+                || self.qp.solve_polling(factor, &linear.linear_constraints(), poll).is_err()
+            {
+                damping.raise(100.0 * CHOLESKY_DAMPING);
                 continue;
             }
-            self.scratch[n..].fill(0.0);
-            let length = Damping::weigh(&self.qp.x()[..n], weights, &mut self.scratch);
-            if length <= radius && damping.value == Self::LEAST_DAMPING || damping.fits(length) {
+            let weighted = &mut self.scratch[..n];
+            let length = Damping::weigh(&self.qp.x()[..n], weights, weighted);
+            if damping.fits(length) {
+                self.damping = damping.value;
                 return true;
             }
-            damping.adjust(
-                length,
-                self.qp.reduced_inverse_form(size, &self.factor, &mut self.scratch),
-            );
-            damping.value = damping.value.max(Self::LEAST_DAMPING);
+            damping.adjust(length, self.qp.reduced_inverse_form(size, factor, weighted));
         }
         false
+    }
+
+    /// Moves the step towards the QP's solution, as far as reduces the violation from `least`.
+    fn approach_solution(&mut self, linear: &Linearization, least: f64) -> f64 {
+        let between = &mut self.scratch[..self.step.len()];
+        for share in [1.0, 0.5, 0.2, 0.05, 0.01, 1e-3] {
+            between.copy_from_slice(&self.step);
+            scale(1.0 - share, between);
+            axpy(share, self.qp.x(), between);
+            let violation = linear.violation_after(Some(between));
+            if violation < least {
+                self.step.copy_from_slice(between);
+                return violation;
+            }
+        }
+        least
     }
 }

@@ -2,17 +2,14 @@
 
 use super::iteration::Sqp;
 use super::subproblem::{Step, Subproblem};
-use super::{Incumbent, Oracle};
-use crate::linalg::{NullSpace, axpy, dot, norm, orthogonalize, scale, triangular};
+use super::{Incumbent, NEARLY_FEASIBLE, Oracle};
+use crate::linalg::{NullSpace, axpy, dot, norm, triangular};
 use crate::local::optimality::Ending;
 use crate::local::{Iteration, Observer, Solution};
 use crate::objective::Point;
 use crate::qp::Activity;
 use crate::region::Region;
 use crate::status::Status;
-
-/// A solve that failed for another reason is called feasible if it is this close, as explorations are.
-const FEASIBLE_ENOUGH: f64 = 1e-8;
 
 /// Writes the end of a solve.
 pub fn record(oracle: &Oracle<'_, '_>, sqp: &Sqp, ending: Ending, solution: &mut Solution) {
@@ -31,7 +28,7 @@ pub fn record(oracle: &Oracle<'_, '_>, sqp: &Sqp, ending: Ending, solution: &mut
         return;
     }
     let is_feasible =
-        ending.status.is_success() || here.unmet_constraint(region, FEASIBLE_ENOUGH).is_none();
+        ending.status.is_success() || here.unmet_constraint(region, NEARLY_FEASIBLE).is_none();
     solution.violation = if is_feasible { 0.0 } else { violations(region, point).sum() };
     write_multipliers(region, here, &mut solution.multipliers, &mut solution.activity);
     // A bound that the last QP would have reached, but that the point is not on, holds nothing.
@@ -140,20 +137,16 @@ fn diagonal(n: usize, factor: &[f64]) -> Vec<f64> {
 
 /// The diagonals of the working set's triangle, and of the reduced Hessian's factor.
 fn subspace_diagonals(n: usize, model: &Subproblem, activity: &[Activity]) -> (Vec<f64>, Vec<f64>) {
-    let (mut null_space, mut basis, mut working) = (NullSpace::new(n), Vec::new(), Vec::new());
-    for index in (0..activity.len()).filter(|&index| activity[index] != Activity::Free) {
-        let mut normal = vec![0.0; n];
-        model.linear.write_normal(index, &mut normal);
-        null_space.exclude(|out| out.copy_from_slice(&normal));
-        working.push(orthogonalize(&basis, &mut normal));
-        scale(1.0 / norm(&normal).max(f64::MIN_POSITIVE), &mut normal);
-        basis.extend(normal);
-    }
+    let mut null_space = NullSpace::new(n);
+    let working = (0..activity.len())
+        .filter(|&index| activity[index] != Activity::Free)
+        .map(|index| null_space.exclude(|normal| model.linear.write_normal(index, normal)))
+        .collect();
     // The reduced Hessian is (RZ)ᵀ(RZ).
     let image = |z: &[f64]| -> Vec<f64> {
         (0..n).map(|i| dot(&model.factor[i * (n + 1)..][i..n], &z[i..])).collect()
     };
-    let images: Vec<_> = null_space.complete().chunks_exact(n).map(image).collect();
+    let images: Vec<_> = null_space.basis().chunks_exact(n).map(image).collect();
     let mut reduced: Vec<_> =
         images.iter().flat_map(|a| images.iter().map(|b| dot(a, b)).chain([0.0])).collect();
     triangular::cholesky(images.len(), &mut reduced, 0.0);

@@ -10,29 +10,32 @@ use crate::objective::{Loss, Point, Task};
 use crate::region::Region;
 
 /// How large each parameter has lately been.
-pub struct Magnitudes(Vec<f64>);
+pub struct Magnitudes {
+    sizes: Vec<f64>,
+    floors: Vec<f64>,
+}
 
 impl std::ops::Deref for Magnitudes {
     type Target = [f64];
     fn deref(&self) -> &[f64] {
-        &self.0
+        &self.sizes
     }
 }
 
 impl Magnitudes {
     pub fn new(n: usize) -> Self {
-        Self(vec![0.0; n])
+        Self { sizes: vec![0.0; n], floors: vec![0.0; n] }
     }
 
     /// A first guess, before there are derivatives to go by.
     pub fn assume(&mut self, region: &Region, p: &[f64]) {
-        for (j, magnitude) in self.0.iter_mut().enumerate() {
+        for (j, magnitude) in self.sizes.iter_mut().enumerate() {
             *magnitude = Self::capped(if p[j] == 0.0 { 1.0 } else { p[j].abs() }, region, j);
         }
     }
 
     pub fn begin(&mut self, region: &Region, point: &Point, inherited: &[f64]) {
-        for (j, magnitude) in self.0.iter_mut().enumerate() {
+        for (j, magnitude) in self.sizes.iter_mut().enumerate() {
             let own = if let Some(&magnitude) = inherited.get(j) {
                 magnitude
             } else if point.p[j] == 0.0 {
@@ -79,7 +82,9 @@ impl Magnitudes {
         let terms = point.residual_norm()
             + (0..region.n).map(|j| column(j) * point.p[j].abs()).sum::<f64>();
         let mut is_changed = false;
-        for (j, magnitude) in self.0.iter_mut().enumerate().filter(|(j, _)| !region.is_pinned(*j)) {
+        for (j, magnitude) in
+            self.sizes.iter_mut().enumerate().filter(|(j, _)| !region.is_pinned(*j))
+        {
             let sizes = || Self::in_constraints(region, point, j);
             let in_residuals = Some(terms / column(j)).filter(|size| size.is_normal());
             let most = sizes()
@@ -105,21 +110,34 @@ impl Magnitudes {
         }
     }
 
-    /// Follows an accepted step. The memory lets a parameter pass through zero.
+    /// Follows an accepted step.
+    ///
+    /// A parameter in a constraint keeps a share of the size at which it would match the other terms
+    /// there. It would otherwise freeze on its way through zero, and with it all that are tied to it.
     #[inline(always)]
-    pub fn follow(&mut self, size: impl Size, region: &Region, from: &[f64], to: &[f64]) {
+    pub fn follow(&mut self, size: impl Size, region: &Region, from: &[f64], to: &Point) {
+        const SHARE: f64 = 0.3;
         let n = size.get();
-        let (from, to, lower, upper) =
-            (&from[..n], &to[..n], &region.lower[..n], &region.upper[..n]);
-        for (j, magnitude) in self.0[..n].iter_mut().enumerate() {
-            let [from, to, width] = [from[j], to[j], upper[j] - lower[j]].map(scalar);
-            *magnitude = rules::next_magnitude(scalar(*magnitude), from, to, width).lane(0);
+        let (p, floors) = (&to.p[..n], &mut self.floors[..n]);
+        floors.fill(f64::INFINITY);
+        for normal in region.rows.chunks_exact(n).chain(to.normals.chunks_exact(n)) {
+            let terms = SHARE * abs_dot(normal, p);
+            for (floor, entry) in floors.iter_mut().zip(normal).filter(|(_, entry)| **entry != 0.0)
+            {
+                *floor = smaller(terms / entry.abs(), *floor);
+            }
+        }
+        for (j, magnitude) in self.sizes[..n].iter_mut().enumerate() {
+            let kept = if floors[j].is_finite() { smaller(floors[j], *magnitude) } else { 0.0 };
+            let [from, to, width] = [from[j], p[j], region.width(j)].map(scalar);
+            let next = rules::next_magnitude(scalar(*magnitude), from, to, width).lane(0);
+            *magnitude = larger(next, kept);
         }
     }
 
     /// Follows a rejected step: a magnitude that was used and failed is too large.
     pub fn distrust(&mut self, p: &[f64], step: &[f64]) {
-        for ((magnitude, p), step) in self.0.iter_mut().zip(p).zip(step) {
+        for ((magnitude, p), step) in self.sizes.iter_mut().zip(p).zip(step) {
             if step.abs() > 0.1 * *magnitude {
                 *magnitude = (0.3 * *magnitude).max(p.abs().min(*magnitude));
             }
@@ -148,7 +166,7 @@ pub struct Scaling {
     /// How many times larger than the data the parameters' terms are; zero without data.
     pub cancellation: f64,
     /// Whether each parameter is in a nonlinear constraint.
-    is_constrained: Vec<bool>,
+    pub is_constrained: Vec<bool>,
 }
 
 impl Scaling {

@@ -10,9 +10,10 @@ use super::linearization::Linearization;
 use super::relaxation::Relaxation;
 use super::scaling::Scaling;
 use crate::linalg::{
-    Size, add_outer, dot, norm, qr, quadratic_form, scale, triangular, with_size, write_scaled,
+    Poll, Size, add_outer, dot, norm, qr, quadratic_form, scale, triangular, with_size,
+    write_scaled,
 };
-pub use crate::local::rules::CHOLESKY_DAMPING;
+use crate::local::rules::CHOLESKY_DAMPING;
 use crate::objective::{Point, Task};
 use crate::options::Options;
 use crate::qp::{Activity, Constraints, Qp};
@@ -20,6 +21,8 @@ use crate::region::Region;
 
 /// Below this pivot, Cholesky of the scaled JᵀJ has too few digits left.
 const LEAST_PIVOT: f64 = 1e-11;
+/// Where JᵀJ is that ill-conditioned, an S below this is only the rounding error in differences of it.
+const LOST_CURVATURE: f64 = 1e-6;
 /// The least damping worth applying to a QR factor.
 const QR_DAMPING: f64 = 1e-30;
 /// The diagonal given to directions that the Jacobian does not determine.
@@ -132,8 +135,16 @@ impl Subproblem {
         self.curvature = with_size!(self.n, size => add_scaled(size, term, &self.scaling.inverse, &mut self.model));
     }
 
-    /// Returns to Gauss-Newton. Damping an indefinite estimate instead would inflate the multipliers,
-    /// and with them the estimate.
+    /// Subtracts from `out` the product of S with this multiple of a scaled `direction`.
+    pub fn subtract_curvature(&self, amount: f64, direction: &[f64], out: &mut [f64]) {
+        let rows =
+            self.model.chunks_exact(self.n + 1).zip(self.gauss_newton.chunks_exact(self.n + 1));
+        for (out, (with, without)) in out.iter_mut().zip(rows).filter(|_| self.curvature > 0.0) {
+            *out -= amount * (dot(with, direction) - dot(without, direction));
+        }
+    }
+
+    /// Returns to Gauss-Newton.
     fn drop_curvature(&mut self) {
         std::mem::swap(&mut self.model, &mut self.gauss_newton);
         self.curvature = 0.0;
@@ -196,9 +207,14 @@ impl Subproblem {
         self.damping = 0.0;
     }
 
+    /// Forgets the guesses that the last solve left.
+    pub fn clear(&mut self) {
+        self.qp.clear();
+        self.relaxation.clear();
+    }
+
     /// Guesses the first working set: the constraints within `tolerance` (1 + |limit|) of a limit.
     pub fn crash(&mut self, region: &Region, point: &Point, tolerance: f64) {
-        self.qp.clear();
         let values =
             (0..region.first_nonlinear()).map(|index| region.linear().value(index, &point.p));
         for (index, value) in
@@ -218,12 +234,12 @@ impl Subproblem {
         step.damping == CHOLESKY_DAMPING
             && step.length < radius
             && self.rank.is_none()
-            && self.curvature == 0.0
+            && self.curvature < LOST_CURVATURE
     }
 
     /// Works from the QR factor of the scaled [J r] from now on, less the directions in which J
     /// is no larger than its own `error`.
-    pub fn use_triangle(&mut self, triangle: &mut [f64], error: f64) {
+    pub fn use_triangle(&mut self, triangle: &mut [f64], error: f64, poll: Poll<'_>) {
         let n = self.n;
         if !triangle.iter().all(|entry| entry.is_finite()) {
             return;
@@ -233,25 +249,34 @@ impl Subproblem {
             n + 1,
             &mut self.order,
             rank_threshold(n, error),
+            poll,
         );
         self.triangle.fill(0.0);
         for (k, row) in triangle.chunks_exact_mut(n + 1).take(n).enumerate() {
+            if n.is_stopped(poll) {
+                return;
+            }
             if k >= rank {
                 row.fill(0.0);
                 row[self.order[k]] = UNDETERMINED_WEIGHT;
             }
             qr::append_row(&mut self.triangle, row);
         }
+        if self.curvature > 0.0 {
+            self.drop_curvature();
+        }
         (self.rank, self.damping) = (Some(rank), 0.0);
     }
 
-    /// Finds a step of length at most about `radius`; `None` if the QP fails at any damping.
-    pub fn solve(&mut self, radius: f64) -> Option<Step> {
-        with_size!(self.n, size => self.solve_sized(size, radius))
+    /// Finds a step of length at most about `radius`; `None` if the QP fails at any damping, or
+    /// the run is stopped.
+    pub fn solve(&mut self, task: &Task<'_>, radius: f64) -> Option<Step> {
+        let poll = &|| task.cancellation.check().is_err();
+        with_size!(self.n, size => self.solve_sized(size, radius, poll))
     }
 
     #[inline(never)]
-    fn solve_sized(&mut self, size: impl Size, radius: f64) -> Option<Step> {
+    fn solve_sized(&mut self, size: impl Size, radius: f64, poll: Poll<'_>) -> Option<Step> {
         let violation = self.linear.violation_after(None);
         let is_far = violation > 0.3 * radius;
         let mut relax = is_far;
@@ -260,15 +285,10 @@ impl Subproblem {
             self.upper.copy_from_slice(&self.linear.upper);
             if relax {
                 let (weights, share) = (&self.scaling.weights, NORMAL_SHARE * radius);
-                self.relaxation.widen(
-                    &self.linear,
-                    weights,
-                    share,
-                    &mut self.lower,
-                    &mut self.upper,
-                );
+                self.relaxation.solve(size, &self.linear, weights, share, poll);
+                self.relaxation.widen(&self.linear, &mut self.lower, &mut self.upper);
             }
-            match self.fit_radius(size, radius, violation > 0.0 && !relax) {
+            match self.fit_radius(size, radius, violation > 0.0 && !relax, poll) {
                 Some(found) => break found,
                 None if violation > 0.0 && !relax => relax = true,
                 None => return None,
@@ -299,13 +319,20 @@ impl Subproblem {
 
     /// Searches for μ, and returns the step's length with it. If `may_relax`, gives up at the first
     /// sign that the constraints are to blame.
-    fn fit_radius(&mut self, size: impl Size, radius: f64, may_relax: bool) -> Option<(f64, f64)> {
+    fn fit_radius(
+        &mut self,
+        size: impl Size,
+        radius: f64,
+        may_relax: bool,
+        poll: Poll<'_>,
+    ) -> Option<(f64, f64)> {
         let floor = if self.rank.is_some() { QR_DAMPING } else { CHOLESKY_DAMPING };
         let mut damping = Damping::new(self.damping, floor, radius);
-        for _ in 0..Damping::ATTEMPTS {
-            if let Err(failure) = self.solve_damped(size, damping.value) {
+        for _ in (0..Damping::ATTEMPTS).take_while(|_| !size.is_stopped(poll)) {
+            if let Err(failure) = self.solve_damped(size, damping.value, poll) {
                 if matches!(failure, Failure::Indefinite(pivot) if pivot < -1e-6)
                     && self.curvature > 0.0
+                    && !self.may_convexify(damping.value)
                 {
                     self.drop_curvature();
                     continue;
@@ -331,19 +358,39 @@ impl Subproblem {
         None
     }
 
+    /// Whether an indefinite S may be damped instead of dropped. Damping adds μ times the violation to
+    /// the multipliers, and they weigh the next S, so that must be small beside the gradient.
+    fn may_convexify(&self, damping: f64) -> bool {
+        const LEAST_DAMPING: f64 = 1e-2;
+        const MOST_INFLATION: f64 = 0.1;
+        let gradient = self.model.iter().skip(self.n).step_by(self.n + 1);
+        let inflation = damping.max(LEAST_DAMPING) * self.linear.violation_after(None);
+        !self.linear.nonlinear().is_empty()
+            && inflation < MOST_INFLATION * gradient.map(|g| g * g).sum::<f64>().sqrt()
+    }
+
     /// Solves the QP for one μ.
     ///
     /// H need only be positive definite on the null space of the active constraints. Where it is
     /// not so everywhere, penalties on those constraints make it so, and change neither the step
     /// nor the multipliers as long as the constraints stay active.
-    fn solve_damped(&mut self, size: impl Size, damping: f64) -> Result<(), Failure> {
-        let plain = if self.rank.is_some() {
+    fn solve_damped(
+        &mut self,
+        size: impl Size,
+        damping: f64,
+        poll: Poll<'_>,
+    ) -> Result<(), Failure> {
+        let plain = if self.rank.is_some()
+            || size.is_wide()
+                && self.curvature > 0.0
+                && self.qp.working_set().contains(&Activity::Equal)
+        {
             Err(Failure::Indefinite(0.0))
         } else {
-            self.factorize(size, damping, false)
+            self.factorize(size, damping, false, poll)
         };
         if plain.is_ok() {
-            return self.solve_qp();
+            return self.solve_qp(poll);
         }
         for (index, anchor) in self.anchors.iter_mut().enumerate() {
             let is_equality = self.lower[index] == self.upper[index];
@@ -353,8 +400,8 @@ impl Subproblem {
             return plain;
         }
         loop {
-            self.factorize(size, damping, true)?;
-            self.solve_qp()?;
+            self.factorize(size, damping, true, poll)?;
+            self.solve_qp(poll)?;
             let mut released = false;
             for (anchor, &activity) in self.anchors.iter_mut().zip(self.qp.working_set()) {
                 if matches!(*anchor, Activity::Lower | Activity::Upper) && *anchor != activity {
@@ -367,22 +414,30 @@ impl Subproblem {
         }
     }
 
-    fn solve_qp(&mut self) -> Result<(), Failure> {
+    fn solve_qp(&mut self, poll: Poll<'_>) -> Result<(), Failure> {
         let constraints =
             Constraints { rows: &self.linear.rows, lower: &self.lower, upper: &self.upper };
-        let outcome = self.qp.solve_factored(&self.factor, &constraints);
+        let outcome = self.qp.solve_polling(&self.factor, &constraints, poll);
         self.minor_iterations += self.qp.iterations();
         if outcome.is_ok() && norm(self.qp.x()).is_finite() { Ok(()) } else { Err(Failure::Qp) }
     }
 
-    fn factorize(&mut self, size: impl Size, damping: f64, anchored: bool) -> Result<(), Failure> {
+    fn factorize(
+        &mut self,
+        size: impl Size,
+        damping: f64,
+        anchored: bool,
+        poll: Poll<'_>,
+    ) -> Result<(), Failure> {
         let (n, orthogonal) = (size.get(), self.rank.is_some());
         let source = if orthogonal { &self.triangle } else { &self.model };
         self.factor[..n * (n + 1)].copy_from_slice(&source[..n * (n + 1)]);
         for (j, weight) in
             self.scaling.weights[..if damping > 0.0 { n } else { 0 }].iter().enumerate()
         {
-            if orthogonal {
+            if orthogonal && size.is_stopped(poll) {
+                return Err(Failure::Qp);
+            } else if orthogonal {
                 self.scratch.fill(0.0);
                 self.scratch[j] = (damping * weight).sqrt();
                 qr::append_row(&mut self.factor, &mut self.scratch);
@@ -397,6 +452,9 @@ impl Subproblem {
             if anchor == Activity::Free || !limit.is_finite() {
                 continue;
             }
+            if size.is_stopped(poll) {
+                return Err(Failure::Qp);
+            }
             self.scratch.fill(0.0);
             self.linear.write_normal(index, &mut self.scratch);
             self.scratch[n] = -limit;
@@ -404,7 +462,7 @@ impl Subproblem {
                 qr::append_row(&mut self.factor, &mut self.scratch);
             } else {
                 let normal = &self.scratch[..n + 1];
-                add_outer(normal.iter().map(|a| penalty * a), normal, &mut self.factor);
+                add_outer(size, normal.iter().map(|a| penalty * a), normal, &mut self.factor);
             }
         }
         if orthogonal {
@@ -430,6 +488,19 @@ impl Subproblem {
                 _ => from[j] + self.step()[j] * self.scaling.inverse[j],
             };
         }
+    }
+
+    /// Turns the `values` of the nonlinear constraints after the last step, which were `before`, into the
+    /// scaled amounts by which the active ones fall short of their predictions. Returns the norm of those.
+    pub fn shortfalls(&self, before: &[f64], values: &mut [f64]) -> f64 {
+        for ((value, before), index) in values.iter_mut().zip(before).zip(self.linear.nonlinear()) {
+            let change = self.linear.weights[index - self.n] * (*value - before);
+            *value = match self.qp.working_set()[index] {
+                Activity::Free => 0.0,
+                _ => self.linear.constraints().value(index, self.step()) - change,
+            };
+        }
+        norm(values)
     }
 
     /// The multiplier of general constraint `index`, in the user's units.

@@ -52,7 +52,7 @@ impl Trial {
             }
             self.model.build(oracle.task, &self.point, &here.magnitudes);
             self.model.seek_nearest();
-            if self.model.solve(self.model.scaling.length(&self.step)).is_none() {
+            if self.model.solve(oracle.task, self.model.scaling.length(&self.step)).is_none() {
                 break;
             }
             self.model.advance(region, &self.point.p, &mut self.spare.p);
