@@ -10,7 +10,6 @@ mod size;
 pub mod triangular;
 pub mod wide;
 
-pub use self::dot as long_dot;
 pub use block::Block;
 pub use null_space::NullSpace;
 pub(crate) use size::{Fixed, Size, with_size};

@@ -15,7 +15,7 @@ pub struct Solution {
     /// How the solve ended.
     pub status: Status,
     /// The constraint that cannot be met, or the parameter that runs to infinity.
-    pub culprit: Option<usize>,
+    pub offender: Option<usize>,
     /// The test behind `status`.
     pub reason: Reason,
     /// False if a converged solve was stopped by noise, short of the tolerance asked for.
@@ -33,7 +33,7 @@ pub struct Solution {
     /// For each parameter, a move that would change the fit entirely.
     pub lengths: Vec<f64>,
     /// How large each parameter has lately been.
-    pub ranges: Vec<f64>,
+    pub magnitudes: Vec<f64>,
     /// The rounding error in the norm of the residuals.
     pub noise: f64,
     /// The further error from terms that dwarf the data, such as a phase of 10¹² radians.
@@ -47,7 +47,7 @@ impl Solution {
             p: vec![f64::NAN; region.n],
             cost: f64::INFINITY,
             status: Status::Interrupted,
-            culprit: None,
+            offender: None,
             reason: Reason::default(),
             settled: true,
             violation: f64::INFINITY,
@@ -56,7 +56,7 @@ impl Solution {
             multipliers: vec![0.0; region.total()],
             activity: vec![Activity::Free; region.total()],
             lengths: vec![0.0; region.n],
-            ranges: vec![0.0; region.n],
+            magnitudes: vec![0.0; region.n],
             noise: 0.0,
             blur: 0.0,
         }
@@ -64,7 +64,7 @@ impl Solution {
 
     /// Takes the status of `other`, and its grounds.
     pub fn adopt_verdict(&mut self, other: &Self) {
-        (self.status, self.culprit, self.reason) = (other.status, other.culprit, other.reason);
+        (self.status, self.offender, self.reason) = (other.status, other.offender, other.reason);
     }
 }
 

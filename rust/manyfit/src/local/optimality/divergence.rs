@@ -174,7 +174,7 @@ fn floor_of(solution: &Solution) -> f64 {
 /// Carries a verdict of divergence from the `first` solve over to the `second`, which began where that
 /// ended, unless the parameter has come to rest. A fresh start hides the growth so far.
 pub fn inherit(first: &Solution, second: &mut Solution, is_undetermined: bool) {
-    let (Status::Unbounded, Some(j)) = (first.status, first.culprit) else { return };
+    let (Status::Unbounded, Some(j)) = (first.status, first.offender) else { return };
     let is_as_far = second.p[j].abs() >= 0.5 * first.p[j].abs();
     let is_as_high = second.cost > (1.0 - PROGRESS) * first.cost || first.cost < floor_of(first);
     let goes_on = if second.status.is_success() {
@@ -195,7 +195,7 @@ pub fn leads_to(runaway: &Solution, minimum: &Solution, stderr: impl Fn(usize) -
     /// The runaway was stopped early, so the two agree only roughly: within a decade, and three digits.
     const LEAST_RATIO: f64 = 0.1;
     const SAME_COST: f64 = 1e-3;
-    let (Status::Unbounded, Some(j)) = (runaway.status, runaway.culprit) else { return false };
+    let (Status::Unbounded, Some(j)) = (runaway.status, runaway.offender) else { return false };
     stderr(j) > HUGE_ERROR * minimum.p[j].abs()
         && minimum.p[j] / runaway.p[j] >= LEAST_RATIO
         && (runaway.cost - minimum.cost).abs() <= SAME_COST * runaway.cost + floor_of(runaway)
@@ -238,8 +238,8 @@ mod tests {
 
     fn ended(status: Status, p: f64, cost: f64) -> Solution {
         let blank = Solution::new(&Region::unbounded(1));
-        let culprit = (status == Status::Unbounded).then_some(0);
-        Solution { status, culprit, p: vec![p], cost, violation: 0.0, ..blank }
+        let offender = (status == Status::Unbounded).then_some(0);
+        Solution { status, offender, p: vec![p], cost, violation: 0.0, ..blank }
     }
 
     #[test]

@@ -184,7 +184,7 @@ impl Sqp {
             }
             return Ok(Verdict::End(Status::NotFinite.into()));
         }
-        here.magnitudes.begin(region, &here.point, start.ranges);
+        here.magnitudes.begin(region, &here.point, start.magnitudes);
         self.divergence.begin(here.point.cost, data, &here.magnitudes);
 
         self.restart(oracle.task);

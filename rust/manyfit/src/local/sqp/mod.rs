@@ -41,7 +41,7 @@ use units::Units;
 pub struct Start<'a> {
     pub p: &'a [f64],
     /// The parameters' magnitudes in an earlier solve that led here, or none.
-    pub ranges: &'a [f64],
+    pub magnitudes: &'a [f64],
     /// That solve's trust radius, or zero.
     pub radius: f64,
     /// The steps that it accepted, which count towards the limit.
@@ -52,14 +52,14 @@ pub struct Start<'a> {
 
 impl<'a> Start<'a> {
     pub fn at(p: &'a [f64]) -> Self {
-        Self { p, ranges: &[], radius: 0.0, iterations: 0, evaluation_limit: None }
+        Self { p, magnitudes: &[], radius: 0.0, iterations: 0, evaluation_limit: None }
     }
 }
 
 /// A local solver for one shape of problem. A solve allocates nothing, unless it needs other units or
 /// is the first to need restoration.
 pub struct Solver {
-    pub sampler: FeasibleEvaluator,
+    pub feasible: FeasibleEvaluator,
     sqp: Sqp,
     /// Those in which the last solve ended, unless they were the user's.
     units: Option<Units>,
@@ -68,7 +68,7 @@ pub struct Solver {
 impl Solver {
     pub fn new(region: &Region, options: &Options) -> Self {
         Self {
-            sampler: FeasibleEvaluator::new(region, options),
+            feasible: FeasibleEvaluator::new(region, options),
             sqp: Sqp::new(region, options),
             units: None,
         }
@@ -85,7 +85,7 @@ impl Solver {
     ) {
         self.units = None;
         let limits = [self.sqp.options.evaluation_limit, start.evaluation_limit];
-        self.sampler.evaluator.restart(limits.into_iter().flatten().min());
+        self.feasible.evaluator.restart(limits.into_iter().flatten().min());
         let mut is_out_of_range = self.run(task, start, goal, observer.as_deref_mut(), solution);
         while is_out_of_range {
             let mut units = self.units.take().unwrap_or_else(|| Units::new(task.region.n));
@@ -110,7 +110,7 @@ impl Solver {
         observer: Option<&mut (dyn Observer + '_)>,
         solution: &mut Solution,
     ) -> bool {
-        let oracle = &mut self.sampler.on(task);
+        let oracle = &mut self.feasible.on(task);
         // A solve that is cut short ends with the status that did so.
         let ending = self.sqp.run(oracle, start, goal, observer);
         let ending = ending.unwrap_or_else(|status| Some(status.into()));
@@ -129,16 +129,16 @@ impl Solver {
         observer: &mut dyn Observer,
     ) -> Result<(), Status> {
         let start = Start { iterations: major, ..Start::at(p) };
-        self.sampler.evaluator.restart(None);
+        self.feasible.evaluator.restart(None);
         // An iterate that cannot be evaluated again goes unreported, unless the run is over.
-        let _ = self.sqp.replay(&mut self.sampler.on(task), start, evaluations, observer);
+        let _ = self.sqp.replay(&mut self.feasible.on(task), start, evaluations, observer);
         task.cancellation.status()
     }
 
     /// The last point of the last solve, the means to evaluate others, and the units that the point is
     /// in if they are not the user's.
     pub fn end(&mut self) -> (&Point, &mut Evaluator, Option<&Units>) {
-        (&self.sqp.here.point, &mut self.sampler.evaluator, self.units.as_ref())
+        (&self.sqp.here.point, &mut self.feasible.evaluator, self.units.as_ref())
     }
 
     /// Whether the straight line between two solutions stays feasible and at their cost.
@@ -146,7 +146,7 @@ impl Solver {
         /// Neither is a simple fraction, which could land on a periodic copy.
         const SHARES: [f64; 2] = [0.414, 0.732];
         const TOLERANCE: f64 = 1e-9;
-        let (oracle, point) = (&mut self.sampler.on(task), &mut self.sqp.trial.point);
+        let (oracle, point) = (&mut self.feasible.on(task), &mut self.sqp.trial.point);
         let (region, level) = (oracle.region, (2.0 * a.cost.max(b.cost)).sqrt());
         let ceiling = level * (1.0 + TOLERANCE) + 100.0 * a.noise.max(b.noise);
         let is_met = |(&c, index): (&f64, usize)| region.violation(index, c) <= TOLERANCE * c.abs();

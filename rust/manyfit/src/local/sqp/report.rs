@@ -16,10 +16,10 @@ pub fn record(oracle: &Oracle<'_, '_>, sqp: &Sqp, ending: Ending, solution: &mut
     let (region, here, point) = (oracle.region, &sqp.here, &sqp.here.point);
     solution.p.copy_from_slice(&point.p);
     solution.cost = point.cost;
-    (solution.status, solution.culprit) = (ending.status, ending.offender);
+    (solution.status, solution.offender) = (ending.status, ending.offender);
     (solution.reason, solution.settled) = (ending.reason, ending.is_settled);
     (solution.iterations, solution.evaluations) = (sqp.iterations, oracle.evaluator.count);
-    solution.ranges.copy_from_slice(&here.magnitudes);
+    solution.magnitudes.copy_from_slice(&here.magnitudes);
     if !point.linearized {
         solution.multipliers.fill(0.0);
         solution.activity.fill(Activity::Free);

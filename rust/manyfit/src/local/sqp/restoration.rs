@@ -180,7 +180,7 @@ impl FeasibilityProblem {
             linear: slacks,
             ..task
         };
-        let start = Start { ranges: &self.magnitudes, ..Start::at(&self.start) };
+        let start = Start { magnitudes: &self.magnitudes, ..Start::at(&self.start) };
         solver.solve(task, start, Goal::Explore, None, solution);
         task.cancellation.status()?;
         if gaps.arrival.has_come {

@@ -64,7 +64,7 @@ impl Units {
     pub fn convert(&self, solution: &mut Solution, back: bool) {
         for (j, &unit) in self.0.iter().enumerate() {
             let factor = if back { 1.0 / unit } else { unit };
-            for values in [&mut solution.p, &mut solution.lengths, &mut solution.ranges] {
+            for values in [&mut solution.p, &mut solution.lengths, &mut solution.magnitudes] {
                 values[j] *= factor;
             }
             solution.multipliers[j] /= factor;
