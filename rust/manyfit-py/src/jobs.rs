@@ -67,7 +67,7 @@ pub struct PlainOutcome {
     vectors: [Vec<f64>; 4],
     numbers: [f64; 4],
     status: usize,
-    culprit: Option<usize>,
+    offender: Option<usize>,
     reason: [f64; 3],
     settled: bool,
     iterations: usize,
@@ -79,10 +79,10 @@ pub struct PlainOutcome {
 impl From<Outcome> for PlainOutcome {
     fn from(Outcome { solution: s, uncertainty }: Outcome) -> Self {
         Self {
-            vectors: [s.p, s.multipliers, s.lengths, s.ranges],
+            vectors: [s.p, s.multipliers, s.lengths, s.magnitudes],
             numbers: [s.cost, s.violation, s.noise, s.blur],
             status: s.status as usize,
-            culprit: s.culprit,
+            offender: s.offender,
             reason: s.reason.into(),
             settled: s.settled,
             iterations: s.iterations,
@@ -98,9 +98,9 @@ impl From<PlainOutcome> for Outcome {
         const ACTIVITIES: [Activity; 4] =
             [Activity::Free, Activity::Lower, Activity::Upper, Activity::Equal];
         let PlainOutcome {
-            vectors: [p, multipliers, lengths, ranges],
+            vectors: [p, multipliers, lengths, magnitudes],
             numbers: [cost, violation, noise, blur],
-            culprit,
+            offender,
             settled,
             iterations,
             evaluations,
@@ -115,7 +115,7 @@ impl From<PlainOutcome> for Outcome {
                 p,
                 cost,
                 status,
-                culprit,
+                offender,
                 reason: plain.reason.into(),
                 settled,
                 violation,
@@ -124,7 +124,7 @@ impl From<PlainOutcome> for Outcome {
                 multipliers,
                 activity,
                 lengths,
-                ranges,
+                magnitudes,
                 noise,
                 blur,
             },

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::program::{BLOCK, STRIDE};
-use crate::linalg::long_dot;
+use crate::linalg::dot;
 use crate::simd::AlignedVec;
 
 /// Targets are ordinary if one of them is at least this large.
@@ -94,7 +94,7 @@ pub fn block_ranges(rows: usize) -> impl Iterator<Item = Range<usize>> {
 /// ‖y · weights‖, whatever its scale.
 fn weighted_norm(y: &[f64], weights: Option<&[f64]>) -> f64 {
     let weighted = |k: usize| weights.map_or(y[k], |weights| y[k] * weights[k]);
-    let square = weights.map_or_else(|| long_dot(y, y), |weights| weighted_square(y, weights));
+    let square = weights.map_or_else(|| dot(y, y), |weights| weighted_square(y, weights));
     if (1e-290..f64::INFINITY).contains(&square) {
         square.sqrt()
     } else {

@@ -157,8 +157,8 @@ impl LocalSolver {
         b: &Solution,
     ) -> (bool, u64) {
         let sqp = Self::sqp(&mut self.sqp, task.region, &self.options);
-        sqp.sampler.evaluator.restart(None);
-        (sqp.is_level_between(task, a, b), sqp.sampler.evaluator.count)
+        sqp.feasible.evaluator.restart(None);
+        (sqp.is_level_between(task, a, b), sqp.feasible.evaluator.count)
     }
 
     fn sqp<'a>(slot: &'a mut Option<Solver>, region: &Region, options: &Options) -> &'a mut Solver {
@@ -229,18 +229,18 @@ impl LocalSolver {
         let start = iterate.and_then(Iterate::resumption);
         let start = Start {
             evaluation_limit: job.evaluation_limit.map(|limit| limit.saturating_sub(spent).max(1)),
-            ..start.unwrap_or(Start { ranges: job.magnitudes, ..Start::at(job.p) })
+            ..start.unwrap_or(Start { magnitudes: job.magnitudes, ..Start::at(job.p) })
         };
         sqp.solve(task, start, job.goal, observer, &mut self.solution);
         self.solution.evaluations += spent;
         if job.goal == Goal::Certify {
-            sqp.sampler.evaluator.restart(None);
+            sqp.feasible.evaluator.restart(None);
             let scaling = (task.points, self.options.absolute_sigma || task.has_counts());
             let (solution, out) = (&self.solution, &mut self.uncertainty);
             if self.statistics.assess(sqp, task, solution, scaling, out).is_err() {
                 out.covariance.fill(f64::NAN);
             }
-            self.solution.evaluations += sqp.sampler.evaluator.count;
+            self.solution.evaluations += sqp.feasible.evaluator.count;
         }
         false
     }

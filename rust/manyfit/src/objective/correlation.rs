@@ -2,7 +2,7 @@
 //! of L⁻¹r are independent, and their squares sum to the generalised least-squares cost.
 
 use crate::error::Error;
-use crate::linalg::{dot, long_dot};
+use crate::linalg::dot;
 use crate::simd::{Isa, Kernel, Pack, Path};
 
 /// A correlation matrix, and the factor of its part outside the gaps.
@@ -87,9 +87,9 @@ impl Correlation {
             for i in first..m.min(first + PANEL) {
                 let (above, row) = panel.split_at_mut((i - first) * m);
                 for (j, known) in (first..i).zip(above.chunks_exact(m)) {
-                    row[j] = (row[j] - long_dot(&known[..j], &row[..j])) / known[j];
+                    row[j] = (row[j] - dot(&known[..j], &row[..j])) / known[j];
                 }
-                row[i] = (1.0 - long_dot(&row[..i], &row[..i])).sqrt();
+                row[i] = (1.0 - dot(&row[..i], &row[..i])).sqrt();
             }
         }
     }

@@ -43,7 +43,7 @@ pub enum Exit {
 impl Exit {
     fn of(solution: &Solution, start: &[f64], options: &Options) -> Self {
         let went_too_far =
-            solution.culprit.zip(options.infinite_step_size).is_some_and(|(j, size)| {
+            solution.offender.zip(options.infinite_step_size).is_some_and(|(j, size)| {
                 start.get(j).is_some_and(|start| (solution.p[j] - start).abs() > size)
             });
         let is_out_of_iterations =

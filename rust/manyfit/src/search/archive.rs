@@ -53,7 +53,8 @@ impl Entry {
         let share = if is_exact(a) { 1e-6 } else { 1e-13 };
         let is_close = |j: usize| {
             (a.p[j] - b.p[j]).abs()
-                <= 1e-3 * a.lengths[j].min(b.lengths[j]) + share * a.ranges[j].min(b.ranges[j])
+                <= 1e-3 * a.lengths[j].min(b.lengths[j])
+                    + share * a.magnitudes[j].min(b.magnitudes[j])
         };
         // A solve that has converged in a known flat valley needs no finishing to belong to it.
         let is_loose = |entry: &Self, known: &Self, j: usize| match &entry.uncertainty {

@@ -379,7 +379,7 @@ impl Search {
         let limit = self.has_many_terms().then_some(FINISHING_EVALUATIONS);
         jobs.extend(self.finishing.iter().map(|Entry { solution, .. }| {
             Job::new(
-                Origin::Point(solution.p.clone(), solution.ranges.clone()),
+                Origin::Point(solution.p.clone(), solution.magnitudes.clone()),
                 Goal::Certify,
                 limit,
             )

@@ -87,7 +87,7 @@ impl Thinning {
         let is_rival =
             |entry: &&Entry| entry.solution.cost <= RIVAL_COST * best && best.is_finite();
         for (k, entry) in findings.entries.iter().filter(is_rival).take(FINALISTS).enumerate() {
-            let origin = Origin::Point(entry.solution.p.clone(), entry.solution.ranges.clone());
+            let origin = Origin::Point(entry.solution.p.clone(), entry.solution.magnitudes.clone());
             jobs.push(Job::new(origin, if k == 0 { Goal::Certify } else { Goal::Explore }, None));
         }
         self.last = Some(Sample {

@@ -1,7 +1,7 @@
 //! The covariance of a fit: s² Z (ZᵀJᵀJZ)⁻¹ Zᵀ, where Z spans what no active constraint holds.
 
 use crate::function::Need;
-use crate::linalg::{NullSpace, Size, add_outer, axpy, dot, norm, qr, triangular};
+use crate::linalg::{NullSpace, Size, add_outer, axpy, multiply, norm, qr, triangular};
 use crate::linalg::{with_size, write_scaled};
 use crate::local::{Solution, Solver, rank_threshold};
 use crate::objective::{Evaluator, Loss, Point, Sweep, Task, Weighting};
@@ -132,8 +132,16 @@ impl Statistics {
         scaling: (usize, bool),
         out: &mut Uncertainty,
     ) -> Result<(), Status> {
-        let (point, evaluator) = solver.end();
-        self.assess_at(point, evaluator, task, solution, scaling, out)
+        let (point, evaluator, units) = solver.end();
+        let Some(units) = units else {
+            return self.assess_at(point, evaluator, task, solution, scaling, out);
+        };
+        let mut solution = solution.clone();
+        units.convert(&mut solution, true);
+        units
+            .apply(task, |task| self.assess_at(point, evaluator, task, &solution, scaling, out))?;
+        units.convert_covariance(&mut out.covariance);
+        Ok(())
     }
 
     /// The same, given the `point` of the solution and the means to evaluate others.
@@ -150,6 +158,9 @@ impl Statistics {
         if !point.linearized || solution.violation > 0.0 {
             out.covariance.fill(f64::NAN);
             return Ok(());
+        }
+        if self.n.is_stopped(&|| task.cancellation.check().is_err()) {
+            return task.cancellation.status();
         }
         // Under any other loss, the steps weigh the rows otherwise than the covariance does.
         let is_plain = task.loss.0 == Loss::Linear;
@@ -200,6 +211,9 @@ impl Statistics {
         Uncertainty { undetermined, .. }: &mut Uncertainty,
     ) -> Result<usize, Status> {
         let (n, region, error) = (self.n, task.region, task.residuals.jacobian_error());
+        let cancellation = task.cancellation;
+        let poll = &|| cancellation.check().is_err();
+        let go_on = || if n.is_stopped(poll) { cancellation.status() } else { Ok(()) };
         self.null_space.clear();
         for j in (0..n).filter(|&j| self.inverse[j] == 0.0) {
             self.null_space.exclude(|normal| normal[j] = 1.0);
@@ -211,8 +225,9 @@ impl Statistics {
         {
             self.null_space
                 .exclude(|normal| (0..n).for_each(|j| normal[j] = source[j] * self.inverse[j]));
+            go_on()?;
         }
-        let basis = self.null_space.complete();
+        let basis = self.null_space.basis();
         let free = basis.len() / n;
         self.roots.fill(0.0);
         if free == 0 {
@@ -231,12 +246,11 @@ impl Statistics {
         };
         let reduced = &mut self.reduced[..n * free];
         for (row, source) in reduced.chunks_exact_mut(free).zip(triangle.chunks_exact(n + 1)) {
-            row.iter_mut()
-                .zip(basis.chunks_exact(n))
-                .for_each(|(entry, z)| *entry = dot(source, z));
+            multiply(n, basis, n, source, row);
+            go_on()?;
         }
         let order = &mut self.order[..free];
-        let rank = qr::reveal_rank(reduced, free, order, 5.0 * rank_threshold(n, error));
+        let rank = qr::reveal_rank(reduced, free, order, 5.0 * rank_threshold(n, error), poll);
         for row in reduced.chunks_exact_mut(free).take(rank) {
             self.vector.iter_mut().zip(order.iter()).for_each(|(entry, &k)| *entry = row[k]);
             row.copy_from_slice(&self.vector[..free]);
@@ -244,6 +258,7 @@ impl Statistics {
 
         // Column k of R⁻¹ if it has a pivot; otherwise the null vector that column k gives.
         for (k, root) in self.roots.chunks_exact_mut(n + 1).take(free).enumerate() {
+            go_on()?;
             let coefficients = &mut self.vector[..rank];
             for (i, entry) in coefficients.iter_mut().enumerate() {
                 *entry = if k < rank { f64::from(i == k) } else { -reduced[i * free + k] };
@@ -339,7 +354,7 @@ fn sum_squares(size: impl Size, roots: &mut [f64], inverse: &[f64], out: &mut [f
     out.fill(0.0);
     for root in roots[..n * (n + 1)].chunks_exact_mut(n + 1) {
         root.iter_mut().zip(&inverse[..n]).for_each(|(entry, inverse)| *entry *= inverse);
-        add_outer(root.iter().copied(), &root[..n], out);
+        add_outer(size, root.iter().copied(), &root[..n], out);
     }
 }
 

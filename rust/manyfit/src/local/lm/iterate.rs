@@ -130,7 +130,7 @@ impl Iterate {
     /// Where SQP should resume, if this loop made any progress.
     pub fn resumption(&self) -> Option<Start<'_>> {
         let radius = if self.radius.is_normal() { self.radius } else { 0.0 };
-        let start = Start { ranges: &self.magnitudes, radius, ..Start::at(&self.p) };
+        let start = Start { magnitudes: &self.magnitudes, radius, ..Start::at(&self.p) };
         (self.iterations > 0).then_some(Start { iterations: self.iterations, ..start })
     }
 
@@ -168,9 +168,9 @@ impl Iterate {
             }
         }
         out.p.copy_from_slice(&self.p);
-        out.ranges.copy_from_slice(&self.magnitudes);
+        out.magnitudes.copy_from_slice(&self.magnitudes);
         (out.cost, out.violation, out.noise, out.blur) = (self.cost, 0.0, noise, 0.0);
-        (out.status, out.culprit, out.settled) = (status, None, true);
+        (out.status, out.offender, out.settled) = (status, None, true);
         (out.iterations, out.evaluations) = (self.iterations, self.evaluations);
         // The last step squares the share of the cost that is left to remove.
         let left = (self.predicted / self.cost).powi(2);

@@ -1,7 +1,7 @@
 //! A model's values and some columns of its Jacobian, held whole.
 
 use crate::function::Need;
-use crate::linalg::{Block, axpy, long_dot, scale};
+use crate::linalg::{Block, axpy, dot, scale};
 use crate::objective::{LossStage, Task, Weighting};
 use crate::simd::Path;
 use crate::status::Status;
@@ -99,16 +99,16 @@ impl Span {
 pub fn normalize_outside(basis: &[f64], v: &mut [f64]) -> f64 {
     /// The squares of numbers within this factor of one neither overflow nor underflow.
     const SAFE: f64 = 1e140;
-    let (mut unit, mut before) = (1.0, long_dot(v, v).sqrt());
+    let (mut unit, mut before) = (1.0, dot(v, v).sqrt());
     if !(1.0 / SAFE..SAFE).contains(&before) {
         unit = v.iter().fold(0.0, |most, value| value.abs().max(most));
         v.iter_mut().for_each(|value| *value /= unit);
-        before = long_dot(v, v).sqrt();
+        before = dot(v, v).sqrt();
     }
     for vector in basis.chunks_exact(v.len()) {
-        axpy(-long_dot(vector, v), vector, v);
+        axpy(-dot(vector, v), vector, v);
     }
-    let after = if basis.is_empty() { before } else { long_dot(v, v).sqrt() };
+    let after = if basis.is_empty() { before } else { dot(v, v).sqrt() };
     if after > LEAST_NEW_SHARE * before && (after * unit).is_normal() {
         scale(1.0 / after, v);
         after * unit

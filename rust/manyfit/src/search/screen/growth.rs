@@ -8,7 +8,7 @@ use super::ranking::{Ranking, Target};
 use super::table::{Candidates, Table};
 use super::terms::{Term, Terms};
 use crate::function::Need;
-use crate::linalg::long_dot;
+use crate::linalg::dot;
 use crate::local::LocalSolver;
 use crate::objective::{Task, Weighting};
 use crate::search::starts::{LazySampler, StartSampler};
@@ -145,7 +145,7 @@ impl Growth {
         let (terms, columns, linear) = (&with.terms.terms, &mut with.screen.columns, task.linear);
         columns.evaluate(task, p, Need::Jacobian, Some(Weighting::LeastSquares))?;
         let amplitude = |term: &Term| linear[term.amplitudes[0].column];
-        let norm = |j: usize| long_dot(columns.column(j), columns.column(j)).sqrt();
+        let norm = |j: usize| dot(columns.column(j), columns.column(j)).sqrt();
         let misfit = |term: &Term| {
             let rows = columns.column(amplitude(term)).iter().zip(columns.residuals());
             rows.map(|(height, residual)| (height * residual).powi(2)).sum::<f64>()

@@ -10,8 +10,8 @@ use super::Screen;
 use super::columns::{Span, normalize_outside};
 use super::terms::{Term, Terms};
 use crate::function::Need;
+use crate::linalg::dot;
 use crate::linalg::gram::triangle;
-use crate::linalg::long_dot;
 use crate::objective::Task;
 use crate::search::starts::StartSampler;
 use crate::status::Status;
@@ -149,7 +149,7 @@ impl Candidates {
         }
         for (i, own) in vectors.chunks_exact(rows).enumerate() {
             for (j, other) in vectors.chunks_exact(rows).take(i + 1).enumerate() {
-                self.grams[tile * entries + triangle(i) + j].0[place] = long_dot(own, other) as f32;
+                self.grams[tile * entries + triangle(i) + j].0[place] = dot(own, other) as f32;
             }
         }
         self.values.extend(values);

@@ -7,7 +7,7 @@
 use super::Screen;
 use super::columns::Columns;
 use crate::function::Need;
-use crate::linalg::long_dot;
+use crate::linalg::dot;
 use crate::objective::Task;
 use crate::search::starts::StartSampler;
 use crate::status::Status;
@@ -222,7 +222,7 @@ impl Experiments<'_, '_> {
         let mut verdict = None;
         for k in (0..=offset).filter(|&k| changes[k] || k == offset) {
             let may_negate = k < offset && region.lower[linear[k]] == -region.upper[linear[k]];
-            let is_negated = may_negate && long_dot(self.columns.column(k), self.base(k)) < 0.0;
+            let is_negated = may_negate && dot(self.columns.column(k), self.base(k)) < 0.0;
             match self.is_multiple(k, if is_negated { -1.0 } else { 1.0 }, k) {
                 Some(false) => return Some(false),
                 Some(true) if changes[k] => verdict = Some(true),
