@@ -109,15 +109,11 @@ fn settlement(findings: &Findings) -> String {
 
 fn ending(setting: &Setting<'_>, solution: &Solution) -> String {
     let region = &setting.region;
-<<<<<<< Updated upstream
     let reason = match solution.reason.criterion {
         Criterion::None => String::new(),
         _ => format!(" ({})", solution.reason),
     };
-    match (solution.status, solution.culprit) {
-=======
     match (solution.status, solution.offender) {
->>>>>>> Stashed changes
         (Status::Converged, _) => "Converged to a minimum.".into(),
         (Status::Infeasible, Some(index)) => {
             let name = label(setting, index, Activity::Lower);
