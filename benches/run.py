@@ -27,6 +27,8 @@ BENCHMARKS = {
     "peaks": ("curves", "a batch, against TinySolver, lmder1 and curve_fit"),
     "mixture": ("multistart", "per hit, against the SLSQP of NLopt and of SciPy"),
     "hs57": ("multistart", "per hit, against the SLSQP of NLopt and of SciPy"),
+    "shapes": ("constrained", "four small constrained fits per hit, against NLopt"),
+    "large": ("constrained", "ex8_4_7 and ORTHREGD, against SciPy's SLSQP"),
     "single": ("curves", "one peaks curve through fit, against curve_fit"),
     "threads": ("threads", "two threads against two processes"),
     "million": ("scaling", "one solve of a million points, against least_squares"),

@@ -3,6 +3,7 @@
 use std::cmp::Ordering;
 
 use super::job::Outcome;
+use super::screen::Term;
 use crate::local::{Solution, divergence};
 use crate::statistics::Uncertainty;
 use crate::status::Status;
@@ -44,6 +45,13 @@ impl Entry {
         self.uncertainty
             .as_ref()
             .is_some_and(|uncertainty| uncertainty.undetermined.contains(&true))
+    }
+
+    /// The height of `term` in standard errors, given the model's `linear` parameters; zero if unknown.
+    pub(super) fn significance(&self, term: &Term, linear: &[usize]) -> f64 {
+        let error = |j: usize| self.uncertainty.as_ref().map_or(f64::NAN, |u| u.stderr(j));
+        let amplitudes = term.amplitudes.iter().map(|amplitude| linear[amplitude.column]);
+        amplitudes.map(|j| self.solution.p[j].abs() / error(j)).fold(0.0, f64::max)
     }
 
     /// Whether the two are at one point, or in one flat valley.
@@ -271,5 +279,41 @@ impl Archive {
                 solution.adopt_verdict(path);
             }
         }
+    }
+}
+
+#[cfg(test)]
+pub(super) mod tests {
+    use super::*;
+    use crate::region::Region;
+
+    /// A certified minimum of one parameter.
+    pub fn minimum(index: usize, p: f64, cost: f64) -> Entry {
+        let solution = Solution {
+            p: vec![p],
+            cost,
+            status: Status::Converged,
+            violation: 0.0,
+            lengths: vec![1.0],
+            ..Solution::new(&Region::unbounded(1))
+        };
+        Entry::new(Outcome { solution, uncertainty: Some(Uncertainty::unknown(1)) }, index, true)
+    }
+
+    /// The ends of starts at these costs. Equal costs are at one point.
+    pub fn archive_of(costs: &[f64]) -> Archive {
+        let mut archive = Archive::new(10);
+        costs.iter().enumerate().for_each(|(k, &cost)| archive.insert(minimum(k, cost, cost)));
+        archive
+    }
+
+    #[test]
+    fn ends_at_one_point_merge_and_mirror_images_do_not() {
+        let mut archive = archive_of(&[3.0, 1.0, 3.0, 1.0, 2.0]);
+        archive.insert(minimum(5, -1.0, 1.0));
+        let entries: Vec<_> =
+            archive.entries.iter().map(|e| (e.solution.p[0], e.hits, e.first)).collect();
+        assert_eq!(entries, [(1.0, 2, 1), (-1.0, 1, 5), (2.0, 1, 4), (3.0, 2, 0)]);
+        assert_eq!(archive.levels().len(), 3);
     }
 }

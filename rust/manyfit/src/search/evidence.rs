@@ -7,7 +7,7 @@
 use std::cmp::Ordering;
 
 use super::screen::Screen;
-use super::{Entry, Hints};
+use super::{Entry, Hints, Structure};
 use crate::function::Need;
 use crate::linalg::axpy;
 use crate::objective::{Loss, Task, Weighting};
@@ -26,6 +26,8 @@ const LEAST_SIGNAL: f64 = 20.0;
 const SMALL_SHARE: f64 = 0.1;
 /// Below this share they are the error of the model's own arithmetic, whatever their pattern.
 const NEGLIGIBLE_SHARE: f64 = 1e-8;
+/// Each term must be this many standard errors high. The best of the bumps in noise reaches four.
+const LEAST_SIGNIFICANCE: f64 = 8.0;
 /// Linearity is tried this many standard errors away, where the cost must rise by about as much as
 /// the covariance predicts.
 const DISTANCE: f64 = 3.0;
@@ -59,13 +61,15 @@ pub fn weigh(
     task: &mut Task<'_>,
     options: &Options,
     hints: Hints<'_>,
-    order: Option<&[usize]>,
+    structure: Option<&Structure>,
     best: &Entry,
 ) -> Result<Evidence, Status> {
     let (p, points) = (&best.solution.p, task.points as f64);
     if task.y.is_empty() || task.points < p.len() + LEAST_DOF {
         return Ok(Evidence::Structured);
     }
+    let own = structure.is_none().then(|| hints.order(task.y.len())).flatten();
+    let order = structure.map_or(own.as_deref(), |structure| structure.order.as_deref());
     task.begin(p)?;
     screen.columns.evaluate(task, p, Need::Values, Some(Weighting::Gradient))?;
     let (weights, residuals) = (hints.weights, screen.columns.residuals());
@@ -81,17 +85,25 @@ pub fn weigh(
     let share = noise.squares / data.squares;
     let is_white = statistic < WHITE && !has_outlier;
     let is_clear = statistic < CLEARLY_WHITE && data.statistic(points, 0.0) > LEAST_SIGNAL;
-    Ok(if is_white && is_clear && is_linear(screen, task, options, hints, best)? {
-        Evidence::Conclusive
-    } else if is_white && share < SMALL_SHARE || share < NEGLIGIBLE_SHARE && hints.graph.is_none() {
-        Evidence::Explained
-    } else if is_white {
-        Evidence::White
-    } else if share < SMALL_SHARE {
-        Evidence::Close
-    } else {
-        Evidence::Structured
-    })
+    Ok(
+        if is_white
+            && is_clear
+            && are_terms_significant(task, structure, best)
+            && is_linear(screen, task, options, hints, best)?
+        {
+            Evidence::Conclusive
+        } else if is_white && share < SMALL_SHARE
+            || share < NEGLIGIBLE_SHARE && hints.graph.is_none()
+        {
+            Evidence::Explained
+        } else if is_white {
+            Evidence::White
+        } else if share < SMALL_SHARE {
+            Evidence::Close
+        } else {
+            Evidence::Structured
+        },
+    )
 }
 
 /// The weight of row `i` in least squares, given those of the data.
@@ -171,6 +183,15 @@ impl Series {
     fn statistic(&self, points: f64, bias: f64) -> f64 {
         points * self.lagged.iter().map(|sum| (sum / self.squares + bias).powi(2)).sum::<f64>()
     }
+}
+
+/// Whether no term of a sum is so weak that noise could have made it, or another could take its place.
+fn are_terms_significant(task: &Task<'_>, structure: Option<&Structure>, best: &Entry) -> bool {
+    let terms = structure
+        .and_then(|structure| structure.terms.as_ref())
+        .map_or(&[][..], |terms| &terms.terms);
+    terms.len() < 2
+        || terms.iter().all(|term| best.significance(term, task.linear) > LEAST_SIGNIFICANCE)
 }
 
 /// Whether the cost rises as the covariance predicts, on both sides of each nonlinear parameter.

@@ -197,7 +197,7 @@ impl Worker {
                 let terms = structure.terms.as_ref().ok_or(Status::NotFinite)?;
                 let (sampler, weights) = (&sampler, hints.weights);
                 let with = &mut Materials { screen, solver, structure, terms, sampler, weights };
-                match &job.origin {
+                let built = match &job.origin {
                     Origin::Exchange(base, term, draws) => {
                         start.copy_from_slice(base);
                         growth.exchange(with, task, *term, *draws, start)
@@ -208,7 +208,9 @@ impl Worker {
                     }
                     Origin::Growth(draws) => growth.grow(with, task, job.data, *draws, start),
                     Origin::Point(..) | Origin::Tournament(_) | Origin::Scan(_) => Ok(()),
-                }
+                };
+                terms.sort(task.linear, start);
+                built
             };
             let screened = find();
             screenings.push((screen.take_evaluations(), screened));

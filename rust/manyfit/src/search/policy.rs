@@ -15,14 +15,17 @@ pub const ROUND: usize = 16;
 /// The first [`ROUND`] starts come from the table. Most searches end early, so the first rounds are
 /// short: they end after this many starts in all.
 const TABLE_ROUNDS: [usize; 4] = [1, 4, 8, ROUND];
-/// A curve's own table has this share of the size of a batch's, in the first round and in later ones.
-const OWN_TABLE_SHARES: [f64; 2] = [0.25, 0.5];
+/// A curve's own table has this share of the size of a batch's, since no other curve repays its cost:
+/// for a single start, for a few, and for a full round or a sum of many terms.
+const OWN_TABLE_SHARES: [f64; 3] = [0.125, 0.25, 0.5];
 /// A start from a table is near its minimum, or is not worth more evaluations than this.
 const TABLE_EVALUATIONS: u64 = 30;
 /// With this many terms, no tournament gets them all right, and rounds are this short, since each
 /// exchange should build on the last.
 pub const MANY_TERMS: usize = 6;
 const SHORT_ROUND: usize = 4;
+/// A term is tried in this many more places than the next more significant one.
+const RANKS_PER_TERM: usize = 3;
 /// The tournament sizes of a round, in turn. Screening by cost can favour the wrong basin, so
 /// some starts go unscreened.
 const SIZES: [usize; 8] = [64, 1, 16, 32, 4, 8, 1, 32];
@@ -72,7 +75,10 @@ impl Policy {
             (numbers.end, self.progress.starts + numbers.len());
 
         let best = archive.entries.first().filter(|best| best.solution.violation == 0.0);
-        let size = structure.own_draws(OWN_TABLE_SHARES[usize::from(end > 1)]);
+        let is_large = numbers.len() >= ROUND || terms >= MANY_TERMS;
+        let is_small = end == 1 && terms == 1;
+        let size = structure
+            .own_draws(OWN_TABLE_SHARES[if is_large { 2 } else { usize::from(!is_small) }]);
         if is_tabled && terms == 1 {
             let (skipped, candidates) =
                 (if structure.table.is_some() { 0 } else { first }, self.candidates);
@@ -171,14 +177,12 @@ impl Policy {
         size: usize,
     ) -> Job {
         let terms = structure.terms.as_ref().map_or(&[][..], |terms| &terms.terms);
-        let significance = |term: usize| {
-            let parameters = terms[term].amplitudes.iter().map(|a| task.linear[a.column]);
-            let error = |j: usize| best.uncertainty.as_ref().map_or(f64::NAN, |u| u.stderr(j));
-            parameters.map(|j| best.solution.p[j].abs() / error(j)).fold(0.0, f64::max)
-        };
+        let significance = |term: usize| best.significance(&terms[term], task.linear);
         let mut order: Vec<usize> = (0..terms.len()).collect();
         order.sort_by(|&a, &b| significance(a).total_cmp(&significance(b)));
-        let diagonals = (0..).flat_map(|sum| (0..=sum).map(move |term| (term, sum - term)));
+        let diagonals = (0..).flat_map(|sum| {
+            (0..=sum / RANKS_PER_TERM).map(move |term| (term, sum - RANKS_PER_TERM * term))
+        });
         let mut pairs = diagonals.filter(|&(term, rank)| term < terms.len() && rank < ROUND);
         let (term, rank) =
             pairs.nth(self.progress.exchanges / 2 % (terms.len() * ROUND)).unwrap_or_default();

@@ -77,3 +77,39 @@ pub fn select(mut entries: Vec<Entry>, keep: usize, ties_are_copies: bool) -> Ve
     let entries = entries.into_iter().enumerate();
     entries.filter(|(k, _)| listed.contains(k)).map(|(_, entry)| entry).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::search::archive::tests::minimum;
+
+    fn points(entries: &[Entry]) -> Vec<f64> {
+        entries.iter().map(|entry| entry.solution.p[0]).collect()
+    }
+
+    #[test]
+    fn a_tie_goes_to_the_guess_and_else_to_positive_values() {
+        for (is_guess, first) in [(true, -1.0), (false, 1.0)] {
+            let mut archive = Archive::new(10);
+            [minimum(0, -1.0, 1.0), minimum(1, 1.0, 1.0)]
+                .into_iter()
+                .for_each(|entry| archive.insert(entry));
+            assert_eq!(points(&rank(archive, is_guess, |_| true)), [first, -first]);
+        }
+    }
+
+    #[test]
+    fn copies_take_only_the_places_that_rivals_leave() {
+        let entries = vec![minimum(0, 1.0, 1.0), minimum(1, -1.0, 1.0), minimum(2, 5.0, 2.0)];
+        assert_eq!(points(&select(entries.clone(), 2, true)), [1.0, 5.0]);
+        assert_eq!(points(&select(entries.clone(), 3, true)), [1.0, -1.0, 5.0]);
+        assert_eq!(points(&select(entries, 2, false)), [1.0, -1.0]);
+    }
+
+    #[test]
+    fn nothing_is_reported_above_the_cost_from_the_guess() {
+        let mut entries = vec![minimum(1, 7.0, 2.0), minimum(0, 3.0, 2.0)];
+        promote(minimum(0, 3.0, 1.9), &mut entries);
+        assert_eq!((points(&entries), entries[0].solution.cost), (vec![3.0, 7.0], 1.9));
+    }
+}

@@ -326,12 +326,8 @@ impl Search {
         if best.solution.violation == 0.0 && self.policy.progress.follow(&best.solution) {
             self.policy.progress.evidence = Evidence::default();
             if options.starts == Starts::Auto {
-                let own = self.structure.is_none().then(|| hints.order(task.y.len()));
-                let order =
-                    own.as_ref().or(self.structure.as_ref().map(|structure| &structure.order));
-                let (order, screen) =
-                    (order.and_then(Option::as_deref), executor.worker.screen(task));
-                let weighed = evidence::weigh(screen, task, options, hints, order, best);
+                let (structure, screen) = (self.structure.as_deref(), executor.worker.screen(task));
+                let weighed = evidence::weigh(screen, task, options, hints, structure, best);
                 self.evaluations += screen.take_evaluations();
                 // A callback that gives up at one point leaves the search without evidence.
                 self.policy.progress.evidence = weighed

@@ -59,8 +59,8 @@ impl Progress {
         } else if self.evidence == Evidence::Conclusive || is_exact(best) {
             true
         } else if terms >= MANY_TERMS {
-            // Each term gets its turn; if the residuals are noise, only the weaker half.
-            let patience = if self.evidence.is_white() { terms / 2 } else { 3 * terms };
+            // Residuals with a pattern show that some exchange should succeed.
+            let patience = if self.evidence.is_white() { terms } else { 3 * terms };
             self.exchanges >= patience.max(ROUND / 2)
         } else {
             !self.wants_rivals && self.is_shown_by_table(structure, archive, best)
@@ -118,5 +118,42 @@ impl Progress {
         let has_endured = self.starts >= 4 * found_at + budget(structure) / 3 && hits > 3;
         let has_consensus = fresh_hits >= CONSENSUS && 3 * hits >= self.starts;
         is_confirmed && has_stood || has_endured || has_consensus
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::search::archive::tests::archive_of;
+
+    fn verdict(costs: &[f64], evidence: Evidence, wants_rivals: bool) -> Option<Stop> {
+        let archive = archive_of(costs);
+        let mut progress = Progress { starts: 1, evidence, wants_rivals, ..Progress::default() };
+        progress.follow(archive.best()?);
+        (progress.starts, progress.drawn) = (costs.len(), costs.len());
+        progress.verdict(&Structure::of_dimension(2), &archive)
+    }
+
+    #[test]
+    fn conclusive_evidence_ends_a_search_at_once_unless_rivals_are_wanted() {
+        assert_eq!(verdict(&[1.0], Evidence::Conclusive, false), Some(Stop::Settled));
+        assert_eq!(verdict(&[1.0], Evidence::Conclusive, true), None);
+        assert_eq!(verdict(&[1.0; 32], Evidence::Conclusive, true), Some(Stop::Settled));
+    }
+
+    #[test]
+    fn a_best_cost_must_be_reached_more_often_among_more_minima() {
+        let among = |others: usize| {
+            let costs: Vec<f64> =
+                (0..32).map(|k| if k < 4 { 1.0 } else { 2.0 + (k % others) as f64 }).collect();
+            verdict(&costs, Evidence::Structured, false)
+        };
+        assert_eq!([among(2), among(20)], [Some(Stop::Settled), None]);
+    }
+
+    #[test]
+    fn starts_that_never_agree_spend_the_budget() {
+        let costs: Vec<f64> = (1..=budget(&Structure::of_dimension(2))).map(|k| k as f64).collect();
+        assert_eq!(verdict(&costs, Evidence::Structured, false), Some(Stop::Budget));
     }
 }

@@ -19,6 +19,7 @@ const LEAST_CANDIDATES: usize = 64;
 const MOST_VECTORS: usize = 12;
 
 /// It depends on the model, `x`, the bounds and the seed; and on `y` only if it is one curve's own.
+#[derive(Default)]
 pub struct Structure {
     /// The number of parameters that a start must get roughly right.
     pub dimension: usize,
@@ -64,10 +65,7 @@ impl Structure {
             has_unknown_sizes: hints.graph.is_none()
                 && !task.y.is_empty()
                 && (0..region.n).any(|j| hints.guess[j].is_nan() && region.width(j).is_infinite()),
-            terms: None,
-            table: None,
-            draws: 0,
-            most_draws: 0,
+            ..Self::default()
         };
         let has_data = !(task.y.is_empty() || hints.columns.is_empty());
         if !(has_data && hints.graph.is_some()) || rows * LEAST_CANDIDATES > MOST_ENTRIES {
@@ -76,9 +74,7 @@ impl Structure {
         let Some(terms) = Terms::find(screen, task, sampler)? else { return Ok(structure) };
 
         let widths = || terms.terms.iter().map(|term| terms.width(term));
-        // Each draw gives a candidate for every term, and like terms pool theirs.
-        let in_class = |class| terms.terms.iter().filter(|term| term.class == class).count();
-        let pooled = (0..terms.classes()).map(in_class).min().unwrap_or(1);
+        let pooled = terms.pooled();
         structure.draws =
             TABLE_SIZES[terms.dimension().min(TABLE_SIZES.len() - 1)].div_ceil(pooled);
         structure.most_draws = MOST_ENTRIES / (rows * widths().sum::<usize>()).max(1);
@@ -100,7 +96,7 @@ impl Structure {
             sampler.is_independent_of_y().then_some(())?;
             let mut structure = Self::new(screen, task, hints, sampler).ok()?;
             let Some(terms) = &structure.terms else { return Some(structure) };
-            let for_cycles = (CANDIDATES_PER_CYCLE * structure.cycles) as usize;
+            let for_cycles = (CANDIDATES_PER_CYCLE * structure.cycles) as usize / terms.pooled();
             (for_cycles <= structure.most_draws).then_some(())?;
             let draws = structure.draws.max(for_cycles).min(structure.most_draws) as u64;
             let table = Table::new(screen, task, sampler, terms, 0..draws, hints.weights).ok()?;
@@ -116,7 +112,9 @@ impl Structure {
 
     /// The size of a curve's own table, at this `share` of what a batch could afford.
     pub fn own_draws(&self, share: f64) -> usize {
-        ((self.draws as f64 * share).ceil() as usize).min(self.most_draws)
+        let least =
+            self.terms.as_ref().map_or(0, |terms| (LEAST_CANDIDATES / 2).div_ceil(terms.pooled()));
+        ((self.draws as f64 * share).ceil() as usize).max(least).min(self.most_draws)
     }
 
     /// The evaluations that one job is charged for a table, which the jobs of its round share.
@@ -136,4 +134,12 @@ fn has_kinks(graph: &Graph, roots: &[NodeId]) -> bool {
         Node::Binary(op, ..) => op.is_step() || matches!(op, BinaryOp::Min | BinaryOp::Max),
         _ => false,
     })
+}
+
+#[cfg(test)]
+impl Structure {
+    /// That of a model with no table.
+    pub(super) fn of_dimension(dimension: usize) -> Self {
+        Self { dimension, ..Self::default() }
+    }
 }

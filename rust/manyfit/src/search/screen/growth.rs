@@ -70,7 +70,7 @@ impl Growth {
         if let [term] = &terms.terms[..] {
             if self.ranked != Some((data, draws.first)) {
                 self.ranked = None;
-                self.aim(with, task, p, &terms.common, Need::Linear(task.linear), draws)?;
+                self.aim(with, task, p, &[], Need::Linear(task.linear), draws)?;
                 self.rank(with.structure, task, terms, term);
                 self.ranked = Some((data, draws.first));
                 // Whichever job comes first does this work for all, so each counts its share below.
@@ -82,8 +82,7 @@ impl Growth {
         }
 
         self.ranked = None;
-        let (mut dormant, mut placed) =
-            (terms.terms.iter().collect::<Vec<_>>(), terms.common.clone());
+        let (mut dormant, mut placed) = (terms.terms.iter().collect::<Vec<_>>(), Vec::new());
         let mut region = task.region.clone();
         // The constraints hold for the whole sum, and may be impossible for a part of it.
         let refines = region.total() == region.n;
@@ -173,8 +172,8 @@ impl Growth {
         with.screen.solve_linear(task, p).map(drop)
     }
 
-    /// Makes the target what the model leaves at `p`, outside the span of these `columns` of the ones
-    /// that it `needs`. Draws a table for it, unless the batch has one.
+    /// Makes the target what the model leaves at `p`, outside the span of the common columns and of
+    /// these `columns` of the ones that it `needs`. Draws a table for it, unless the batch has one.
     fn aim(
         &mut self,
         with: &mut Materials<'_, '_>,
@@ -187,6 +186,11 @@ impl Growth {
         let (terms, evaluated) = (with.terms, &mut with.screen.columns);
         evaluated.evaluate(task, p, need, Some(Weighting::LeastSquares))?;
         self.span.vectors.clear();
+        let is_jacobian = need == Need::Jacobian;
+        for &k in &terms.common {
+            self.span.add(evaluated.column(if is_jacobian { task.linear[k] } else { k }));
+        }
+        let common = self.span.vectors.len();
         columns.iter().for_each(|&k| self.span.add(evaluated.column(k)));
         self.unexplained.clear();
         self.unexplained.extend(evaluated.residuals().iter().map(|residual| -residual));
@@ -215,13 +219,13 @@ impl Growth {
         for (i, value) in self.unexplained.iter_mut().enumerate().filter(|_| terms.has_offset) {
             *value = if table.holds_data { 0.0 } else { task.y[i] * weight(i) };
         }
-        let is_removed = self.reweights.is_empty() && matches!(need, Need::Linear(_));
-        self.write_target(if is_removed && columns == terms.common { 0 } else { usize::MAX });
+        // The table has had the common columns removed, but only under its own weights.
+        self.write_target(if self.reweights.is_empty() { common } else { 0 });
         Ok(())
     }
 
-    /// Rounds the target to single precision, with at most so many `entries` of the span.
-    fn write_target(&mut self, entries: usize) {
+    /// Rounds the target to single precision, without the first `skipped` entries of the span.
+    fn write_target(&mut self, skipped: usize) {
         let Self { target, unexplained, reweights, span, .. } = self;
         let norm = normalize_outside(&span.vectors, unexplained);
         let heaviest = reweights.iter().copied().reduce(f64::max).unwrap_or(1.0);
@@ -231,9 +235,7 @@ impl Growth {
         target.direction.clear();
         target.direction.extend(unexplained.iter().enumerate().map(round));
         target.span.clear();
-        for vector in
-            span.vectors[..entries.min(span.vectors.len())].chunks_exact(unexplained.len())
-        {
+        for vector in span.vectors[skipped..].chunks_exact(unexplained.len()) {
             target.span.extend(vector.iter().enumerate().map(round));
         }
         target.squared_weights.clear();

@@ -15,7 +15,7 @@ mod tournament;
 pub use columns::Columns;
 pub use growth::{Draws, Growth, Materials};
 pub use table::Table;
-pub use terms::Terms;
+pub use terms::{Term, Terms};
 pub use tournament::Tournament;
 
 use super::starts::Scratch;

@@ -5,9 +5,8 @@
 //! costs only time, since every start is solved on the whole model.
 
 use super::Screen;
-use super::columns::Columns;
+use super::columns::{Columns, Span, normalize_outside};
 use crate::function::Need;
-use crate::linalg::dot;
 use crate::objective::Task;
 use crate::search::starts::StartSampler;
 use crate::status::Status;
@@ -18,6 +17,8 @@ const MOST_POINTS: usize = 8;
 /// Their candidates come from this far along the sequence, which no table reaches.
 const FIRST_INDEX: u64 = 1 << 24;
 const MOST_ATTEMPTS: u64 = 60;
+/// Up to this many columns are all tried for making up a change of sign; of more, only those that change.
+const FEW_COLUMNS: usize = 8;
 /// Columns that differ by less than this share of their norm are equal.
 const ROUNDING: f64 = 1e-7;
 
@@ -62,7 +63,7 @@ pub struct Terms {
     pub common: Vec<usize>,
     /// Whether f₀ depends on θ. There is then one term, which holds it.
     pub has_offset: bool,
-    /// The parameters whose sign changes no more than that of an amplitude, as a width's does.
+    /// The parameters whose sign the amplitudes can make up for, as they can for a width's or a slope's.
     pub even: Vec<usize>,
     /// A point at which the model is finite, with the free linear parameters at zero.
     pub reference: Vec<f64>,
@@ -128,9 +129,29 @@ impl Terms {
         Ok(Some(Self { terms, common, has_offset, even, reference }))
     }
 
+    /// Puts the like terms of `p` in ascending order of their first nonlinear parameter. The curves of a
+    /// batch then give one name to the left peak or the fast decay, and copies of a minimum merge.
+    pub fn sort(&self, linear: &[usize], p: &mut [f64]) {
+        for (k, term) in self.terms.iter().enumerate() {
+            let key = |term: &Term| term.nonlinear.first().map_or(0.0, |&j| p[j]);
+            let like = self.terms[k..].iter().filter(|other| other.class == term.class);
+            if let Some(least) = like.min_by(|a, b| key(a).total_cmp(&key(b))) {
+                term.parameters(linear)
+                    .zip(least.parameters(linear))
+                    .for_each(|(i, j)| p.swap(i, j));
+            }
+        }
+    }
+
     /// The number of classes.
     pub fn classes(&self) -> usize {
         self.terms.iter().map(|term| term.class + 1).max().unwrap_or(0)
+    }
+
+    /// The fewest candidates that a draw gives any class: one for each of its terms.
+    pub fn pooled(&self) -> usize {
+        let in_class = |class| self.terms.iter().filter(|term| term.class == class).count();
+        (0..self.classes()).map(in_class).min().unwrap_or(1)
     }
 
     /// The most parameters that the candidates of one term must get right together.
@@ -216,18 +237,43 @@ impl Experiments<'_, '_> {
         (size > 0.0).then(|| new.iter().zip(old).all(is_close))
     }
 
-    /// Whether a change of sign has left f₀ as it was, and at most negated the columns that it `changes`.
+    /// Whether a change of sign has left the model able to take the same values; `None` if the columns that
+    /// it `changes` are zero. Amplitudes without bounds make up for any change within their span.
     fn is_even(&self, changes: &[bool]) -> Option<bool> {
         let (offset, linear, region) = (changes.len() - 1, self.task.linear, self.task.region);
-        let mut verdict = None;
+        let is_free = |k: usize| {
+            region.lower[linear[k]].is_infinite() && region.upper[linear[k]].is_infinite()
+        };
+        let (mut span, mut verdict) = (None, None);
         for k in (0..=offset).filter(|&k| changes[k] || k == offset) {
-            let may_negate = k < offset && region.lower[linear[k]] == -region.upper[linear[k]];
-            let is_negated = may_negate && dot(self.columns.column(k), self.base(k)) < 0.0;
-            match self.is_multiple(k, if is_negated { -1.0 } else { 1.0 }, k) {
-                Some(false) => return Some(false),
-                Some(true) if changes[k] => verdict = Some(true),
-                _ => {}
+            let is_same = self.is_multiple(k, 1.0, k);
+            if is_same == Some(false) || is_same.is_none() && self.has_changed(k) {
+                let span = span.get_or_insert_with(|| {
+                    let mut span = Span::default();
+                    let is_near = |&k: &usize| changes[k] || linear.len() <= FEW_COLUMNS;
+                    (0..offset)
+                        .filter(|&k| is_free(k))
+                        .filter(is_near)
+                        .for_each(|k| span.add(self.base(k)));
+                    span
+                });
+                let old = |i: usize| if k == offset { self.base(k)[i] } else { 0.0 };
+                let mut change: Vec<f64> = self
+                    .columns
+                    .column(k)
+                    .iter()
+                    .enumerate()
+                    .map(|(i, new)| new - old(i))
+                    .collect();
+                let is_finite = change.iter().all(|value| value.is_finite());
+                if !(k == offset || is_free(k))
+                    || !is_finite
+                    || normalize_outside(&span.vectors, &mut change) > 0.0
+                {
+                    return Some(false);
+                }
             }
+            verdict = verdict.or(is_same.filter(|_| changes[k]).map(|_| true));
         }
         verdict
     }
