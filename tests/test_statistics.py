@@ -187,7 +187,8 @@ def test_robust_losses_are_scipys(fit_decay, loss, sigma):
     assert fit.cost == approx(expected.cost, rel=1e-10)
     assert fit.values == approx(expected.x, rel=1e-5)
     assert_allclose(fit.residuals, expected.fun, atol=1e-5)
-    assert_same_covariance(fit.covariance, variance * np.linalg.inv(expected.jac.T @ expected.jac))
+    pcov = mf.curve_fit(decay, X, SPOILED, fit.values, sigma, loss=loss, f_scale=0.1, starts=1)[1]
+    assert_same_covariance(pcov, variance * np.linalg.inv(expected.jac.T @ expected.jac))
 
 
 @pytest.mark.parametrize("loss", LOSSES)

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar, overload
 
 import numpy as np
 
-from . import _pickling
+from . import _core, _pickling
 from ._inputs.arrays import Mask
 from ._inputs.data import Data, is_named
 from ._inputs.settings import Settings
 from ._model import Model, restore_model
 from ._spec import Array, ProblemSpec
-from ._statistics import Posed
+from ._statistics import Posed, Profile, band_about, check_formula, scatter_of
 from ._status import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+T = TypeVar("T")
 
 # The attributes that are stored as they are.
 _PLAIN = (
@@ -49,40 +52,38 @@ class Points(NamedTuple):
     #: The shape that y was given in, and which of its points these are, flat; None for all.
     shape: tuple[int, ...] = ()
     kept: Mask | None = None
+    #: Whether `y` and `sigma` hold real parts, and then imaginary ones.
+    is_complex: bool = False
 
     @classmethod
     def of(cls, data: Data, is_absolute: bool) -> Points:
-        variables, y, sigma, kept = data.variables, data.y, data.sigma, _kept(data)
-        is_correlated = getattr(data, "correlation", None) is not None
+        variables, y, sigma, kept = data.variables, data.y, data.sigma, data.kept
+        is_correlated = False
         if sigma is not None and sigma.ndim == 2:
-            is_correlated = np.count_nonzero(sigma) > len(sigma)
+            is_correlated = bool(np.count_nonzero(sigma) > len(sigma))
             sigma = np.sqrt(np.diag(sigma))
         if kept is not None:
-            variables = {name: values[kept] for name, values in variables.items()}
+            variables = {name: values[kept[: len(values)]] for name, values in variables.items()}
             y, sigma = y[kept], None if sigma is None else sigma[kept]
-        flags = is_named(data.x), bool(is_correlated), is_absolute
-        return cls(variables, y, sigma, *flags, data.shape, kept)
+        flags = is_named(data.x), is_correlated, is_absolute
+        return cls(variables, y, sigma, *flags, data.shape, kept, data.is_complex)
 
 
-def _kept(data: Data) -> Mask | None:
-    return data.kept if data.kept is not None and data.kept.size == data.y.size else None
-
-
-class Deferred:
-    """An array field that may be given as a function, which is called when it is first read."""
+class Deferred(Generic[T]):
+    """A field that may be given as a function, which is called when it is first read."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
-    def __get__(self, instance: object, owner: type | None = None) -> Array:
+    def __get__(self, instance: object, owner: type | None = None) -> T:
         if instance is None:
             raise AttributeError(self.name)  # tells dataclass that there is no default
         held = vars(instance)[self.name]
-        array: Array = held() if callable(held) else held
-        vars(instance)[self.name] = array
-        return array
+        value: T = held() if callable(held) else held
+        vars(instance)[self.name] = value
+        return value
 
-    def __set__(self, instance: object, value: Array | Callable[[], Array]) -> None:
+    def __set__(self, instance: object, value: T | Callable[[], T]) -> None:
         vars(instance)[self.name] = value
 
 
@@ -96,6 +97,8 @@ class Minimum:
     #: The number of starts that reached it.
     hits: int
     status: Status
+    #: Whether the solve from `p0` ended here.
+    from_p0: bool = False
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -105,7 +108,7 @@ class Fit:
     #: The parameters' names, in the order that all arrays follow.
     names: tuple[str, ...]
     values: Array
-    #: Half the sum of the squared residuals, or its robust counterpart.
+    #: Half the sum of the squared residuals, or its counterpart under the loss.
     cost: float
     status: Status
     #: How the solve ended and why the search stopped, in words.
@@ -117,9 +120,9 @@ class Fit:
     undetermined: tuple[str, ...]
     #: The number of points, less that of the directions which they determine.
     dof: int
-    #: (model − y) / sigma, and its derivatives by the parameters.
+    #: (model − y) / sigma, or for counts the signed deviance residuals; and their derivatives.
     residuals: Array
-    jacobian: Deferred = Deferred()
+    jacobian: Deferred[Array] = Deferred()
     #: The labels of the bounds and constraints that hold the solution.
     active: list[str]
     #: For each constraint and each active bound, the rate at which the cost rises with its limit.
@@ -127,10 +130,10 @@ class Fit:
     #: The distinct minima, best first.
     minima: list[Minimum]
     #: The cost at which each start ended; infinite if it ended infeasible.
-    start_costs: Array
+    start_costs: Deferred[Array] = Deferred()
     #: The iterations taken to reach this point, and the model's evaluations in the whole search.
-    n_iterations: int
-    n_evaluations: int
+    n_iterations: Deferred[int] = Deferred()
+    n_evaluations: Deferred[int] = Deferred()
     #: "compiled", or "python" if the search called a Python function.
     backend: str
     #: For each parameter that is held, whether by "fixed" or by a "bound".
@@ -139,6 +142,8 @@ class Fit:
     _model: Model | None = None
     _points: Points | None = None
     _posed: Posed | None = None
+    #: The minimum that the solve from `p0` reached, even if it is not among those kept.
+    _from_p0: Minimum | None = None
     #: Whether the noise's size is known, and so not judged by the misfit. None if that was lost.
     _is_absolute: bool | None = None
 
@@ -173,22 +178,131 @@ class Fit:
             "call it yourself, as in f(x, *fit.values)"
         )
 
+    @overload
+    def interval(
+        self, what: None = None, level: float = 0.95
+    ) -> dict[str, tuple[float, float]]: ...
+    @overload
+    def interval(self, what: str, level: float = 0.95) -> tuple[float, float]: ...
+    def interval(self, what: str | None = None, level: float = 0.95) -> Any:
+        """The profile interval ``(low, high)`` of a parameter, or of a formula in the parameters.
+
+        With no argument, a dict of those of all parameters. The fit's bounds and constraints hold
+        throughout. The cost may rise by the factor 1 + t²/dof, or by z²/2 with `absolute_sigma` or
+        for counts. An end that meets a bound is that bound, and one that never closes is infinite.
+        Warns if it finds a lower cost than the fit's.
+        """
+        if what is not None:
+            return self._profiles([check_formula("what", what)], level, 0)[0].interval
+        profiles = self._profiles(self.names, level, 0)
+        return {name: p.interval for name, p in zip(self.names, profiles, strict=True)}
+
+    def derive(self, formula: str) -> tuple[float, float]:
+        """The value of a formula in the parameters, and its linearised standard error."""
+        return self._estimate().derive(check_formula("formula", formula))
+
+    def band(
+        self, x: Any, level: float = 0.95, kind: str = "confidence", sigma: Any = None
+    ) -> tuple[Array, Array]:
+        """The linearised band ``(lower, upper)`` about the fitted curve on `x`.
+
+        Args:
+            kind: "confidence" for the curve itself, or "prediction" for new measurements.
+            sigma: The new measurements' `sigma`, which the prediction band of a weighted fit needs.
+                It is scaled as the fit's own was.
+        """
+        curve = np.asarray(self.predict(x))
+        assert self._model is not None
+        is_weighted = self._points is not None and self._points.sigma is not None
+        scatter = scatter_of(kind, sigma, curve.shape, is_weighted, self._loss == "poisson")
+        jacobian = self._model.jacobian(x, *self.values)
+        return band_about(self._estimate("a band"), curve, jacobian, level, scatter)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion: m ln(2 cost/m) + 2k, for m points and k = m − dof.
+
+        With `absolute_sigma` or for counts, the first term is 2 cost.
+        """
+        return self._estimate("aic").aic
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion: the same, with k ln m for 2k."""
+        return self._estimate("bic").bic
+
+    @property
+    def _count(self) -> int:
+        """The number of residuals that have any weight."""
+        sigma = self._posed.problem.sigma if self._posed else None
+        sigma = self._points.sigma if self._points else sigma
+        return len(self.residuals) - (0 if sigma is None else int(np.isinf(sigma).sum()))
+
+    def _estimate(self, purpose: str | None = None) -> _core.Estimate:
+        """A `purpose` is one that needs to know how the noise was meant."""
+        if purpose and self._is_absolute is None:
+            raise self._lacks(purpose, "whether its sigma was absolute")
+        return _core.Estimate(
+            self.names,
+            self.values.tolist(),
+            self.covariance.flatten(),
+            math.inf if self.status is Status.INFEASIBLE else self.cost,
+            self._count,
+            self.dof,
+            bool(self._is_absolute),
+        )
+
+    def _profiles(self, quantities: Sequence[str], level: float, extra: int) -> list[Profile]:
+        if self._posed is None:
+            raise self._lacks("an interval", "its bounds and constraints")
+        return self._posed.profiles(self._estimate(), quantities, level, extra)
+
+    def _lacks(self, purpose: str, what: str) -> ValueError:
+        if not math.isfinite(self.cost):
+            return ValueError(f"{purpose} needs a solution, and this fit has none: {self.message}")
+        if not self.n_starts:
+            return ValueError(f"{purpose} needs this curve's data, which the batch no longer has")
+        return ValueError(
+            f"{purpose} needs the fit's problem, but this result was pickled by an earlier release "
+            f"of manyfit, which did not store {what}: fit again"
+        )
+
     def summary(self) -> str:
         """A compact report."""
         from ._present.report import as_text, describe_fit
 
         return as_text(describe_fit(self))
 
-    def plot(self, *, minima: bool = False, starts: bool = False, ax: Any = None) -> Figure:
+    def plot(
+        self,
+        *,
+        minima: bool = False,
+        starts: bool = False,
+        components: bool = False,
+        profiles: bool | str | Sequence[str] = False,
+        ax: Any = None,
+    ) -> Figure:
         """Draws the data, the fit with its 95% confidence band, and the residuals.
 
-        `minima` adds the rival minima, and `starts` a panel with the sorted costs of all starts.
-        Data in several variables are drawn against their fitted values, with no band or rivals.
-        Given `ax`, draws the first panel alone, there. Needs Matplotlib.
+        Complex data are drawn in the plane and as magnitude and phase, and an image as data, model
+        and residuals. Other data in several variables are drawn against their fitted values.
+        Needs Matplotlib.
+
+        Args:
+            minima: Adds the rival minima.
+            starts: Adds a panel with the sorted costs of all starts.
+            components: Adds the terms of a model that is a sum, such as each peak.
+            profiles: Adds a panel with the profile and 95% interval of each free parameter, or of
+                the parameters and formulas given.
+            ax: Draws the first panel alone, there.
         """
         from ._present.plot import plot_fit
 
-        return plot_fit(self, minima, starts, ax)
+        if isinstance(profiles, bool | np.bool_):
+            profiles = [name for name in self.names if profiles and self._held.get(name) != "fixed"]
+        listed = [profiles] if isinstance(profiles, str) else profiles
+        quantities = [check_formula("an entry of profiles", entry) for entry in listed]
+        return plot_fit(self, minima, starts, components, quantities, ax)
 
     def __str__(self) -> str:
         return self.summary()
@@ -208,7 +322,7 @@ class Fit:
         return _SCHEMA.pack(
             **{key: getattr(self, key) for key in _PLAIN},
             status=int(self.status),
-            minima=[(m.values, m.cost, m.hits, int(m.status)) for m in self.minima],
+            minima=[(m.values, m.cost, m.hits, int(m.status), m.from_p0) for m in self.minima],
             _model=model and model._save(named),
             _points=points and tuple(points),
             posed=self._posed and self._posed.save(),
@@ -223,6 +337,7 @@ class Fit:
         self._points = state["_points"] and Points(*state["_points"])
         self._posed = state["posed"] and Posed.restore(state["posed"])
         self._is_absolute = state["is_absolute"]
+        self._from_p0 = next((minimum for minimum in self.minima if minimum.from_p0), None)
 
 
 def fit_of(
@@ -251,6 +366,7 @@ def fit_of(
     residuals, jacobian = found["residuals"], found["jacobian"]
     if points and points.kept is not None:
         residuals, jacobian = residuals[points.kept], _rows_of(jacobian, points.kept)
+    minima = minima_of(names, found["minima"])
     return Fit(
         names=names,
         values=found["values"],
@@ -264,7 +380,7 @@ def fit_of(
         jacobian=jacobian,
         active=active,
         multipliers=multipliers,
-        minima=minima_of(names, found["minima"]),
+        minima=minima[: settings["keep"]],
         start_costs=found["start_costs"],
         n_iterations=found["iterations"],
         n_evaluations=found["evaluations"],
@@ -274,6 +390,7 @@ def fit_of(
         _model=model,
         _points=points,
         _posed=Posed.of(problem, None if data is None else data.y, settings),
+        _from_p0=next((minimum for minimum in minima if minimum.from_p0), None),
         _is_absolute=is_absolute,
     )
 
@@ -291,8 +408,8 @@ def by_name(names: Sequence[str], values: Array) -> dict[str, float]:
     return dict(zip(names, values.tolist(), strict=True))
 
 
-def minima_of(names: Sequence[str], rows: list[tuple[Array, float, int, int]]) -> list[Minimum]:
+def minima_of(names: Sequence[str], rows: list[Any]) -> list[Minimum]:
     return [
-        Minimum(by_name(names, values), values, cost, hits, Status(status))
-        for values, cost, hits, status, *_ in rows
+        Minimum(by_name(names, values), values, cost, hits, Status(status), *from_p0)
+        for values, cost, hits, status, *from_p0 in rows
     ]

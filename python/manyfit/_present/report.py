@@ -13,7 +13,7 @@ from .._status import Status, counted
 
 if TYPE_CHECKING:
     from .._fits import Fits
-    from .._result import Fit
+    from .._result import Fit, Points
 
 _STRONG_CORRELATION = 0.9
 # The most correlations, and parameters in the table of minima, to show.
@@ -52,11 +52,13 @@ def _minima(fit: Fit) -> Table:
     free = [name for name in fit.names if fit._held.get(name) != "fixed"]
     shown, more = free[:_MOST], ["..."] * (len(free) > _MOST)
     digits = {name: _digits(fit.params[name], fit.stderr[name]) for name in shown}
+    has_mark = any(minimum.from_p0 for minimum in fit.minima)
     rows = []
     for k, minimum in enumerate(fit.minima, 1):
         values = [f"{minimum.params[name]:.{digits[name]}g}" for name in shown]
-        rows.append([str(k), f"{minimum.cost:.8g}", str(minimum.hits), *values, *more])
-    headings = ["minimum", "cost", "hits", *shown, *more]
+        mark = ["from p0" * minimum.from_p0] * has_mark
+        rows.append([str(k), f"{minimum.cost:.8g}", str(minimum.hits), *values, *more, *mark])
+    headings = ["minimum", "cost", "hits", *shown, *more, *[""] * has_mark]
     return Table(headings, rows, ">" * len(headings))
 
 
@@ -117,21 +119,30 @@ def _goodness(fit: Fit) -> str:
     if not fit.n_starts:  # a curve of a batch whose data are gone
         return cost
     points = fit._points
-    rows = counted(len(fit.residuals), "residual" if points is None else "point")
-    sizes = f"{cost}, {rows}, {counted(fit.dof, 'degree')} of freedom"
-    if not fit.dof or fit._loss != "linear":
+    noun = "residual" if points is None or points.is_complex else "point"
+    sizes = f"{cost}, {counted(fit._count, noun)}, {counted(fit.dof, 'degree')} of freedom"
+    if not fit.dof or fit._loss not in ("linear", "poisson"):
         return sizes
     variance = 2 * fit.cost / fit.dof
+    if fit._loss == "poisson":
+        return f"{sizes}\ndeviance per degree of freedom {variance:.4g}"
     if points is None or points.sigma is None:
         measures = f"residual std. dev. {math.sqrt(variance):.4g}"
     else:
         measures = f"reduced chi-square {variance:.4g}"
-    if points is not None and not points.is_correlated:
-        sigma = np.ones_like(points.y) if points.sigma is None else points.sigma
-        mean = np.average(points.y, weights=(sigma.min() / sigma) ** 2)
-        if points.y.min() < points.y.max() and (total := np.sum(((points.y - mean) / sigma) ** 2)):
-            measures += f", R-squared {1 - 2 * fit.cost / total:.6f}"
+    if points is not None and not points.is_correlated and (total := _total_squares(points)):
+        measures += f", R-squared {1 - 2 * fit.cost / total:.6f}"
     return f"{sizes}\n{measures}"
+
+
+def _total_squares(points: Points) -> float:
+    """The weighted squares about the data's mean, or about the means of complex data's parts."""
+    y = points.y.reshape(1 + points.is_complex, -1)
+    sigma = np.ones_like(y) if points.sigma is None else points.sigma.reshape(y.shape)
+    if not np.ptp(y, axis=1).any() or np.isinf(sigma).all(axis=1).any():
+        return 0.0
+    mean = np.average(y, axis=1, weights=(sigma.min() / sigma) ** 2)
+    return float(np.sum(((y - mean[:, None]) / sigma) ** 2))
 
 
 def _correlations(fit: Fit) -> str:

@@ -30,6 +30,7 @@ pub fn fit<'py>(
     let monitor = failure.monitor(progress.as_ref());
     // Python has refused any NaN that is not to be omitted.
     let mut problem = spec.build(&derivatives, &failure)?.omit_nan();
+    let follows_scipy = settings.contains(intern!(py, "scipy_covariance"))?;
     let is_compiled = spec.model.program.is_some();
     let printer =
         printer.as_ref().map(|printer| Printer::new(py, printer, problem.region(), &failure));
@@ -49,7 +50,7 @@ pub fn fit<'py>(
             };
             let delegate = delegate.is_some().then_some(&mut hand_over as _);
             let observer = printer.as_mut().map(|printer| printer as _);
-            let fit = problem.fit_with(
+            let mut fit = problem.fit_with(
                 y,
                 &options,
                 Hooks { monitor: Some(&monitor), observer, delegate },
@@ -57,6 +58,9 @@ pub fn fit<'py>(
             let error = failure.take();
             // A callback that has just raised is not called again.
             let may_evaluate = fit.cost.is_finite() && (error.is_none() || is_compiled);
+            if may_evaluate && follows_scipy {
+                fit.covariance = problem.scipy_covariance(y, &fit)?.unwrap_or(fit.covariance);
+            }
             let place = (!is_deferred).then_some(&mut *jacobian);
             if !may_evaluate || problem.linearize(y, &fit.values, residuals, place).is_err() {
                 residuals.fill(f64::NAN);

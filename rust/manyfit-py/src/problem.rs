@@ -111,9 +111,6 @@ pub struct ProblemSpec<'py> {
     nonlinear: Vec<(FunctionSpec<'py>, Vec<Limit>)>,
     /// The standard deviations, or with two axes the covariance matrix.
     sigma: Option<PyReadonlyArrayDyn<'py, f64>>,
-    /// The lower Cholesky factor of the correlations, beside standard deviations.
-    #[pyo3(default)]
-    correlation: Option<Vector<'py>>,
     loss: String,
     f_scale: f64,
 }
@@ -144,17 +141,6 @@ impl ProblemSpec<'_> {
         }
         let problem = match &self.sigma {
             Some(matrix) if matrix.ndim() == 2 => problem.noise_covariance(matrix.as_slice()?),
-            Some(sigma) if self.correlation.is_some() => {
-                let factor = slice(self.correlation.as_ref())?.unwrap_or_default();
-                let rows =
-                    || sigma.as_slice().into_iter().flatten().zip(factor.chunks(sigma.len()));
-                let entry = |(s, a): (&f64, &[f64]), (t, b): (&f64, &[f64])| {
-                    s * t * a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>()
-                };
-                problem.noise_covariance(
-                    &rows().flat_map(|a| rows().map(move |b| entry(a, b))).collect::<Vec<_>>(),
-                )
-            }
             Some(sigma) => problem.sigma(sigma.as_slice()?),
             None => Ok(problem),
         };

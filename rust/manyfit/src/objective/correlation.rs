@@ -22,7 +22,9 @@ impl Correlation {
     /// deviations and the correlations, unless there are none.
     pub fn split(covariance: &[f64], m: usize) -> Result<(Vec<f64>, Option<Self>), Error> {
         let refusal = |fault: String| {
-            Error::Degenerate(format!("the covariance of y must be positive definite, but {fault}"))
+            Error::Degenerate(format!(
+                "a matrix as sigma is the covariance of y, and must be positive definite, but {fault}"
+            ))
         };
         let sigma: Vec<_> = covariance.iter().step_by(m + 1).map(|entry| entry.sqrt()).collect();
         if let Some(i) = sigma.iter().position(|sigma| sigma.is_nan() || *sigma == 0.0) {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Loss, LossStage, Point, Task, Weighting};
+use super::{Loss, LossStage, Moments, Point, Task, Weighting};
 use crate::function::{self, Block, Function, Halt, NanGuard, Need};
 use crate::linalg::{axpy, gram::Gram, qr::StreamingQr};
 use crate::simd::Path;
@@ -182,7 +182,9 @@ impl Evaluator {
     ) -> Result<(), Status> {
         let (rows, sweep) = (task.residuals.rows(), sweep.of(task));
         self.counted(task, rows, |this, task| {
-            if rows <= SEGMENT || !task.residuals.capabilities().separable_rows {
+            let is_separable = task.residuals.capabilities().separable_rows;
+            // Segments do not keep their moments.
+            if rows <= SEGMENT || !is_separable || sweep.weighting == Weighting::Information {
                 return this.accumulator.sum(task.residuals, task.y, sweep, 0..rows, out);
             }
             this.sum_segments(task, sweep, out)
@@ -238,6 +240,7 @@ impl Evaluator {
         let (rows, cancellation) = (task.residuals.rows(), task.cancellation);
         let (sweep, y, mut first) = (sweep.of(task), task.y, 0);
         self.qr.clear();
+        self.accumulator.loss.clear();
         self.counted(task, rows, |Self { accumulator, qr, .. }, task| {
             task.residuals.sweep(sweep.p, sweep.need, 0..rows, &mut |block| {
                 if rows > SEGMENT && cancellation.check().is_err() {
@@ -253,6 +256,11 @@ impl Evaluator {
             })
         })?;
         Ok(self.qr.triangle())
+    }
+
+    /// Those of the last sweep, which was under [`Weighting::Information`].
+    pub fn moments(&self) -> Moments {
+        self.accumulator.loss.moments
     }
 
     /// Runs one sweep under the limits on time and evaluations.

@@ -8,9 +8,10 @@
 use std::ops::Range;
 use std::str::FromStr;
 
+use super::row_loss::{Poisson, Robust, RowLoss, Rows, VECTORS};
 use crate::error::Error;
 use crate::linalg::Block;
-use crate::simd::{Isa, Kernel, MAX_LANES, Pack, Path};
+use crate::simd::{Isa, Kernel, MAX_LANES, Path};
 
 /// How a misfit is charged. But for [`Self::Poisson`], this is the function ρ in the cost
 /// ½ Σ s² ρ(rᵢ² / s²), where s is the loss scale.
@@ -64,11 +65,13 @@ pub enum Weighting {
     Gradient,
     /// w² = c″, as SciPy's covariance has it; for counts, the Fisher information.
     Curvature,
+    /// For the covariance: w² = ρ′, which goes with [`Moments`]; for counts, the Fisher information.
+    Information,
     /// So that the values are the residuals that a result reports: a robust loss leaves them as
     /// they are, and counts give the signed deviance residuals.
     Reported,
     /// No loss, but least squares that stand in for it, in which a linear model stays linear.
-    /// Counts are weighted by 1 / √(y + 1).
+    /// Counts are weighted by 1 / √(y + 1), and raised by a half, so that their fit is positive.
     LeastSquares,
 }
 
@@ -81,24 +84,40 @@ pub struct LossStage {
     storage: Vec<f64>,
     offsets: Vec<usize>,
     sums: [f64; VECTORS * MAX_LANES],
+    /// Summed only for a robust loss under [`Weighting::Information`].
+    pub moments: Moments,
+}
+
+/// Sums over the rows, of ψ = c′ and its like. Each term vanishes with the residual, so gaps add nothing.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Moments {
+    /// Σ ψ².
+    pub scores: f64,
+    /// Σ (1 − ρ′).
+    pub lost_weight: f64,
+    /// Σ (1 − ψ′), and Σ (1 − ψ′)².
+    pub lost_curvature: [f64; 2],
 }
 
 /// The rows that are changed at a time, so that they stay in cache.
 const ROWS: usize = 256;
-/// The vectors that are computed together, so that their latencies overlap.
-const VECTORS: usize = 2;
-type Rows<S> = Pack<S, VECTORS>;
-
 impl LossStage {
     /// Room for `n` columns, with this instruction set.
     pub fn on(path: Path, n: usize) -> Self {
         let offsets = (0..=n).map(|k| k * ROWS).collect();
-        Self { path, storage: Vec::new(), offsets, sums: [0.0; VECTORS * MAX_LANES] }
+        Self {
+            path,
+            storage: Vec::new(),
+            offsets,
+            sums: [0.0; VECTORS * MAX_LANES],
+            moments: Moments::default(),
+        }
     }
 
     /// Starts a new sum.
     pub fn clear(&mut self) {
         self.sums.fill(0.0);
+        self.moments = Moments::default();
     }
 
     /// Twice the cost of the rows in one `lane`; not finite if it is undefined. Unless the loss is
@@ -147,123 +166,20 @@ impl LossStage {
         let path = self.path;
         if loss == Loss::Poisson {
             let y = &y[rows.clone()];
-            path.run(Transform { stage: self, rule: Poisson(weighting), block, y, rows });
+            path.run(Transform {
+                stage: self,
+                rule: Poisson { pseudo_count: scale, weighting },
+                block,
+                y,
+                rows,
+            });
         } else {
             let (rule, y) = (Robust { loss, inverse_scale: 1.0 / scale, weighting }, &[0.0; ROWS]);
+            if weighting == Weighting::Information {
+                let residuals = &block.values()[rows.clone()];
+                path.run(AddMoments { moments: &mut self.moments, rule, residuals });
+            }
             path.run(Transform { stage: self, rule, block, y, rows });
-        }
-    }
-}
-
-/// What a loss makes of some rows.
-struct Charged<S: Isa> {
-    /// 2c.
-    square: Rows<S>,
-    value: Rows<S>,
-    weight: Rows<S>,
-}
-
-trait RowLoss: Copy {
-    /// A value of zero with a `y` of zero, as in a gap, must cost nothing.
-    fn charge<S: Isa>(self, value: Rows<S>, y: Rows<S>) -> Charged<S>;
-}
-
-#[derive(Clone, Copy)]
-struct Robust {
-    loss: Loss,
-    inverse_scale: f64,
-    weighting: Weighting,
-}
-
-impl RowLoss for Robust {
-    #[inline(always)]
-    fn charge<S: Isa>(self, r: Rows<S>, _: Rows<S>) -> Charged<S> {
-        let (scaled, one) = (r * self.inverse_scale, r.like(1.0));
-        // Every loss is linear to rounding below this, and ρ(z) / z is then no 0 / 0.
-        let z = (scaled * scaled).lt(f64::EPSILON).select(f64::EPSILON, scaled * scaled);
-        // ρ(z) / z, ρ′, and c″ = ρ′ + 2zρ″.
-        let (ratio, slope, curvature) = match self.loss {
-            Loss::SoftL1 => {
-                let root = (z + 1.0).sqrt();
-                let inverse = (root * (root + 1.0)).recip();
-                let slope = inverse * (root + 1.0);
-                (inverse * root * 2.0, slope, slope * slope * slope)
-            }
-            Loss::Huber => {
-                let slope = z.gt(1.0).select(scaled.abs().recip(), 1.0);
-                (slope * (-slope + 2.0), slope, z.gt(1.0).select(0.0, 1.0))
-            }
-            Loss::Cauchy => {
-                let slope = (z + 1.0).recip();
-                (z.ln_1p() / z, slope, (one - z) * slope * slope)
-            }
-            Loss::Arctan => {
-                let slope = (z * z + 1.0).recip();
-                (z.atan() / z, slope, (one - z * z * 3.0) * slope * slope)
-            }
-            Loss::Linear | Loss::Poisson => (one, one, one),
-        };
-        let square = r * r * ratio;
-        match self.weighting {
-            // The least w for which the row's quadratic model never falls below zero.
-            Weighting::Gradient => {
-                let root = ratio.sqrt();
-                Charged { square, value: r * root, weight: slope / root }
-            }
-            Weighting::Curvature => {
-                let weight = curvature.gt(f64::EPSILON).select(curvature, f64::EPSILON).sqrt();
-                Charged { square, value: r * slope / weight, weight }
-            }
-            Weighting::Reported | Weighting::LeastSquares => {
-                Charged { square: r * r, value: r, weight: one }
-            }
-        }
-    }
-}
-
-#[derive(Clone, Copy)]
-struct Poisson(Weighting);
-
-/// Fisher's weight, 1 / f, grows without limit in an empty bin, whose cost is only linear in f: it
-/// would pin a background at zero. So below about this many counts, steps take the observed
-/// information y / f² instead, which has the same expectation.
-const FEW_COUNTS: f64 = 1.0;
-/// A model's value counts as at least this in a weight, whose square must not overflow.
-const FAINTEST_MODEL: f64 = 1e-150;
-
-impl RowLoss for Poisson {
-    #[inline(always)]
-    fn charge<S: Isa>(self, f: Rows<S>, y: Rows<S>) -> Charged<S> {
-        if self.0 == Weighting::LeastSquares {
-            let weight = (y + 1.0).sqrt().recip();
-            let value = (f - y) * weight;
-            return Charged { square: value * value, value, weight };
-        }
-        let (is_empty, ratio) = (y.eq(0.0), y / f);
-        let ratio = is_empty.select(0.0, ratio);
-        // In this form an error in the ratio cancels to first order, however large the counts.
-        let half = y * is_empty.select(1.0, ratio).ln() - f * (ratio - 1.0);
-        let square = f.lt(0.0).select(f64::NAN, half.lt(0.0).select(0.0, half * 2.0));
-        let slope = -ratio + 1.0;
-        let f = f.lt(FAINTEST_MODEL).select(FAINTEST_MODEL, f);
-        match self.0 {
-            Weighting::Gradient => {
-                // w² = (f + κ y / f) / (f (f + κ)), with one division for both w and 1 / w.
-                let (above, below) = (ratio * FEW_COUNTS + f, f * (f + FEW_COUNTS));
-                let inverse = (above * below).sqrt().recip();
-                Charged { square, value: slope * below * inverse, weight: above * inverse }
-            }
-            Weighting::Curvature => {
-                let root = f.sqrt();
-                Charged { square, value: slope * root, weight: root.recip() }
-            }
-            Weighting::Reported | Weighting::LeastSquares => {
-                let value = square.sqrt().flip_sign(slope);
-                // Near f = y the quotient is 0 / 0, and its series takes over.
-                let series = (slope * (-1.0 / 6.0) + 1.0) / f.sqrt();
-                let is_near = slope.abs().lt(f64::EPSILON.cbrt()) | square.eq(0.0);
-                Charged { square, value, weight: is_near.select(series, slope / value) }
-            }
         }
     }
 }
@@ -297,6 +213,34 @@ impl<L: RowLoss> Kernel for Transform<'_, L> {
             for ((entry, source), weight) in column.iter_mut().zip(source).zip(&*weights) {
                 *entry = source * weight;
             }
+        }
+    }
+}
+
+struct AddMoments<'a> {
+    moments: &'a mut Moments,
+    rule: Robust,
+    residuals: &'a [f64],
+}
+
+impl Kernel for AddMoments<'_> {
+    #[inline(always)]
+    fn run<S: Isa>(self, isa: S) {
+        let mut sums = [Rows::splat(isa, 0.0); 4];
+        for i in (0..self.residuals.len()).step_by(Rows::<S>::LEN) {
+            let r = padded(isa, &self.residuals[i..]);
+            let [_, slope, curvature] = self.rule.derivatives(r);
+            let (score, lost) = (r * slope, -curvature + 1.0);
+            sums = [
+                sums[0] + score * score,
+                sums[1] - slope + 1.0,
+                sums[2] + lost,
+                sums[3] + lost * lost,
+            ];
+        }
+        let Moments { scores, lost_weight, lost_curvature: [first, second] } = self.moments;
+        for (total, sum) in [scores, lost_weight, first, second].into_iter().zip(&mut sums) {
+            *total += sum.as_mut_slice().iter().sum::<f64>();
         }
     }
 }

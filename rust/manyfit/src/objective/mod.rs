@@ -10,6 +10,7 @@ mod lanes;
 mod loss;
 mod point;
 mod residuals;
+mod row_loss;
 mod task;
 #[cfg(test)]
 mod tests;
@@ -18,7 +19,7 @@ pub use correlation::Correlation;
 pub use data::{Loader, Measured, Observations, weights_of};
 pub use evaluator::{Evaluator, Sweep};
 pub use lanes::LaneEvaluator;
-pub use loss::{Loss, LossStage, Weighting};
+pub use loss::{Loss, LossStage, Moments, Weighting};
 pub use point::Point;
 pub use residuals::Residuals;
 pub use task::Task;

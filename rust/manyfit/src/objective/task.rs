@@ -18,7 +18,7 @@ pub struct Task<'a> {
     pub y: &'a [f64],
     /// How many of the residuals have any weight.
     pub points: usize,
-    /// The loss and its scale.
+    /// The loss and its scale. For counts, that is the pseudo-count of an empty bin: normally zero.
     pub loss: (Loss, f64),
     /// Parameters in which the residuals are affine, in ascending order.
     pub linear: &'a [usize],

@@ -25,7 +25,8 @@ fn square(loss: Loss, scale: f64, v: f64, y: f64) -> f64 {
 fn charge(path: Path, loss: Loss, weighting: Weighting, v: f64, y: f64) -> [f64; 3] {
     let (mut stage, mut row) = (LossStage::on(path, 1), [0.0; 2]);
     let block = Block { storage: &[1.0, v], offsets: &[0, 1], len: 1 };
-    stage.apply((loss, 0.7), weighting, block, &[y], |b| row = [b.values()[0], b.column(0)[0]]);
+    let scale = if loss == Loss::Poisson { 0.0 } else { 0.7 };
+    stage.apply((loss, scale), weighting, block, &[y], |b| row = [b.values()[0], b.column(0)[0]]);
     [stage.squares(), row[0], row[1]]
 }
 
@@ -40,7 +41,7 @@ fn every_loss_gives_its_cost_and_its_gradient() {
     for (loss, v, y) in robust.chain(counts.map(|(f, y)| (Loss::Poisson, f, y))) {
         let (cost, h) = (|v| 0.5 * square(loss, 0.7, v, y), 1e-5 * v);
         for path in Path::available() {
-            for weighting in [Weighting::Gradient, Weighting::Curvature] {
+            for weighting in [Weighting::Gradient, Weighting::Curvature, Weighting::Information] {
                 let [found, value, weight] = charge(path, loss, weighting, v, y);
                 assert_close(found, 2.0 * cost(v), 1e-11);
                 assert_close(value * weight, (cost(v + h) - cost(v - h)) / (2.0 * h), 1e-5);
@@ -92,7 +93,7 @@ fn interleaved_curves_keep_their_own_costs() {
         let f: Vec<_> = (0..lanes * rows).map(|i| 1.0 + (i % lanes) as f64).collect();
         let mut stage = LossStage::on(path, 0);
         let block = Block { storage: &f, offsets: &[0], len: f.len() };
-        stage.apply((Loss::Poisson, 1.0), Weighting::Gradient, block, &vec![0.0; f.len()], |_| ());
+        stage.apply((Loss::Poisson, 0.0), Weighting::Gradient, block, &vec![0.0; f.len()], |_| ());
         for lane in 0..lanes {
             assert_eq!(stage.squares_in(lane), (2 * rows * (1 + lane)) as f64);
         }
@@ -108,7 +109,6 @@ fn gaps_get_no_weight_and_faults_are_named() {
     let data = loader.load(measured, [&x[..]].into_iter()).unwrap();
     assert_eq!(data.y, [1.0, 0.0, 0.0, 0.0, 5.0]);
     assert_eq!((data.weights.unwrap(), data.points), (&[0.5, 0.0, 0.0, 0.0, 0.25][..], 2));
-    assert_eq!(*data.without_gaps(&y), [1.0, 5.0]);
 
     let mut fault = |measured| loader.load(measured, [].into_iter()).err().unwrap();
     let strict = Measured { omit_nan: false, ..measured };

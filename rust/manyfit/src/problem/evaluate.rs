@@ -83,13 +83,19 @@ impl Problem<'_> {
 }
 
 impl Setting<'_> {
-    /// Refuses counts that come with the problem's standard deviations, or with their own `sigma`.
+    /// Refuses counts that come with the problem's standard deviations, with their own `sigma`, or
+    /// with a complex model.
     pub(crate) fn check_noise(&self, sigma: Option<&[f64]>) -> Result<(), Error> {
         if self.loss.0 == Loss::Poisson && (self.weights.is_some() || sigma.is_some()) {
             return Err(Error::Degenerate(
                 "the Poisson loss takes no sigma, since the model gives the variance of a count"
                     .into(),
             ));
+        }
+        if self.loss.0 == Loss::Poisson
+            && self.program.as_ref().is_some_and(|model| model.is_complex)
+        {
+            return Err(Error::Degenerate("the Poisson loss needs a real model of counts".into()));
         }
         Ok(())
     }

@@ -3,9 +3,12 @@
 use std::fmt;
 
 use super::{Fits, Setting, message};
+use crate::error::Error;
+use crate::objective::Loss;
+use crate::options::Options;
 use crate::qp::Activity;
 use crate::search::{Entry, Findings};
-use crate::statistics::Uncertainty;
+use crate::statistics::{Derived, Estimate, Quantity, Uncertainty};
 use crate::status::{Status, Stop};
 
 /// The best point that a search found, with its error bars and its rivals. It prints as a
@@ -23,9 +26,11 @@ pub struct Fit {
     pub covariance: Vec<f64>,
     /// Whether the data leave each undetermined.
     pub undetermined: Vec<bool>,
-    /// Half the sum of the squared, weighted residuals, or its robust counterpart.
+    /// Half the sum of the squared, weighted residuals, or its counterpart under the loss.
     pub cost: f64,
-    /// The number of data points, less that of the directions which they determine.
+    /// The number of data points, without those that were left out.
+    pub points: usize,
+    /// That, less the number of directions which they determine.
     pub dof: usize,
     /// How the solve that reached this point ended.
     pub status: Status,
@@ -45,6 +50,10 @@ pub struct Fit {
     pub iterations: usize,
     /// Evaluations of the model in the whole search.
     pub evaluations: u64,
+    pub(crate) loss: Loss,
+    pub(crate) is_weighted: bool,
+    /// Whether the size of the noise is known.
+    pub(crate) is_absolute: bool,
 }
 
 /// The state of a bound or a constraint at a solution.
@@ -100,7 +109,33 @@ impl Fit {
         self.constraints.iter().find(|constraint| constraint.label == label)
     }
 
-    pub(super) fn new(setting: &Setting<'_>, mut findings: Findings) -> Self {
+    /// The value of a formula in the parameters, such as `log(2)*tau`, and its linearised error.
+    pub fn derive(&self, formula: &str) -> Result<Derived, Error> {
+        Ok(self.estimate().derive(&mut Quantity::parse(formula, &self.names)?))
+    }
+
+    /// Akaike's information criterion, m ln(2 cost / m) + 2k, for m points and k = m − dof. Where
+    /// the noise is known, the first term is 2 cost. Of models of the same data, the lowest is best.
+    pub fn aic(&self) -> f64 {
+        self.estimate().aic()
+    }
+
+    /// The Bayesian information criterion: the same, with k ln m for 2k.
+    pub fn bic(&self) -> f64 {
+        self.estimate().bic()
+    }
+
+    pub(crate) fn estimate(&self) -> Estimate<'_> {
+        let Self { ref values, ref covariance, cost, points, dof, is_absolute, .. } = *self;
+        Estimate { values, covariance, cost, points, dof, is_absolute }
+    }
+
+    pub(super) fn new(
+        setting: &Setting<'_>,
+        mut findings: Findings,
+        points: usize,
+        options: &Options,
+    ) -> Self {
         let (n, message) = (setting.region.n, message::compose(setting, &findings));
         let describe = |entry: &Entry, cost: f64| Minimum {
             values: entry.solution.p.clone(),
@@ -148,6 +183,10 @@ impl Fit {
             iterations: solution.iterations,
             evaluations: findings.evaluations,
             values: solution.p,
+            points,
+            loss: setting.loss.0,
+            is_weighted: setting.weights.is_some(),
+            is_absolute: options.absolute_sigma || setting.loss.0 == Loss::Poisson,
         }
     }
 }

@@ -5,12 +5,14 @@ mod closure;
 mod complex;
 mod evaluate;
 mod fit;
+mod intervals;
 mod message;
 mod multistart;
 mod solve;
 
-pub use batch::{Curves, Fits};
+pub use batch::{Curves, Fits, Question};
 pub use fit::{Constraint, Fit, Minimum};
+pub use intervals::Inquiry;
 pub use multistart::{End, Exit, Found, Functions, Journal, Multistart};
 pub use solve::Hooks;
 
@@ -263,7 +265,7 @@ impl<'a> Problem<'a> {
             scale > 0.0 && scale.is_normal(),
             "positive and finite",
         )?;
-        self.setting.loss = (loss, scale);
+        self.setting.loss = (loss, if loss == Loss::Poisson { 0.0 } else { scale });
         Ok(self)
     }
 

@@ -1,10 +1,11 @@
 //! The covariance of a fit: s² Z (ZᵀJᵀJZ)⁻¹ Zᵀ, where Z spans what no active constraint holds.
 
+use super::variance::{residual_variance, robust_variance};
 use crate::function::Need;
 use crate::linalg::{NullSpace, Size, add_outer, axpy, multiply, norm, qr, triangular};
 use crate::linalg::{with_size, write_scaled};
 use crate::local::{Solution, Solver, rank_threshold};
-use crate::objective::{Evaluator, Loss, Point, Sweep, Task, Weighting};
+use crate::objective::{Evaluator, Loss, Moments, Point, Sweep, Task, Weighting};
 use crate::qp::Activity;
 use crate::status::Status;
 
@@ -31,7 +32,7 @@ impl Uncertainty {
     }
 
     /// Turns the covariance for a unit variance into that for this one.
-    fn scale(&mut self, variance: f64) {
+    pub(crate) fn scale(&mut self, variance: f64) {
         // A parameter that is held has no error, even if the variance is infinite.
         for entry in &mut self.covariance {
             *entry = if *entry == 0.0 { 0.0 } else { *entry * variance };
@@ -65,6 +66,10 @@ pub struct Statistics {
     null_space: NullSpace,
     order: Vec<usize>,
     vector: Vec<f64>,
+    gram: Vec<f64>,
+    /// How the rows of J are weighted, and the moments that go with that under a robust loss.
+    weighting: Weighting,
+    moments: Option<Moments>,
 }
 
 /// With pivots above this, inverting JᵀJ keeps about eight digits.
@@ -86,6 +91,9 @@ impl Statistics {
             null_space: NullSpace::new(n),
             order: vec![0; n],
             vector: vec![0.0; n],
+            gram: vec![0.0; (n + 1) * (n + 1)],
+            weighting: Weighting::Curvature,
+            moments: None,
         }
     }
 
@@ -94,6 +102,43 @@ impl Statistics {
     ///
     /// `points` counts the data that have weight. This evaluates nothing, and allocates nothing.
     pub fn describe(
+        &mut self,
+        gram: &[f64],
+        solution: &Solution,
+        scaling: (usize, bool),
+        out: &mut Uncertainty,
+    ) -> bool {
+        self.moments = None;
+        self.describe_weighted(gram, solution, scaling, out)
+    }
+
+    /// The same under any loss, by one more sweep.
+    pub fn describe_anew(
+        &mut self,
+        evaluator: &mut Evaluator,
+        task: &mut Task<'_>,
+        solution: &Solution,
+        absolute_sigma: bool,
+        out: &mut Uncertainty,
+    ) -> Result<bool, Status> {
+        let is_absolute = absolute_sigma || task.has_counts();
+        let is_robust = task.loss.0 != Loss::Linear && !is_absolute;
+        self.weighting = if is_robust { Weighting::Information } else { Weighting::Curvature };
+        let mut gram = std::mem::take(&mut self.gram);
+        let swept = evaluator.sum(task, self.sweep(task, solution), &mut gram);
+        self.moments = is_robust.then(|| evaluator.moments());
+        let scaling = (task.points, is_absolute);
+        let is_described = swept.map(|()| self.describe_weighted(&gram, solution, scaling, out));
+        self.gram = gram;
+        is_described
+    }
+
+    fn sweep<'a>(&self, task: &Task<'_>, solution: &'a Solution) -> Sweep<'a> {
+        Sweep { weighting: self.weighting, ..Sweep::new(&solution.p, Need::Jacobian, task.loss) }
+    }
+
+    #[inline]
+    fn describe_weighted(
         &mut self,
         gram: &[f64],
         solution: &Solution,
@@ -114,7 +159,7 @@ impl Statistics {
         });
         let rank = self.inverse.iter().filter(|&&inverse| inverse > 0.0).count();
         out.dof = points.saturating_sub(rank);
-        let (variance, tested) = variances(solution, out.dof, absolute_sigma);
+        let (variance, tested) = self.variances(solution, points, out.dof, absolute_sigma);
         if !is_factorized || (0..n).any(|j| out.is_suspect(j, solution, tested)) {
             return false;
         }
@@ -164,17 +209,58 @@ impl Statistics {
         }
         // Under any other loss, the steps weigh the rows otherwise than the covariance does.
         let is_plain = task.loss.0 == Loss::Linear;
-        if is_plain && self.describe(&point.gram, solution, (points, absolute_sigma), out) {
+        let is_described = if is_plain {
+            self.describe(&point.gram, solution, (points, absolute_sigma), out)
+        } else {
+            self.describe_anew(evaluator, task, solution, absolute_sigma, out)?
+        };
+        if is_described {
             return Ok(());
         }
         let is_factorized = self.factorize(self.n, &point.gram, solution) && is_plain;
         let rank = self.invert_reduced(point, evaluator, task, solution, is_factorized, out)?;
         sum_squares(self.n, &mut self.roots, &self.inverse, &mut out.covariance);
         out.dof = points.saturating_sub(rank);
-        let (variance, tested) = variances(solution, out.dof, absolute_sigma);
+        let (variance, tested) = self.variances(solution, points, out.dof, absolute_sigma);
         self.flag_plateaus(point, evaluator, task, solution, tested, out)?;
         out.scale(variance);
         Ok(())
+    }
+
+    /// The covariance as SciPy has it: the inverse of the cost's Gauss-Newton Hessian, scaled by the
+    /// cost. Of the `solution` only the point, the cost and the working set are read.
+    pub fn by_curvature(
+        task: &mut Task<'_>,
+        solution: &Solution,
+        is_absolute: bool,
+    ) -> Result<Uncertainty, Status> {
+        let n = task.region.n;
+        let (mut this, mut out) = (Self::new(n), Uncertainty::unknown(n));
+        let (mut point, mut evaluator) = (Point::new(task.region), Evaluator::new(n));
+        point.p.copy_from_slice(&solution.p);
+        task.begin(&point.p)?;
+        task.refine();
+        evaluator.linearize(task, &mut point)?;
+        this.factorize(n, &point.gram, solution);
+        let rank = this.invert_reduced(&point, &mut evaluator, task, solution, false, &mut out)?;
+        sum_squares(n, &mut this.roots, &this.inverse, &mut out.covariance);
+        out.dof = task.points.saturating_sub(rank);
+        out.scale(residual_variance(solution.cost, out.dof, is_absolute));
+        Ok(out)
+    }
+
+    /// The factor of the covariance, and the variance of the data at which to look for plateaus.
+    fn variances(
+        &self,
+        solution: &Solution,
+        points: usize,
+        dof: usize,
+        is_absolute: bool,
+    ) -> (f64, f64) {
+        let variance = residual_variance(solution.cost, dof, is_absolute);
+        let tested = if variance.is_finite() { variance } else { 2.0 * solution.cost };
+        let factor = self.moments.map_or(variance, |moments| robust_variance(moments, points, dof));
+        (factor, tested.max((EXACT_FIT_NOISE * solution.noise).powi(2)))
     }
 
     /// Chooses the units, and finds the triangle of the scaled J without another sweep, by Cholesky.
@@ -214,6 +300,7 @@ impl Statistics {
         let cancellation = task.cancellation;
         let poll = &|| cancellation.check().is_err();
         let go_on = || if n.is_stopped(poll) { cancellation.status() } else { Ok(()) };
+        let sweep = self.sweep(task, solution);
         self.null_space.clear();
         for j in (0..n).filter(|&j| self.inverse[j] == 0.0) {
             self.null_space.exclude(|normal| normal[j] = 1.0);
@@ -238,10 +325,6 @@ impl Statistics {
             self.factor.chunks_exact_mut(n + 1).enumerate().for_each(|(i, row)| row[..i].fill(0.0));
             &mut self.factor
         } else {
-            let sweep = Sweep {
-                weighting: Weighting::Curvature,
-                ..Sweep::new(&solution.p, Need::Jacobian, task.loss)
-            };
             evaluator.triangle(task, sweep, &self.inverse)?
         };
         let reduced = &mut self.reduced[..n * free];
@@ -334,17 +417,6 @@ impl Statistics {
         }
         Ok(())
     }
-}
-
-/// The variance of the data, and the one at which to look for plateaus.
-fn variances(solution: &Solution, dof: usize, absolute_sigma: bool) -> (f64, f64) {
-    let variance = match dof {
-        _ if absolute_sigma => 1.0,
-        0 => f64::INFINITY,
-        _ => 2.0 * solution.cost / dof as f64,
-    };
-    let tested = if variance.is_finite() { variance } else { 2.0 * solution.cost };
-    (variance, tested.max((EXACT_FIT_NOISE * solution.noise).powi(2)))
 }
 
 /// Writes the sum of the outer products of the `roots`, in the parameters' units.

@@ -1,5 +1,12 @@
 //! What the data say of a solution's accuracy.
 
 mod covariance;
+mod crossing;
+mod estimate;
+mod profile;
+mod quantile;
+mod variance;
 
 pub use covariance::{Statistics, Uncertainty};
+pub use estimate::{Band, Derived, Estimate, Form, Quantity, Scatter, check_level};
+pub use profile::{Interval, Profiler};

@@ -1,0 +1,72 @@
+"""Pictures of profiles, components, counts, images, complex data and groups."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import manyfit as mf
+
+X = np.linspace(0, 10, 60)
+NOISE = np.random.default_rng(0).normal(0, 0.05, len(X))
+DECAY = "a*exp(-x/tau) + b"
+
+
+@pytest.fixture(autouse=True)
+def figures():
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
+
+
+def drawn(ax, label):
+    (artist,) = [artist for artist in ax.get_children() if artist.get_label() == label]
+    return artist
+
+
+def test_profiles_cross_the_threshold_at_the_ends_of_the_interval():
+    fit = mf.fit(DECAY, X, np.exp(-X / 4) + NOISE, fixed={"b": 0})
+    panels = {ax.get_xlabel(): ax for ax in fit.plot(profiles=True).axes}
+    assert {"a", "tau", "x"} <= panels.keys() and "b" not in panels
+    values, rises = drawn(panels["tau"], "profile").get_data()
+    ends = fit.interval("tau")
+    assert values[0] < ends[0] and ends[1] < values[-1]
+    assert_allclose(np.interp(ends, values, rises), panels["tau"].lines[-1].get_ydata(), rtol=0.01)
+    assert "1/tau" in [ax.get_xlabel() for ax in fit.plot(profiles="1/tau").axes]
+
+
+def test_counts_over_decades_get_a_logarithmic_axis_with_their_empty_bins():
+    y = np.random.default_rng(0).poisson(3000 * np.exp(-X))
+    fit = mf.fit("a*exp(-x/tau)", X, y, loss="poisson")
+    curve, residuals = fit.plot().axes
+    assert curve.get_yscale() == "log" and residuals.get_ylabel() == "deviance"
+    assert_array_equal(drawn(curve, "empty bins").get_xdata(), X[y == 0])
+    grid, values = drawn(curve, "fit").get_data()
+    assert_allclose(values, fit.predict(grid))
+    assert mf.fit(DECAY, X, y // 100 + 5, loss="poisson").plot().axes[0].get_yscale() == "linear"
+
+
+@pytest.mark.parametrize("shape", [(6, 8), (48,)])
+def test_an_image_is_drawn_as_data_model_and_residual(shape):
+    v, u = np.mgrid[:6, :8] * 0.5
+    image = 2 * u + v * v + NOISE[:48].reshape(6, 8)
+    image[1, 2] = np.nan
+    x = {"v": v.reshape(shape), "u": u.reshape(shape)}
+    fit = mf.fit("a*u + b*v**2", x, image.reshape(shape), nan_policy="omit")
+    axes = fit.plot().axes
+    model = np.where(np.isnan(image), np.nan, fit.predict({"u": u, "v": v}))
+    for ax, expected in zip(axes, [image, model, image - model], strict=True):
+        assert_allclose(ax.images[0].get_array().filled(np.nan), expected, atol=1e-12)
+    assert (axes[0].get_xlabel(), axes[0].get_ylabel()) == ("u", "v")
+
+
+def test_groups_are_drawn_curve_by_curve_under_their_labels():
+    table = pd.DataFrame({"well": [*"AAABBBBCC"], "t": np.arange(9.0)})
+    y = np.where(table.well == "C", np.nan, table.t**1.5)
+    with pytest.warns(mf.FitWarning):
+        fits = mf.fit_many("a + b*t", table, y, by="well")
+    axes = fits.plot().axes
+    assert [ax.get_title() for ax in axes] == ["well=A", "well=B", "well=C\n(bad data)"]
+    assert_array_equal(drawn(axes[1], "data").get_data(), [table.t[3:7], y[3:7]])
+    assert [ax.get_xlabel() for ax in fits.plot("b").axes] == ["b"]
