@@ -70,3 +70,31 @@ def test_groups_are_drawn_curve_by_curve_under_their_labels():
     assert [ax.get_title() for ax in axes] == ["well=A", "well=B", "well=C\n(bad data)"]
     assert_array_equal(drawn(axes[1], "data").get_data(), [table.t[3:7], y[3:7]])
     assert [ax.get_xlabel() for ax in fits.plot("b").axes] == ["b"]
+
+
+def test_components_are_the_terms_of_the_sum():
+    def peaks(x, a, m, c, n, base):
+        return a * np.exp(-((x - m) ** 2)) + c / (1 + (x - n) ** 2) + base
+
+    fit = mf.fit(peaks, X, peaks(X, 2, 3, 1, 7, 0.5) + NOISE, p0=[2, 3, 1, 7, 0], starts=1)
+    ax, (a, m, *_) = fit.plot(components=True).axes[0], fit.values
+    grid, first = drawn(ax, "a, m").get_data()
+    assert_allclose(first, a * np.exp(-((grid - m) ** 2)))
+    rest = drawn(ax, "c, n").get_ydata() + drawn(ax, "base").get_ydata()
+    assert_allclose(first + rest, fit.predict(grid))
+    with pytest.warns(mf.FitWarning, match="no components"):
+        mf.fit("a*x", X, X + NOISE).plot(components=True)
+
+
+def test_complex_data_are_drawn_in_the_plane_and_as_magnitude_and_phase():
+    f = np.geomspace(1e-3, 1e2, 60)
+    z = 1 + 3 / (1 + 2j * np.pi * f) + 0.1 * NOISE
+    gappy = np.where(f == f[9], np.nan, z)
+    fit = mf.fit("r0 + r1/(1 + 2j*pi*x*tau)", f, gappy, nan_policy="omit")
+    plane, magnitude, phase = fit.plot().axes
+    z = np.delete(z, 9)
+    assert_allclose(drawn(plane, "data").get_data(), [z.real, z.imag])
+    assert plane.yaxis_inverted() and magnitude.get_xscale() == phase.get_xscale() == "log"
+    grid, degrees = drawn(phase, "fit").get_data()
+    assert_allclose(degrees, np.angle(fit.predict(grid), deg=True))
+    assert_allclose(drawn(magnitude, "fit").get_ydata(), abs(fit.predict(grid)))

@@ -196,7 +196,7 @@ class Drawing(NamedTuple):
         ax.set_ylabel("imaginary part")
         ax.set_aspect("equal", adjustable="datalim")
         # The arcs of an impedance are drawn upward, as in a Nyquist plot.
-        if self.y.real.min() > 0 and np.mean(self.y.imag < 0) > 0.75:
+        if self.is_logarithmic and self.y.real.min() > 0 and np.mean(self.y.imag < 0) > 0.75:
             ax.invert_yaxis()
         return list(handles)
 
@@ -204,6 +204,9 @@ class Drawing(NamedTuple):
         order = np.argsort(self.abscissa, kind="stable")
         abscissa, y, line = self.abscissa[order], self.y[order], self.line
         phase = np.unwrap(np.angle(y))
+        if self.is_logarithmic:
+            top.set_xscale("log")
+        _put_under(top, bottom, self.label)
         if line:
             fitted = np.unwrap(np.angle(line.values))
             top.plot(line.abscissa, abs(line.values), **_FIT_STYLE)
@@ -213,13 +216,10 @@ class Drawing(NamedTuple):
             phase += math.tau * np.nan_to_num(turns)
         top.plot(abscissa, abs(y), **markers(len(y)))
         bottom.plot(abscissa, np.degrees(phase), **markers(len(y)))
-        if self.is_logarithmic:
-            top.set_xscale("log")
         if abs(y).max() > 10 * abs(y).min() > 0:
             top.set_yscale("log")
         top.set_ylabel("magnitude")
         bottom.set_ylabel("phase (degrees)")
-        _put_under(top, bottom, self.label)
 
 
 def _put_under(top: Any, bottom: Any, label: str) -> None:
