@@ -39,6 +39,9 @@ BENCHMARKS = {
     "traced": ("tracing", "a traced function against its formula"),
     "scaling": ("scaling", "time per iteration and memory, in points and in parameters"),
     "batch": ("scaling", "time and memory for a million curves"),
+    "intervals": ("intervals", "profile intervals, against lmfit's conf_interval"),
+    "coverage": ("intervals", "how often profile intervals hold the truth"),
+    "poisson": ("poisson", "batches of counts, against least squares"),
     "model": ("curves", "evaluating the peaks model alone"),
 }
 

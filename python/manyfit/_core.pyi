@@ -11,6 +11,7 @@ from .nag._run import Solves
 
 __all__ = [
     "VERSION",
+    "Estimate",
     "Program",
     "evaluate",
     "fit",
@@ -38,6 +39,36 @@ class Program:
     ) -> list[tuple[list[int], Array]]: ...
     def reads(self, count: int) -> list[bool]: ...
     def affine(self) -> list[tuple[list[float], float]] | None: ...
+
+@final
+class Estimate:
+    def __new__(
+        cls,
+        names: Sequence[str],
+        values: Sequence[float],
+        covariance: Array,
+        cost: float,
+        points: int,
+        dof: int,
+        is_absolute: bool,
+    ) -> Self: ...
+    @property
+    def aic(self) -> float: ...
+    @property
+    def bic(self) -> float: ...
+    def derive(self, formula: str) -> tuple[float, float]: ...
+    def band(
+        self, curve: Array, jacobian: Array, level: float, sigma: Array | None, has_counts: bool
+    ) -> tuple[Array, Array]: ...
+    def profiles(
+        self,
+        spec: ProblemSpec,
+        y: Array | None,
+        settings: dict[str, Any],
+        quantities: Sequence[str],
+        level: float,
+        extra: int,
+    ) -> list[Any]: ...
 
 def fit(
     spec: ProblemSpec,

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import math
 import sys
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -58,14 +57,6 @@ _LARGEST_STEP = 1e-4
 _SAME_COST = 1.001
 # A parameter that ends within this factor of its guess has stayed near it.
 _NEAR = 4.0
-# The second derivative of each loss by the residual, given the scaled residual's square.
-_CURVATURES: dict[str, Callable[[Array], Any]] = {
-    "linear": np.ones_like,
-    "soft_l1": lambda z: (1 + z) ** -1.5,
-    "huber": lambda z: 1.0 * (z <= 1),
-    "cauchy": lambda z: (1 - z) / (1 + z) ** 2,
-    "arctan": lambda z: (1 - 3 * z**2) / (1 + z**2) ** 2,
-}
 
 
 def curve_fit(
@@ -109,8 +100,6 @@ def curve_fit(
         print(fit.message)
 
     pcov = fit.covariance.copy()
-    if "bound" in fit._held.values() and not setup.constraints:
-        _release_bounds(pcov, fit, absolute_sigma, given["f_scale"])
     if data.sigma is not None and not absolute_sigma and fit.dof:
         # SciPy counts a point of infinite sigma among the degrees of freedom.
         pcov *= fit.dof / (fit.dof + np.count_nonzero(data.sigma == np.inf))
@@ -145,6 +134,7 @@ def _setup(
 def _read_settings(names: tuple[str, ...], absolute_sigma: bool, given: dict[str, Any]) -> Settings:
     search = given["starts"], 1, given["seed"], given["threads"], given["time_limit"]
     settings = _settings.read(names, *search, absolute_sigma, given["options"])
+    settings["scipy_covariance"] = True
     if limit := _evaluation_limit(given):
         settings["evaluation_limit"] = limit
     precision = real_number("epsfcn", given["epsfcn"]) if given["epsfcn"] else 0.0
@@ -299,24 +289,6 @@ def _jacobian(jac: Any, is_transposed: bool) -> Function | None:
 
 def _transposed(jac: Function, x: Any, *p: float) -> Any:
     return np.transpose(jac(x, *p))
-
-
-def _release_bounds(pcov: Array, fit: Fit, absolute_sigma: bool, f_scale: float) -> None:
-    """SciPy's covariance takes no notice of active bounds."""
-    held = np.array([fit._held.get(name, "") for name in fit.names])
-    free = np.flatnonzero(held != "fixed")
-    dof = len(fit.residuals) - len(free)
-    with np.errstate(all="ignore"):
-        curvature = _CURVATURES[fit._loss]((fit.residuals / f_scale) ** 2)
-        jacobian = fit.jacobian[:, free] * np.sqrt(np.maximum(curvature, 0))[:, None]
-        norms = np.linalg.norm(jacobian, axis=0)
-        jacobian /= norms
-    is_determined = np.isfinite(jacobian).all() and np.linalg.matrix_rank(jacobian) == len(free)
-    if is_determined and (dof > 0 or absolute_sigma):
-        roots = np.linalg.pinv(jacobian) / norms[:, None]
-        pcov[np.ix_(free, free)] = roots @ roots.T * (1 if absolute_sigma else 2 * fit.cost / dof)
-    else:
-        pcov[held == "bound"] = pcov[:, held == "bound"] = np.inf
 
 
 def _is_singular_to_minpack(fit: Fit, setup: Setup) -> bool:

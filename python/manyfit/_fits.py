@@ -7,7 +7,7 @@ import operator
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,11 +17,13 @@ from ._batch.chunks import Layout, Results
 from ._batch.curves import Curves, Ragged, Y
 from ._batch.labels import Labels
 from ._batch.request import Request
+from ._inputs.arrays import real_number
 from ._model import restore_model
 from ._result import Fit, Points
 from ._run.executor import aligned
 from ._run.setup import Setup
 from ._spec import Array, ParametersSpec
+from ._statistics import ask_batch, check_formula
 from ._status import Status, optional, warn
 
 if TYPE_CHECKING:
@@ -202,6 +204,24 @@ class Fits:
             _model=self._request.model if self._request else None,
         )
 
+    @overload
+    def interval(
+        self, what: None = None, level: float = 0.95
+    ) -> dict[str, tuple[Array, Array]]: ...
+    @overload
+    def interval(self, what: str, level: float = 0.95) -> tuple[Array, Array]: ...
+    def interval(self, what: str | None = None, level: float = 0.95) -> Any:
+        """`Fit.interval` for each curve, as arrays. A curve with no solution has NaN."""
+        quantity = None if what is None else check_formula("what", what)
+        low, high = ask_batch(self, quantity, real_number("level", level))
+        ends = {name: (low[..., j], high[..., j]) for j, name in enumerate(self.names)}
+        return ends if what is None else ends[self.names[0]]
+
+    def derive(self, formula: str) -> tuple[Array, Array]:
+        """`Fit.derive` for each curve, as arrays."""
+        values, errors = ask_batch(self, check_formula("formula", formula), None)
+        return values[..., 0], errors[..., 0]
+
     def to_pandas(self) -> Any:
         """A row for each curve: the parameters, their standard errors, cost, success and status."""
         pandas, columns = optional("pandas", "to_pandas()"), self._columns()
@@ -234,10 +254,13 @@ class Fits:
         return as_text(describe_fits(self))
 
     def plot(self, names: str | Sequence[str] | None = None) -> Figure:
-        """Draws parameters as maps if the curves form an image, and otherwise as histograms."""
+        """Draws parameters as maps if the curves form an image, and otherwise as histograms.
+
+        Unless `names` are given, groups and shared fits are drawn curve by curve instead.
+        """
         from ._present.plot import plot_fits
 
-        return plot_fits(self, [names] if isinstance(names, str) else list(names or self.names))
+        return plot_fits(self, names)
 
     def __str__(self) -> str:
         return self.summary()

@@ -1,6 +1,7 @@
 //! Fitting a chunk of a batch.
 
 use manyfit::Curves;
+use manyfit::internal::Question;
 use numpy::PyArray1;
 use pyo3::exceptions::PyBaseException;
 use pyo3::prelude::*;
@@ -57,9 +58,16 @@ pub fn fit_many<'py>(
     let ((options, derivatives), failure) = (settings::read(settings)?, Failure::default());
     let (monitor, curves) = (failure.monitor(progress.as_ref()), curves.build()?);
     let mut problem = spec.build(&derivatives, &failure)?;
-    let fits = spec
-        .run(py, || problem.fit_many_with(&curves, &options, Some(&monitor)))
-        .map_err(refusal)?;
+    let asked: Option<(Option<String>, Option<f64>)> =
+        settings.get_item("question")?.map(|asked| asked.extract()).transpose()?;
+    let run = || match asked {
+        None => problem.fit_many_with(&curves, &options, Some(&monitor)),
+        Some((quantity, level)) => {
+            let question = Question::new(problem.names(), quantity.as_deref(), level)?;
+            problem.answer_many(&curves, &question, &options, Some(&monitor))
+        }
+    };
+    let fits = spec.run(py, run).map_err(refusal)?;
     let array = |values| PyArray1::from_vec(py, values);
     let status = PyArray1::from_iter(py, fits.status.into_iter().map(|status| status as u8));
     Ok((

@@ -11,6 +11,7 @@ mod nag;
 mod problem;
 mod program;
 mod settings;
+mod statistics;
 
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -27,6 +28,8 @@ mod _core {
     use crate::nag::{local_solves, multistart, sobol, verify};
     #[pymodule_export]
     use crate::program::Program;
+    #[pymodule_export]
+    use crate::statistics::Estimate;
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

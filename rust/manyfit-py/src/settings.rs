@@ -49,6 +49,8 @@ pub fn read(settings: &Bound<'_, PyDict>) -> PyResult<(Options, Derivatives)> {
             "central_difference_interval" => derivatives.central_interval = value.extract()?,
             // Options that Python applies itself.
             "steering" => {}
+            // Those that choose what an entry point returns.
+            "scipy_covariance" | "question" => {}
             other => return Err(PyValueError::new_err(format!("unknown setting {other}"))),
         }
     }

@@ -31,6 +31,7 @@ pub use objective::Loss;
 pub use options::{Options, Starts};
 pub use problem::{Constraint, Curves, Fit, Fits, Minimum, Problem};
 pub use qp::Activity;
+pub use statistics::{Band, Derived, Interval};
 pub use status::{Status, Stop};
 
 /// What the Python binding and the benchmarks need. Not part of the crate's interface: it changes
@@ -43,9 +44,10 @@ pub mod internal {
     pub use crate::model::{Edge, Model, RecordedStep, Recording, Stage, Transform};
     pub use crate::objective::Residuals;
     pub use crate::problem::{
-        End, Exit, Found, Functions, Hooks, Journal, Multistart, check_jacobian_size,
+        End, Exit, Found, Functions, Hooks, Inquiry, Journal, Multistart, Question,
+        check_jacobian_size,
     };
     pub use crate::region::Region;
     pub use crate::search::{Draws, Job, Origin, Outcome, Tournament};
-    pub use crate::statistics::Uncertainty;
+    pub use crate::statistics::{Estimate, Quantity, Scatter, Uncertainty};
 }

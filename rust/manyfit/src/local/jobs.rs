@@ -5,9 +5,8 @@
 //! alone, so its result is the same in any company.
 
 use super::lm::{self, InLanes, Iterate, Serial, Settings, Stage};
-use super::{Goal, Observer, Solution, Solver, Start};
-use crate::function::Need;
-use crate::objective::{Evaluator, LaneEvaluator, Loss, Sweep, Task, Weighting};
+use super::{Goal, Observer, Solution, Solver, Start, follow_barrier};
+use crate::objective::{Evaluator, LaneEvaluator, Loss, Task};
 use crate::options::Options;
 use crate::region::Region;
 use crate::run::Cancellation;
@@ -234,6 +233,7 @@ impl LocalSolver {
         sqp.solve(task, start, job.goal, observer, &mut self.solution);
         self.solution.evaluations += spent;
         if job.goal == Goal::Certify {
+            follow_barrier(sqp, task, &mut self.solution);
             sqp.feasible.evaluator.restart(None);
             let scaling = (task.points, self.options.absolute_sigma || task.has_counts());
             let (solution, out) = (&self.solution, &mut self.uncertainty);
@@ -265,21 +265,17 @@ impl LocalSolver {
         if job.goal == Goal::Explore {
             return true;
         }
-        let mut scaling = (iterate.points, self.options.absolute_sigma);
+        let (solution, uncertainty) = (&mut self.solution, &mut self.uncertainty);
+        let (statistics, absolute_sigma) = (&mut self.statistics, self.options.absolute_sigma);
         // The last step moves the errors by about a millionth, which only a single fit can afford to mend.
         if self.loss == Loss::Linear && self.options.is_batch {
             iterate.write_gram(&mut self.gram);
-        } else {
-            let task = &mut tasks.task(job.data);
-            let sweep = Sweep::new(&iterate.p, Need::Jacobian, task.loss);
-            let sweep = Sweep { weighting: Weighting::Curvature, ..sweep };
-            let evaluator = self.evaluator.get_or_insert_with(|| Evaluator::new(iterate.p.len()));
-            if evaluator.sum(task, sweep, &mut self.gram).is_err() {
-                return false;
-            }
-            self.solution.evaluations += 1;
-            scaling.1 |= task.has_counts();
+            let scaling = (iterate.points, absolute_sigma);
+            return statistics.describe(&self.gram, solution, scaling, uncertainty);
         }
-        self.statistics.describe(&self.gram, &self.solution, scaling, &mut self.uncertainty)
+        let task = &mut tasks.task(job.data);
+        let evaluator = self.evaluator.get_or_insert_with(|| Evaluator::new(iterate.p.len()));
+        solution.evaluations += 1;
+        statistics.describe_anew(evaluator, task, solution, absolute_sigma, uncertainty) == Ok(true)
     }
 }

@@ -1,5 +1,6 @@
 //! Local solves: from a start to a minimum.
 
+mod empty_bins;
 mod jobs;
 mod lm;
 mod optimality;
@@ -9,6 +10,7 @@ mod rules;
 mod solution;
 mod sqp;
 
+pub use empty_bins::follow_barrier;
 pub use jobs::{JOBS_AT_A_TIME, LocalJob, LocalSolver, Tasks};
 pub use optimality::divergence;
 pub use projection::Projection;

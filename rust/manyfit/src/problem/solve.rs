@@ -45,16 +45,16 @@ impl Problem<'_> {
     ) -> Result<Fit, Error> {
         let pool = self.setting.allocate_workers(options)?;
         let cancellation = Cancellation::new(options.time_limit, hooks.monitor);
-        let findings = self.with_task(y, &cancellation, |task, hints| {
+        let (findings, points) = self.with_task(y, &cancellation, |task, hints| {
             let worker = &mut Worker::new(task, options);
             let executor = &mut Executor::new(options, worker);
             executor.pool = Some(&pool);
             executor.observer = hooks.observer.map(|observer| observer as _);
             executor.delegate = hooks.delegate.map(|delegate| delegate as _);
             let set = &mut OneDataSet { task: task.reborrow(), hints };
-            search(executor, set, &[0], None).swap_remove(0)
+            (search(executor, set, &[0], None).swap_remove(0), set.task.points)
         })?;
-        Ok(Fit::new(&self.setting, findings))
+        Ok(Fit::new(&self.setting, findings, points, options))
     }
 
     /// Does jobs that a [`Hooks::delegate`] was given, on this thread.

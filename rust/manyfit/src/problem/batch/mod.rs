@@ -1,7 +1,10 @@
 //! Fitting one problem to many curves, each on its own.
 
 mod curves;
+mod questions;
 mod run;
+
+pub use questions::Question;
 
 use super::{Problem, Setting};
 use crate::error::{Error, check_length, is_interval};
@@ -105,6 +108,17 @@ impl Problem<'_> {
         options: &Options,
         monitor: Option<Monitor<'_>>,
     ) -> Result<Fits, Error> {
+        self.run_batch(curves, None, options, monitor)
+    }
+
+    /// Fits each curve, or answers a `question` about it.
+    fn run_batch(
+        &mut self,
+        curves: &Curves<'_>,
+        question: Option<&Question>,
+        options: &Options,
+        monitor: Option<Monitor<'_>>,
+    ) -> Result<Fits, Error> {
         let (setting, n, m) = (&self.setting, self.setting.region.n, self.source.rows());
         let count = self.check_shapes(curves)?;
         let pool = setting.allocate_workers(options)?;
@@ -118,7 +132,7 @@ impl Problem<'_> {
             effort: Effort::default(),
         };
 
-        let batch = Batch { setting, curves, options, cancellation: &cancellation, m };
+        let batch = Batch { setting, curves, question, options, cancellation: &cancellation, m };
         let mut forks: Vec<_> = (0..pool.threads().min(count))
             .map_while(|_| Some((self.source.duplicate()?, self.constraints.duplicate()?)))
             .collect();
@@ -175,6 +189,7 @@ impl Options {
 struct Batch<'a> {
     setting: &'a Setting<'a>,
     curves: &'a Curves<'a>,
+    question: Option<&'a Question>,
     options: &'a Options,
     cancellation: &'a Cancellation<'a>,
     m: usize,

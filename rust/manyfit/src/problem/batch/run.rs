@@ -43,7 +43,10 @@ impl<'a> Batch<'a> {
             fits.chunks(even.clamp(1, most).next_multiple_of(lanes), self.setting.region.n);
         pool.run(self.cancellation, &mut seats, chunks, |(worker, tasks), mut chunk| {
             if self.cancellation.status().is_ok() {
-                self.fit_chunk(worker, tasks, shared.as_ref(), &mut chunk);
+                match self.question {
+                    None => self.fit_chunk(worker, tasks, shared.as_ref(), &mut chunk),
+                    Some(question) => question.answer(self, &mut worker.solver, tasks, &mut chunk),
+                }
             }
             match self.cancellation.status() {
                 Ok(()) => self.cancellation.advance(chunk.cost.len()),
@@ -62,6 +65,7 @@ impl<'a> Batch<'a> {
     ) -> Option<Arc<Structure>> {
         let (curves, n) = (self.curves, self.setting.region.n);
         let is_searched = match self.options.starts {
+            _ if self.question.is_some() => false,
             Starts::Count(1) => {
                 curves.guess.unwrap_or(&self.setting.guess).iter().any(|value| value.is_nan())
             }
