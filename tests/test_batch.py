@@ -345,6 +345,13 @@ def test_an_index_gives_the_full_fit_of_that_curve(model):
     assert_allclose(fit.jacobian[:, 0], np.exp(-T / fit.params["tau"]) / 0.5, atol=1e-6)
 
 
+def test_an_index_does_not_search_again(monkeypatch):
+    fits, calls, fit = mf.fit_many(DECAY, T, decays(2)[0]), [], mf._core.fit
+    monkeypatch.setattr(mf._core, "fit", lambda *given: calls.append(given[2]) or fit(*given))
+    assert fits[1].residuals.shape == T.shape
+    assert [settings["major_iteration_limit"] for settings in calls] == [0]
+
+
 def test_keep_lists_a_curves_rival_minima():
     fits = mf.fit_many("a * (a - 1) * x", T, [6 * T], keep=2)
     assert_allclose(sorted(m.params["a"] for m in fits[0].minima), [-2, 3])

@@ -1,5 +1,6 @@
 """`curve_fit` against SciPy's, given the same arguments."""
 
+import re
 import subprocess
 import sys
 
@@ -169,6 +170,24 @@ def test_p0_decides_between_ties(f, truth, noise, compile):
     y = f(X, *truth) + noise * NOISE
     popt, _ = mf.curve_fit(f, X, y, 1.05 * np.array(truth), compile=compile)
     assert_allclose(popt, truth, rtol=0.1)
+
+
+@pytest.mark.parametrize("compile", [True, False])
+@pytest.mark.parametrize(
+    ("f", "y", "p0"),
+    [
+        (peak, peak(X, 5, 1, 0.2) + peak(X, 1, 3, 0.2), [1, 3.1, 0.3]),
+        (peak, peak(X, -4, 3, 0.2) + peak(X, 2, 1, 0.2), [10, 0.9, 0.2]),
+        (lambda x, a, w: a * np.sin(w * x), 3 * np.sin(4 * X) + np.sin(15 * X), [1, 15]),
+    ],
+)
+def test_leaving_a_minimum_near_p0_draws_a_warning(f, y, p0, compile):
+    kept = optimize.curve_fit(f, X, y, p0)[0]
+    with pytest.warns(mf.FitWarning, match="starts=1 keeps the first") as caught:
+        popt, _ = mf.curve_fit(f, X, y, p0, compile=compile)
+    named = [float(cost) for cost in re.findall(r"cost ([\d.]+)", str(caught[0].message))]
+    assert_allclose(named, [np.sum((f(X, *p) - y) ** 2) / 2 for p in (kept, popt)], rtol=1e-4)
+    assert_allclose(mf.curve_fit(f, X, y, p0, starts=1, compile=compile)[0], kept, rtol=1e-3)
 
 
 def test_a_poor_p0_does_not_decide():

@@ -13,7 +13,7 @@ from astropy.table import MaskedColumn, Table
 from astropy.utils.masked import Masked
 from dask import array as da
 from numpy.testing import assert_allclose
-from scipy import integrate, ndimage
+from scipy import integrate, ndimage, optimize
 
 import manyfit as mf
 
@@ -291,3 +291,31 @@ def test_a_near_miss_of_a_columns_name_is_pointed_out(name, column, entry):
 def test_the_response_is_no_near_miss():
     table = pd.DataFrame({"s": X, "v": 3 * X / (2 + X)})
     assert_allclose(mf.fit("V * s / (K + s)", table, table.v).values, TRUTH)
+
+
+def rotating(x, a, b):
+    return a * np.exp(1j * x - x / b)
+
+
+@pytest.mark.parametrize("compile", [None, False])
+@pytest.mark.parametrize("model", [rotating, "a * exp(1j*x - x/b)"])
+def test_complex_data_are_their_real_and_imaginary_parts(model, compile):
+    y = rotating(X, *TRUTH) + (Y - CLEAN) * (1 + 2j)
+    kept, keywords = ~GAPS, LOCAL | {"compile": compile, "nan_policy": "omit"}
+
+    def residuals(p):
+        misfit = ((rotating(X, *p) - y) / SIGMA)[kept]
+        return np.r_[misfit.real, misfit.imag]
+
+    expected = optimize.least_squares(residuals, TRUTH, xtol=1e-14, ftol=1e-14)
+    holed, key = np.where(GAPS, complex(1, np.nan), y), np.repeat([0, 1], [30, 20])
+    x, z, sigma = (np.r_[column, column[:20]] for column in (X, holed, SIGMA))
+    batches = [
+        mf.fit_many(model, X, [holed], sigma=SIGMA, **keywords),
+        mf.fit_many(model, [X], [holed], sigma=[SIGMA], **keywords),
+        mf.fit_many(model, x, z, sigma=sigma, by=key, **keywords),
+    ]
+    alone = [mf.fit(model, X, holed, sigma=s, **keywords) for s in (SIGMA, np.diag(SIGMA**2))]
+    for fit in *alone, *(fits[0] for fits in batches):
+        assert_allclose(fit.values, expected.x, rtol=1e-6)
+        assert_allclose(fit.residuals, expected.fun, atol=1e-3)

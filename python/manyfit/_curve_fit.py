@@ -211,7 +211,7 @@ def _second_best(failed: Fit, setup: Setup, data: Data, settings: Settings) -> F
 
 def _warn_if_left(fit: Fit, parameters: ParametersSpec) -> None:
     """A guess may pick one peak of several, or the physical root of an implicit model."""
-    first = getattr(fit, "_from_p0", None)
+    first = fit._from_p0
     if first is None or first.status is not Status.CONVERGED or first.cost <= fit.cost * _SAME_COST:
         return
     limits = zip(

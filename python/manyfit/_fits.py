@@ -293,9 +293,13 @@ class Fits:
 
 
 def _add_search(fit: Fit, search: Callable[[], Fit], keep: int) -> None:
-    """A batch stores neither its work, nor rivals, nor the cause of a failure: a search tells."""
-    fit.start_costs, fit.n_iterations = search().start_costs, search().n_iterations
-    fit.n_evaluations = search().n_evaluations
+    """A batch stores neither its work, nor rivals, nor the cause of a failure: a search tells.
+
+    It runs only when one of those is wanted.
+    """
+    fit.start_costs = lambda: search().start_costs
+    fit.n_iterations = lambda: search().n_iterations
+    fit.n_evaluations = lambda: search().n_evaluations
     if keep > 1 and search().minima:
         # Minima that tie may come in another order, so the stored one is told by its values.
         rivals = list(search().minima)
