@@ -76,11 +76,12 @@ pub fn binary<S: Isa>(isa: S, op: BinaryOp, left: &mut [f64], right: &[f64]) {
 /// Replaces the real and the imaginary parts of complex numbers by those of `function`.
 #[inline(never)]
 pub fn analytic<S: Isa>(isa: S, function: Analytic, re: &mut [f64], im: &mut [f64]) {
-    let strides = re.chunks_exact_mut(Stride::<S>::LEN).zip(im.chunks_exact_mut(Stride::<S>::LEN));
     isa.enter(
         #[inline(always)]
         || {
-            for (re, im) in strides {
+            for k in 0..re.len() / Stride::<S>::LEN {
+                let lanes = k * Stride::<S>::LEN..(k + 1) * Stride::<S>::LEN;
+                let (re, im) = (&mut re[lanes.clone()], &mut im[lanes]);
                 let (x, y) = (Stride::load(isa, re), Stride::load(isa, im));
                 let (mut u, mut v) = match function {
                     Analytic::Recip => x.complex_recip(y),

@@ -39,6 +39,9 @@ const TAIL: [f64; 10] = [
     67303.564453125,
 ];
 
+/// The series is read only beyond |z| = 14, so it need not be summed within this distance.
+const TAIL_START: f64 = 13.9;
+
 /// exp of anything farther from zero overflows, or is subnormal.
 const EXP_RANGE: f64 = 700.0;
 
@@ -125,10 +128,16 @@ impl<S: Isa, const N: usize> Pack<S, N> {
         (is_covered.select(re, f64::NAN), im)
     }
 
-    /// The asymptotic series of a derivative of the Faddeeva function.
+    /// The asymptotic series of a derivative of the Faddeeva function. It is zero near the origin,
+    /// where it would diverge.
     #[inline(always)]
     pub fn faddeeva_tail(self, y: Self, order: u8) -> (Self, Self) {
-        let scale = self.mul_add(self, y * y).recip();
+        let modulus = self.mul_add(self, y * y);
+        let is_far = modulus.gt(TAIL_START * TAIL_START);
+        if !is_far.any() {
+            return (self.like(0.0), self.like(0.0));
+        }
+        let scale = is_far.select(modulus.recip(), 0.0);
         let inverse = (self * scale, -y * scale);
         let (square, mut sum) = (product(inverse, inverse), (self.like(0.0), self.like(0.0)));
         for (k, coefficient) in TAIL.iter().enumerate().rev() {

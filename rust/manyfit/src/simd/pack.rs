@@ -130,7 +130,8 @@ impl<S: Isa, const N: usize> Pack<S, N> {
 
     #[inline(always)]
     pub fn abs(self) -> Self {
-        self.with(each!(k => self.isa.abs_f64s(self.parts[k])))
+        // pulp's own goes through a function that is not always inlined.
+        self & f64::from_bits(u64::MAX >> 1)
     }
 
     #[inline(always)]
