@@ -56,6 +56,7 @@ def test_interpolation_with_a_parameter_anywhere(name):
 PCHIP = interpolate.PchipInterpolator(KNOTS, VALUES, extrapolate=False)
 PERIODIC = interpolate.CubicSpline(KNOTS, np.r_[VALUES[:-1], VALUES[0]], bc_type="periodic")
 TCK = interpolate.splrep(KNOTS, VALUES)
+TO_ZERO = interpolate.splrep(KNOTS, VALUES - VALUES[-1])
 KERNEL = bell(X, 0.5, 0.2)
 IMAGE = bell(X[:12, None], 0.2, 0.2) * X[1:10]
 
@@ -63,6 +64,7 @@ OTHERS = {
     "pchip": lambda x, a, b: b * PCHIP(x - a),
     "periodic": lambda x, a, b: PERIODIC(3 * b * x - a),
     "slope of a spline": lambda x, a, b: PERIODIC(x - a, 1) + PCHIP.derivative()(b * x),
+    "beyond a zero": lambda x, a, b: interpolate.splev(x + 9 * b, TO_ZERO, ext=3) * a,
     "splev": lambda x, a, b: interpolate.splev(b * x - a, TCK, der=1, ext=1),
     "splrep": lambda x, a, b: interpolate.splev(x, interpolate.splrep(KNOTS, heights(a, b))),
     "complex table": lambda x, a, b: np.interp(b * x - a, KNOTS, np.exp(1j * KNOTS)),
@@ -96,7 +98,7 @@ def test_tables_and_kernels(name):
 @pytest.mark.parametrize("length", [1, 6, 7, 90, 131, 200])
 @pytest.mark.parametrize("mode", ["full", "same", "valid"])
 def test_convolution_with_parameters_on_both_sides(mode, length):
-    for convolve in (np.convolve, signal.fftconvolve):
+    for convolve in (np.convolve, np.correlate, signal.fftconvolve):
         check(
             lambda x, a, b, f=convolve: f(bell(x, a, b), np.cos(a * FINE[:length]), mode),
             X,
@@ -124,6 +126,20 @@ def test_a_spline_that_is_not_linear_in_its_values_is_refused():
         trace_curve(
             lambda x, a, b: interpolate.PchipInterpolator(KNOTS, heights(a, b))(x), X, 2, 131
         )
+
+
+def test_a_spline_that_a_function_keeps_stays_usable():
+    kept = {}
+
+    def lazy(x, a, b):
+        if not kept:
+            kept["spline"] = interpolate.CubicSpline(KNOTS, VALUES)
+        return b * kept["spline"](x - a)
+
+    trace_curve(lazy, X, 2, len(X))
+    check(lazy, X, *POINTS)
+    assert isinstance(kept["spline"], interpolate.CubicSpline)
+    assert type(pickle.loads(pickle.dumps(kept["spline"]))) is interpolate.CubicSpline
 
 
 def decay(x, height, tau, shift, dark):

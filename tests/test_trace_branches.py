@@ -5,6 +5,7 @@ import functools
 import math
 import sys
 import types
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from math import exp
 
@@ -55,7 +56,14 @@ def appends(x, a, b):
     return y[::-1]
 
 
+def loops_twice(x, a, b):
+    rising, falling = [t if t < a else a for t in x], [0 if t < b else 1j * b for t in x]
+    return np.exp(-np.array(rising)) * (1 + np.array(falling, complex))
+
+
 def checks_its_input(x, a, b):
+    if a > 40:
+        warnings.warn("a is large", stacklevel=1)
     if b < -5:
         raise ValueError(f"b is {b:.2f}")
     assert a < 50
@@ -126,6 +134,8 @@ ORDINARY = {
     "module": lambda x, a, b: a * np.exp(-HELPERS.rate(b) * x),
     "object": Detector(),
     "made inside": lambda x, a, b: Detector()(x, a, b),
+    "two loops": loops_twice,
+    "item": lambda x, a, b: a.item() * x + b,
     "vectorize": stepwise,
     "vectorize inside": lambda x, a, b: np.vectorize(lambda t: a * t if t < b else b)(x),
     "vectorize by points": stepwise_with_table,
@@ -195,7 +205,7 @@ def fails_only_when_traced(x, a, b):
         (remembers_the_last_point, "depend on each other"),
         (stops_at_a_point, "depend on each other"),
         (looks_back_once, "depend on each other"),
-        (iterates, "branches on a parameter more than"),
+        (iterates, "over 255 conditions"),
         (fails_only_when_traced, "searchsorted"),
         (lambda x, a, b: x if a > 0 else x[1:], "shape of its result"),
         (np.vectorize(lambda t, a, b: a * t, otypes=[int]), "otypes"),
@@ -328,4 +338,4 @@ def test_random_programs(block, seed):
     try:
         check(scope["f"], X[::2], *np.random.default_rng(seed).uniform(-2, 2, (4, 2)))
     except Untraceable as refusal:
-        assert "branches on" in str(refusal)
+        assert "over 256 ways" in str(refusal)

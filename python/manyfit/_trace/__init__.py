@@ -4,7 +4,7 @@ Tracing never changes an answer: what cannot be recorded faithfully raises `Untr
 Each module knows only those to its right:
 
     entry → namespace → constructors, scalars, distributions, tables → functions → stages
-      → dispatch → symbolic, branches → ufuncs, inplace, output → field → graph
+      → dispatch → wrapper → symbolic, branches → ufuncs, inplace, output → field → graph
 """
 
 from .coverage import branch_points

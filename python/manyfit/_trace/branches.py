@@ -24,7 +24,7 @@ from .graph import Graph
 
 # The most ways through a function, and the most conditions on one of them.
 MAX_PATHS = 256
-MAX_DEPTH = 64
+MAX_DEPTH = 255
 # The most conditions that loops over points may ask in one call.
 MAX_ASKED = 20_000
 # A line that asks more conditions than this, all of one form, is in a loop over points.
@@ -63,6 +63,7 @@ class _Path:
         self.result: Field | None = None
         #: The conditions that were open, each with its line and form.
         self.asked: dict[int, Hashable] = {}
+        self._lines: set[Hashable] = set()
         #: The orders in which two nodes may still stand.
         self._orders: dict[tuple[int, ...], set[str]] = {}
 
@@ -74,6 +75,9 @@ class _Path:
             if len(self.asked) >= MAX_ASKED:
                 graph.refuse(f"it branches on a parameter more than {MAX_ASKED} times in one call")
             line = self.asked[condition] = (_call_sites(), graph.form(condition))
+            self._lines.add(line)
+            if len(self._lines) > MAX_DEPTH:
+                graph.refuse(f"it asks over {MAX_DEPTH} conditions of parameters in one call")
             decision = self.decisions.get(condition, self.decisions.get(line, self.otherwise))
             outcome = decision if isinstance(decision, bool) else decision(condition)
             pair, possible, wanted = self._comparison(condition)
@@ -102,7 +106,7 @@ class _Path:
             if self.graph.varies[node]:
                 single = self.result._replace(nodes=node)
                 nodes[k] = rearrange(self.graph, single, lambda a, k=k: a.flat[k]).nodes  # type: ignore[misc]
-        return nodes
+        return np.array(ufuncs.folded(self.graph, nodes.tolist()))
 
 
 def joined(graph: Graph, call: Callable[[], Field]) -> Field:
@@ -145,10 +149,9 @@ class _Explorer:
         if (condition := next(undecided, None)) is None:
             return path
         self.paths += 1
-        if self.paths > MAX_PATHS or len(decisions) >= MAX_DEPTH:
+        if self.paths > MAX_PATHS:
             self.graph.refuse(
-                f"it branches on parameters in over {MAX_PATHS} ways, or {MAX_DEPTH} deep; "
-                "np.where can be compiled"
+                f"it branches on parameters in over {MAX_PATHS} ways; np.where can be compiled"
             )
         line = path.asked[condition]
         members = [c for c, other in path.asked.items() if other == line]

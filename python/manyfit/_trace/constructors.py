@@ -18,7 +18,7 @@ _ALLOCATORS = ("zeros", "ones", "empty", "zeros_like", "ones_like", "empty_like"
 # These look for hooks on their arguments, but not inside a list.
 _TAKE_LISTS = (
     *("sum", "mean", "prod", "cumsum", "max", "min", "dot", "matmul", "outer", "reshape"),
-    *("interp", "convolve"),
+    *("interp", "convolve", "correlate"),
 )
 NAMES = {*_CONVERTERS, *_ALLOCATORS, *_TAKE_LISTS, "full", "full_like", "piecewise"}
 

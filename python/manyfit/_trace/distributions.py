@@ -10,6 +10,7 @@ import math
 import sys
 from collections.abc import Callable
 from functools import partial, reduce
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ import numpy as np
 from .dispatch import call_named
 from .graph import Graph
 from .symbolic import holds_symbolic, lift, real_value, wrap
+from .wrapper import Wrapper, graph_of
 
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 # The value of each method below the support, and above it.
@@ -72,66 +74,64 @@ _WRITTEN_OUT: dict[tuple[str, str], Callable[..., Any]] = {
 }
 
 
-class Distribution:
-    """Stands for a distribution, with the arguments at which it is frozen, if any."""
-
-    def __init__(self, graph: Graph, family: Any, args: Any = None, kwargs: Any = None) -> None:
-        self._graph, self._family = graph, family
-        self._frozen = None if args is None else (args, kwargs)
+class Distribution(Wrapper):
+    """Stands for a distribution, frozen or not."""
 
     @staticmethod
-    def of(graph: Graph, value: Any) -> Any:
+    def of(value: Any) -> Any:
         """A stand-in for `value` if it is a continuous distribution, and otherwise `value`."""
-        continuous = getattr(sys.modules.get("scipy.stats"), "rv_continuous", None)
-        if continuous and issubclass(type(value), continuous):
-            return Distribution(graph, value)
-        if continuous and type(value).__name__ in ("rv_continuous_frozen", "rv_frozen"):
-            return Distribution(graph, value.dist, value.args, value.kwds)
-        return value
+        continuous = getattr(sys.modules.get("scipy.stats"), "rv_continuous", ())
+        is_frozen = type(value).__name__ in ("rv_continuous_frozen", "rv_frozen")
+        is_known = issubclass(type(value.dist if is_frozen else value), continuous)
+        return Distribution(value) if is_known else value
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Distribution:
-        return Distribution(self._graph, self._family, args, kwargs)
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if graph_of([*args, *kwargs.values()]) is None:
+            return Distribution(self._real(*args, **kwargs))
+        methods = {name: partial(_evaluate, self._real, name, args, kwargs) for name in _BEYOND}
+        return SimpleNamespace(**methods)
 
     def __getattr__(self, name: str) -> Any:
-        if name in _BEYOND:
-            return partial(self._evaluate, name)
-        if self._frozen is None:
-            return getattr(self._family, name)
-        return getattr(self._family(*self._frozen[0], **self._frozen[1]), name)
+        real = self._real
+        if name not in _BEYOND:
+            return getattr(real, name)
+        if hasattr(real, "dist"):
+            return partial(_evaluate, real.dist, name, real.args, real.kwds)
+        return lambda x, *args, **kwargs: _evaluate(real, name, args, kwargs, x)
 
-    def _evaluate(self, method: str, x: Any, *args: Any, **kwargs: Any) -> Any:
-        graph, family = self._graph, self._family
-        args, kwargs = self._frozen or (args, kwargs)
-        if not holds_symbolic([x, *args, *kwargs.values()]):
-            return getattr(family, method)(x, *args, **kwargs)
-        shapes, loc, scale = family._parse_args(*args, **kwargs)
-        x, loc, scale, *shapes = (_operand(graph, v) for v in (x, loc, scale, *shapes))
-        z = _operand(graph, (x - loc) / scale)
-        value = self._standard(method, z, shapes)
-        if method in ("pdf", "logpdf"):
-            value = value / scale if method == "pdf" else value - np.log(scale)
 
-        # A density may hold at the ends of its support, where a probability is exactly 0 or 1.
-        (low, high), (below, above) = family._get_support(*shapes), _BEYOND[method]
-        if holds_symbolic([low, high]) or low > -math.inf or high < math.inf:
-            is_density = method.endswith("pdf")
-            is_inside = family._support_mask(z, *shapes) if is_density else (low < z) & (z < high)
-            value = np.where(is_inside, value, np.where(z <= low, below, above))
-        is_valid = [scale > 0]
-        if type(family)._argcheck is sys.modules["scipy.stats"].rv_continuous._argcheck:
-            is_valid += [shape > 0 for shape in shapes]
-        else:
-            is_valid.append(family._argcheck(*shapes))
-        return wrap(graph, lift(graph, np.where(reduce(np.logical_and, is_valid), value, np.nan)))
+def _evaluate(family: Any, method: str, args: Any, kwargs: dict[str, Any], x: Any) -> Any:
+    if (graph := graph_of([x, *args, *kwargs.values()])) is None:
+        return getattr(family, method)(x, *args, **kwargs)
+    shapes, loc, scale = family._parse_args(*args, **kwargs)
+    x, loc, scale, *shapes = (_operand(graph, value) for value in (x, loc, scale, *shapes))
+    z = _operand(graph, (x - loc) / scale)
+    value = _standard(graph, family, method, z, shapes)
+    if method in ("pdf", "logpdf"):
+        value = value / scale if method == "pdf" else value - np.log(scale)
 
-    def _standard(self, method: str, z: Any, shapes: list[Any]) -> Any:
-        family, f = self._family, partial(call_named, self._graph)
-        name = family.name if type(family).__module__.startswith("scipy.") else ""
+    # A density may hold at the ends of its support, where a probability is exactly 0 or 1.
+    (low, high), (below, above) = family._get_support(*shapes), _BEYOND[method]
+    if holds_symbolic([low, high]) or low > -math.inf or high < math.inf:
+        is_density = method.endswith("pdf")
+        is_inside = family._support_mask(z, *shapes) if is_density else (low < z) & (z < high)
+        value = np.where(is_inside, value, np.where(z <= low, below, above))
+    is_valid = [scale > 0]
+    if type(family)._argcheck is sys.modules["scipy.stats"].rv_continuous._argcheck:
+        is_valid += [shape > 0 for shape in shapes]
+    else:
+        is_valid.append(family._argcheck(*shapes))
+    return wrap(graph, lift(graph, np.where(reduce(np.logical_and, is_valid), value, np.nan)))
+
+
+def _standard(graph: Graph, family: Any, method: str, z: Any, shapes: list[Any]) -> Any:
+    name, f = family.name, partial(call_named, graph)
+    if type(family).__module__.startswith("scipy."):
         if (name, method) in _WRITTEN_OUT:
             return _WRITTEN_OUT[name, method](f, z, *shapes)
         if (name, f"log{method}") in _WRITTEN_OUT:
             return np.exp(_WRITTEN_OUT[name, f"log{method}"](f, z, *shapes))
-        return getattr(family, f"_{method}")(z, *shapes)
+    return getattr(family, f"_{method}")(z, *shapes)
 
 
 def _operand(graph: Graph, value: Any) -> Any:

@@ -159,6 +159,11 @@ def _copyto(graph: Graph, dst: Any, src: Any) -> None:
     dst.overwrite(src)
 
 
+@stands_for("item")
+def _item(graph: Graph, a: Any) -> Any:
+    return as_array(graph, a).reshape(1)[0]
+
+
 @stands_for("tolist")
 def _tolist(graph: Graph, a: Any) -> Any:
     return [_tolist(graph, item) for item in a] if a.shape else wrap(graph, lift(graph, a))

@@ -11,6 +11,7 @@ import builtins
 import dataclasses
 import dis
 import sys
+import warnings
 from collections.abc import Callable
 from functools import lru_cache, partial
 from types import (
@@ -36,9 +37,10 @@ from .inplace import next_instruction
 from .scalars import BUILTINS, vectorized
 from .symbolic import holds_symbolic
 from .tables import Interpolator
+from .wrapper import Wrapper
 
 # The libraries for parts of which there are stand-ins.
-_SHOWN = {"numpy", "scipy", "math", "cmath"}
+_SHOWN = {"numpy", "scipy", "math", "cmath", "warnings"}
 # Code that does one of these needs its real globals.
 _GLOBAL_OPCODES = {dis.opmap[op] for op in ("STORE_GLOBAL", "DELETE_GLOBAL", "LOAD_BUILD_CLASS")}
 _GLOBAL_NAMES = {"globals", "eval", "exec"}
@@ -88,7 +90,7 @@ class Namespace:
             return _View(value, self) if is_shown or is_reached else value
         if kind is MethodType:
             owner = self.stand_in(value.__self__)
-            if type(owner) in (Distribution, Interpolator):
+            if issubclass(type(owner), Wrapper):
                 return getattr(owner, value.__name__)
             return MethodType(self.stand_in(value.__func__), owner)
         if kind is partial:
@@ -107,7 +109,7 @@ class Namespace:
         is_own = kind.__module__.startswith("manyfit.") and dataclasses.is_dataclass(kind)
         if is_own and hasattr(value, "function"):  # a wrapper that passes arguments on
             return dataclasses.replace(value, function=self.callee(value.function))
-        replaced = Distribution.of(graph, Interpolator.of(graph, value))
+        replaced = Distribution.of(Interpolator.of(value))
         if replaced is value and self.is_deep and _has_methods(value):
             return _View(value, self)
         return replaced
@@ -122,6 +124,8 @@ class Namespace:
             return BUILTINS[name]
         if value is polynomial.polyval:
             return constructors.polyval
+        if value is warnings.warn:  # perhaps from a branch that no real call takes
+            return lambda *args, **kwargs: value(*args, **kwargs) if self.graph.finished else None
         if value is np.vectorize:
             return lambda *args, **kwargs: self.stand_in(value(*args, **kwargs))
         for module, stand_in in NAMED.get(name, {}).items():
@@ -134,7 +138,7 @@ class Namespace:
             result = call_function(self.graph, real, args, kwargs, stand_in=stand_in)
         else:
             result = real(*args, **kwargs)
-        return result if type(result) in _PLAIN else Interpolator.of(self.graph, result)
+        return result if type(result) in _PLAIN else Interpolator.of(result)
 
     def _container(self, value: Any) -> Any:
         """A copy with stand-ins, if it holds anything that has one."""
@@ -223,7 +227,7 @@ class _Hooked:
         return getattr(self._real, name)
 
     def __instancecheck__(self, value: Any) -> bool:
-        return isinstance(value._real if type(value) is Interpolator else value, self._real)
+        return isinstance(value, self._real)
 
 
 class _View:

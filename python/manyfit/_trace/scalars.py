@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from functools import partial, reduce
@@ -15,7 +16,8 @@ from .dispatch import call_named, stands_for_name
 from .field import COMPLEX, FLOAT, Field
 from .functions import astype
 from .graph import Graph
-from .symbolic import Array, Scalar, Symbolic, check_expansion, holds_symbolic, lift, real_value
+from .symbolic import Array, Scalar, check_expansion, holds_symbolic, lift, real_value
+from .wrapper import graph_of
 
 
 def _number(graph: Graph, value: Any, dtype: np.dtype[Any] = FLOAT) -> Scalar:
@@ -50,12 +52,14 @@ class _NumberType(type):
     real: type
     dtype: np.dtype[Any]
 
-    def __call__(cls, *args: Any) -> Any:
-        symbolic = [arg for arg in args if isinstance(arg, Symbolic) and arg.known() is None]
-        if not symbolic:
-            return cls.real(*args)
-        first, *second = (_number(symbolic[0].graph, arg, cls.dtype) for arg in args)
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        if kwargs or (graph := graph_of(args)) is None:
+            return cls.real(*args, **kwargs)
+        first, *second = (_number(graph, arg, cls.dtype) for arg in args)
         return np.add(first, np.multiply(1j, *second)) if second else first  # type: ignore[call-overload]
+
+    def __getattr__(cls, name: str) -> Any:
+        return getattr(cls.real, name)
 
     def __instancecheck__(cls, value: Any) -> bool:
         return isinstance(value, cls.real)
@@ -112,6 +116,17 @@ for _name in ("erf", "erfc", "gamma", "lgamma"):
 stands_for_name("math", "fsum")(lambda graph, terms: sum(terms))
 
 
+def _captured(function: Any) -> list[Any]:
+    """What a function's closure, or a partial application, holds."""
+    if type(function) is partial:
+        return [*function.args, *function.keywords.values(), *_captured(function.func)]
+    values = []
+    for cell in getattr(function, "__closure__", None) or ():
+        with contextlib.suppress(ValueError):  # not yet assigned
+            values.append(cell.cell_contents)
+    return values
+
+
 def vectorized(
     graph: Graph, real: Any, function: Any, at_once: bool, /, *args: Any, **kwargs: Any
 ) -> Any:
@@ -120,7 +135,7 @@ def vectorized(
     `at_once` calls that with numbers that stand for whole arrays. Otherwise it gets each point.
     """
     given = [*args, *kwargs.values()]
-    if not holds_symbolic(given) and not getattr(function, "__closure__", None):
+    if graph.finished or graph_of([*given, *_captured(real.pyfunc)]) is None:
         return real(*args, **kwargs)
     if real.signature or any(np.dtype(kind) not in (FLOAT, COMPLEX) for kind in real.otypes or ""):
         graph.refuse("it gives np.vectorize a signature, or otypes other than float")

@@ -57,6 +57,14 @@ def _convolve(graph: Graph, a: Any, v: Any, mode: str = "full") -> Any:
     return stage(graph, "convolve", first, [a, v], rows)
 
 
+@stands_for(np.correlate)
+def _correlate(graph: Graph, a: Any, v: Any, mode: str = "valid") -> Any:
+    a, v = _vector(graph, a), _vector(graph, v)
+    if a.size < v.size:  # NumPy swaps them, which moves the middle of an even length
+        return np.conj(_correlate(graph, v, a, mode))[::-1]
+    return _convolve(graph, a, np.conj(v)[::-1], mode)
+
+
 @stands_for_name("scipy.signal", "convolve", "fftconvolve", "oaconvolve")
 def _convolve_signals(
     graph: Graph, in1: Any, in2: Any, mode: str = "full", method: str = "auto"
@@ -99,12 +107,14 @@ def _gaussian_filter(
     sigma: Any,
     *,
     axis: int = -1,
+    order: int = 0,
     mode: str = "reflect",
+    cval: float = 0.0,
     truncate: float = 4.0,
 ) -> Any:
     a = _vector(graph, input)
-    if mode not in _EDGES or np.ndim(sigma) or a.dtype.kind not in "fc":
-        raise ValueError("only one sigma, floats and the five usual modes are supported")
+    if order or cval or mode not in _EDGES or np.ndim(sigma) or a.dtype.kind not in "fc":
+        raise ValueError("only one sigma, floats, order=0 and cval=0 are supported")
     return stage(graph, f"gaussian {mode}", float(truncate), [a, sigma], a.size)
 
 

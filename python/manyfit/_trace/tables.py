@@ -15,16 +15,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from . import ufuncs
 from .dispatch import call_named, stands_for, stands_for_name
 from .field import FLOAT, Field, combine, varies
 from .graph import Graph
 from .stages import stage
 from .symbolic import Array, holds_symbolic, lift, real_value, wrap
+from .wrapper import Wrapper, graph_of
 
 # The most values that get a term each: in a linear table, which has another way, and in a spline.
 _FEW_VALUES = 64
-_MOST_VALUES = 256
+_MOST_VALUES = 1024
+# The most numbers in the columns or tables of all those terms together.
+_MOST_ENTRIES = 1 << 22
 
 
 def _lookup(graph: Graph, breakpoints: Any, coefficients: Any, x: Any) -> Any:
@@ -117,12 +119,13 @@ def _linear(graph: Graph, x: Any, points: NDArray[Any], values: Any) -> Any:
 
 def _polynomials(graph: Graph, knots: Any, degree: int, spline: Any, x: Any, nu: int) -> Any:
     """Derivative `nu` of a spline, from its Taylor series at each knot: `spline(knot, order)`."""
+    # The last knot gets a piece too, so that an argument clipped to it gives SciPy's very value.
     knots = np.unique(knots)
     orders = range(degree - nu, -1, -1)
-    series = [np.ravel(spline(knots[:-1], nu + k)) / math.factorial(k) for k in orders]
-    if nu < 0 or not series or len(series[0]) != len(knots) - 1:
+    series = [np.ravel(spline(knots, nu + k)) / math.factorial(k) for k in orders]
+    if nu < 0 or not series or len(series[0]) != len(knots):
         raise ValueError("only splines with one value at each point are supported")
-    return _lookup(graph, knots, series, x)
+    return _lookup(graph, np.r_[knots, 2 * knots[-1] - knots[-2]], series, x)
 
 
 def _spline(graph: Graph, spline: Any, x: Any, nu: int = 0, extrapolate: Any = None) -> Any:
@@ -189,6 +192,9 @@ def _by_units(graph: Graph, values: Any, at: Callable[[Any], Any]) -> Any:
     if values.ndim != 1 or values.size > _MOST_VALUES:
         raise ValueError(f"at most {_MOST_VALUES} values of a spline may depend on parameters")
     base = at(np.zeros(values.size))
+    # A table has four coefficients for each value, and each takes four times a float's memory.
+    if values.size * (16 * values.size if holds_symbolic(base) else np.size(base)) > _MOST_ENTRIES:
+        raise ValueError("the spline has too many values that depend on parameters")
     terms = (values[k] * (at(unit) - base) for k, unit in enumerate(np.eye(values.size)))
     return sum(terms, base)
 
@@ -202,32 +208,30 @@ _EVALUATORS: dict[str, Callable[..., Any]] = {
 }
 
 
-class Interpolator:
+class Interpolator(Wrapper):
     """Stands for one of SciPy's interpolators."""
 
-    def __init__(self, graph: Graph, real: Any, evaluate: Callable[..., Any]) -> None:
-        self._graph, self._real, self._evaluate = graph, real, evaluate
-
     @staticmethod
-    def of(graph: Graph, value: Any) -> Any:
+    def of(value: Any) -> Any:
         """A stand-in for `value` if it is an interpolator, and otherwise `value`."""
-        for kind in type(value).__mro__:
-            if kind.__name__ in _EVALUATORS and kind.__module__.startswith("scipy.interpolate"):
-                return Interpolator(graph, value, _EVALUATORS[kind.__name__])
-        return value
+        return Interpolator(value) if _evaluator(value) else value
 
     def __call__(self, x: Any, *args: Any, **kwargs: Any) -> Any:
-        if (real := real_value(x)) is not None:
-            return self._real(real, *args, **kwargs)
-        argument = wrap(self._graph, lift(self._graph, x, by_position=True))
-        ufuncs.checked(self._graph, argument.dtype)
-        return self._evaluate(self._graph, self._real, argument, *args, **kwargs)
+        if (graph := graph_of([x])) is None:
+            return self._real(real_value(x), *args, **kwargs)
+        argument = wrap(graph, lift(graph, x, by_position=True))
+        return _evaluator(self._real)(graph, self._real, argument, *args, **kwargs)
 
     def __getattr__(self, name: str) -> Any:
         member = getattr(self._real, name)
         if name in ("derivative", "antiderivative"):
-            return lambda *args, **kwargs: Interpolator.of(self._graph, member(*args, **kwargs))
+            return lambda *args, **kwargs: Interpolator.of(member(*args, **kwargs))
         return member
+
+
+def _evaluator(value: Any) -> Any:
+    own = (k for k in type(value).__mro__ if k.__module__.startswith("scipy.interpolate"))
+    return next((_EVALUATORS[k.__name__] for k in own if k.__name__ in _EVALUATORS), None)
 
 
 def _construct(name: str, graph: Graph, points: Any, values: Any, *args: Any, **kwargs: Any) -> Any:
@@ -239,7 +243,7 @@ def _construct(name: str, graph: Graph, points: Any, values: Any, *args: Any, **
 
     def build(real: Any) -> Any:
         constructor = getattr(sys.modules["scipy.interpolate"], name)
-        return Interpolator.of(graph, constructor(fixed, real, *args, **kwargs))
+        return Interpolator.of(constructor(fixed, real, *args, **kwargs))
 
     def interpolate(x: Any, *orders: Any, **options: Any) -> Any:
         if is_moved and (orders or options):

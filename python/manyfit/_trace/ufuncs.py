@@ -146,6 +146,25 @@ def where(graph: Graph, condition: Field, yes: Field, no: Field) -> Field:
     return combine(graph, build, (condition, yes, no), dtype)
 
 
+def folded(graph: Graph, roots: list[int]) -> list[int]:
+    """The same nodes with all constants worked out, as NumPy does where they stand in real arrays."""
+    new: dict[int, int] = {}
+    values: dict[int, Any] = {}
+    for node in graph.reachable(roots):
+        op, operands = graph.ops[node], [new[operand] for operand in graph.operands[node]]
+        function = complex if op == "complex" else vars(np).get(op)
+        if op == "const":
+            new[node], values[node] = node, graph.numbers[node]
+        elif function and operands and all(operand in values for operand in operands):
+            value = function(*[values[operand] for operand in operands])
+            real, imag = graph.const(float(np.real(value))), graph.const(float(np.imag(value)))
+            new[node] = graph.apply("complex", real, imag) if np.imag(value) else real
+            values[new[node]] = value if np.imag(value) else graph.numbers[real]
+        else:
+            new[node] = graph.apply(op, *operands) if operands else node
+    return [new[root] for root in roots]
+
+
 def checked(graph: Graph, dtype: np.dtype[Any]) -> np.dtype[Any]:
     """Refuses the types that round or wrap where float64 does not."""
     if dtype not in (FLOAT, COMPLEX, BOOL, INT):
