@@ -1,9 +1,11 @@
 """Complex values in formulas and functions, against NumPy and SciPy."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import optimize, special
 from traces import check
 
 import manyfit as mf
@@ -78,6 +80,54 @@ def scales_a_part(x, a, b):
 )
 def test_arrays_of_complex_values(f):
     check(f, X, *POINTS[::2])
+
+
+W = np.geomspace(0.01, 1e3, 30)
+TRUTH = [2, 5, 0.4]
+NOISE = np.random.default_rng(0).normal(0, 0.02, (len(W), 2)) @ [1, 1j]
+
+
+def relaxation(x, r0, r1, tau):
+    return r0 + r1 / (1 + 1j * x * tau)
+
+
+SOURCES = ["r0 + r1/(1 + 1j*x*tau)", relaxation, lambda x, r0, r1, tau: relaxation(x, r0, r1, tau)]
+
+
+@pytest.mark.parametrize("model", SOURCES)
+def test_a_complex_fit_is_scipys_fit_of_the_stacked_parts(model):
+    z, sigma = relaxation(W, *TRUTH) + NOISE, 1 + W / 500
+
+    def residuals(p):
+        difference = (relaxation(W, *p) - z) / sigma
+        return np.r_[difference.real, difference.imag]
+
+    best = optimize.least_squares(residuals, TRUTH, "3-point", xtol=1e-14, ftol=1e-14, gtol=1e-14)
+    fit = mf.fit(model, W, z, sigma=sigma, compile=True)
+    assert_allclose(fit.values, best.x, rtol=1e-7)
+    assert_allclose(fit.residuals, best.fun, atol=1e-7)
+    assert_allclose(fit.jacobian, best.jac, atol=1e-6)
+    assert fit.dof == 2 * len(W) - 3
+    for result in fit, pickle.loads(pickle.dumps(fit)):
+        assert_allclose(result.predict(W[:3]), relaxation(W[:3], *best.x), rtol=1e-7)
+
+
+@pytest.mark.parametrize("nan_policy", ["raise", "omit"])
+@pytest.mark.parametrize("x", [W, np.outer([1, 2, 3], W)])
+@pytest.mark.parametrize("model", SOURCES[:2])
+def test_a_batch_of_complex_curves(model, x, nan_policy):
+    truths = np.outer([1, 2, 0.5], TRUTH)
+    z = relaxation(x, *truths.T[..., None])
+    if nan_policy == "omit":
+        z[1, 7] = np.nan
+    fits = mf.fit_many(model, x, z, nan_policy=nan_policy, compile=True)
+    assert_allclose(fits.values, truths, rtol=1e-8)
+
+
+@pytest.mark.parametrize("model", SOURCES[:2])
+def test_a_complex_model_of_real_data_is_an_error(model):
+    with pytest.raises(ValueError, match="is complex"):
+        mf.fit(model, W, W)
 
 
 def test_a_real_model_may_be_complex_inside():

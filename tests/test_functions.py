@@ -199,6 +199,14 @@ def test_a_trace_that_differs_in_one_narrow_branch_is_refused():
     assert mf.fit(two_faced, X, Y, bounds={"b": (0, 7)}).backend == "compiled"
 
 
+def test_a_batch_with_its_own_x_checks_each_branch_too():
+    def two_faced(x, a, b):
+        return decay(x, a, b) * (2 if 7.25 < b < 7.26 and type(b) is np.float64 else 1)
+
+    with pytest.raises(ValueError, match="its trace gives other values"):
+        mf.fit_many(two_faced, np.array([X, 2 * X]), np.array([Y, Y]), p0=TRUTH, compile=True)
+
+
 def test_jac_replaces_differences():
     calls = []
 

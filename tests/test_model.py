@@ -85,6 +85,24 @@ def test_a_pickled_model_evaluates_and_fits(source):
     assert mf.fit(model, X, decay(X, 2, 0.5)).params == pytest.approx({"amp": 2, "tau": 0.5})
 
 
+def test_the_terms_of_a_sum():
+    terms = mf.Model("a*exp(-x/tau) - b*x + c")._terms(X, [2, 0.5, 3, 4])
+    assert [names for names, _ in terms] == [("a", "tau"), ("b",), ("c",)]
+    assert_allclose([term for _, term in terms], [decay(X, 2, 0.5), -3 * X, 4 + 0 * X], rtol=1e-14)
+
+
+def test_pi_may_be_written_in_greek():
+    assert mf.Model("a*π*x")(1.0, 2) == 2 * np.pi
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"), [("k*Temp C", "cannot name the column 'Temp C'"), ("exp(-0,5*k)", "decimal")]
+)
+def test_a_syntax_error_names_its_likely_cause(text, cause):
+    with pytest.raises(ValueError, match=cause):
+        mf.Model(text, variables=["Temp C"])
+
+
 def test_a_model_that_cannot_be_pickled_says_why():
     with pytest.raises(pickle.PicklingError, match="top of a module"):
         pickle.dumps(mf.Model(lambda x, a: int(a) * x))

@@ -71,7 +71,9 @@ def test_one_argument(name):
     function, (x, slope) = getattr(special, name), SLOPES[name]
     model = mf.Model(f"{name}(x + a)")
     with np.errstate(all="ignore"):
-        for points in (x, EDGES + 0.0):
+        # SciPy's versions differ on which functions have a limit at infinity.
+        edges = EDGES[~(np.isinf(EDGES) & np.isnan(function(EDGES)))]
+        for points in (x, edges + 0.0):
             assert_allclose(model(points, 0), function(points), rtol=2e-12, atol=1e-140)
         assert_allclose(model.jacobian(x, 0)[:, 0], slope(x), rtol=2e-9, atol=1e-300)
     check(lambda x, a: function(a * x), UNIT[20:-20], [0.9])

@@ -50,6 +50,13 @@ def _skewnorm(f: Any, z: Any, a: Any) -> Any:
     return math.log(2) - z * z / 2 - _LOG_ROOT_2PI + f("log_ndtr", a * z)
 
 
+def _log_lag(f: Any, z: Any, k: Any) -> Any:
+    """log(Φ(z) − cdf) of `exponnorm`, in whichever of two forms does not cancel."""
+    excess = 1 / k - z
+    before = np.log(f("erfcx", excess / math.sqrt(2)) / 2) - z * z / 2
+    return np.where(excess > 0, before, (0.5 / k - z) / k + f("log_ndtr", -excess))
+
+
 def _log_mass(f: Any, a: Any, b: Any) -> Any:
     """log(Φ(b) − Φ(a)), taken in the left tail, where Φ keeps its digits."""
     is_right = a > 0
@@ -68,6 +75,9 @@ _WRITTEN_OUT: dict[tuple[str, str], Callable[..., Any]] = {
     ("skewnorm", "logpdf"): _skewnorm,
     ("skewnorm", "cdf"): lambda f, z, a: f("ndtr", z) - 2 * f("owens_t", z, a),
     ("skewnorm", "sf"): lambda f, z, a: f("ndtr", -z) + 2 * f("owens_t", z, a),
+    ("exponnorm", "logpdf"): lambda f, z, k: _log_lag(f, z, k) - np.log(k),
+    ("exponnorm", "cdf"): lambda f, z, k: f("ndtr", z) - np.exp(_log_lag(f, z, k)),
+    ("exponnorm", "sf"): lambda f, z, k: f("ndtr", -z) + np.exp(_log_lag(f, z, k)),
     ("truncnorm", "logpdf"): _truncnorm,
     ("truncnorm", "logcdf"): lambda f, z, a, b: _log_mass(f, a, z) - _log_mass(f, a, b),
     ("truncnorm", "logsf"): lambda f, z, a, b: _log_mass(f, z, b) - _log_mass(f, a, b),

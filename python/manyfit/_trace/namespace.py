@@ -97,7 +97,7 @@ class Namespace:
             keywords = self.stand_in(value.keywords)
             return partial(self.callee(value.func), *self.stand_in(value.args), **keywords)
         if kind is np.vectorize:
-            return partial(vectorized, graph, value, self.callee(value.pyfunc), not self.is_deep)
+            return partial(vectorized, graph, value, self.callee(value.pyfunc), not self.scratch)
         if kind in (list, tuple, dict):
             return self._container(value) if self.is_deep else value
         if value is np.r_:

@@ -156,6 +156,7 @@ def vectorized(
     if at_once and all(isinstance(field.nodes, int) for field in fields.values()):
         numbers = {k: Scalar(graph, field._replace(shape=())) for k, field in fields.items()}
         plain = {k: given[k] for k in fields if np.isscalar(given[k])}
+        graph.spilled = True  # if this fails, the last attempt goes point by point
         outer, graph.hides_arrays = graph.hides_arrays, True
         try:
             return Array(graph, at(numbers | plain)._replace(shape=shape))

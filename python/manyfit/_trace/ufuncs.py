@@ -147,7 +147,7 @@ def where(graph: Graph, condition: Field, yes: Field, no: Field) -> Field:
 
 
 def folded(graph: Graph, roots: list[int]) -> list[int]:
-    """The same nodes with all constants worked out, as NumPy does where they stand in real arrays."""
+    """The same nodes with their constants worked out, as NumPy does in real arrays."""
     new: dict[int, int] = {}
     values: dict[int, Any] = {}
     for node in graph.reachable(roots):
