@@ -144,12 +144,19 @@ impl<'a> Parser<'a> {
     }
 
     /// An expression whose operators bind at least as tightly as `level`. All recursion passes here.
+    /// The functions on that path leave their other work to helpers, to keep their frames small.
     fn expression(&mut self, level: Level) -> Parsed<Value> {
         if self.depth == MAX_NESTING {
             return Err(self.too_deep());
         }
         self.depth += 1;
-        let value = self.operand(level).and_then(|first| self.operators(first, level));
+        let mut value = self.operand(level);
+        if let Ok(first) = value {
+            value = self.operators(first, level);
+        }
+        if let (Ok(chosen), Level::Lowest, Token::If) = (&value, level, self.lexer.token) {
+            value = self.conditional(*chosen);
+        }
         self.depth -= 1;
         value
     }
@@ -164,19 +171,25 @@ impl<'a> Parser<'a> {
             let at = self.lexer.start;
             self.lexer.advance()?;
             let right = self.expression(right_level)?;
-            left = match last_compared {
-                Some(middle) if own == Level::Comparison => {
-                    let link = self.binary(op, middle, right, at)?;
-                    self.binary(BinaryOp::And, left, link, at)?
-                }
-                _ => self.binary(op, left, right, at)?,
-            };
+            left =
+                self.link(op, left, last_compared.filter(|_| own == Level::Comparison), right, at)?;
             last_compared = (own == Level::Comparison).then_some(right);
         }
-        if level == Level::Lowest && self.lexer.token == Token::If {
-            return self.conditional(left);
-        }
         Ok(left)
+    }
+
+    /// `left op right`, or if `left` is a comparison that ends in `middle`, the longer chain.
+    fn link(
+        &mut self,
+        op: BinaryOp,
+        left: Value,
+        middle: Option<Value>,
+        right: Value,
+        at: usize,
+    ) -> Parsed<Value> {
+        let Some(middle) = middle else { return self.binary(op, left, right, at) };
+        let last = self.binary(op, middle, right, at)?;
+        self.binary(BinaryOp::And, left, last, at)
     }
 
     fn binary(&mut self, op: BinaryOp, left: Value, right: Value, at: usize) -> Parsed<Value> {
@@ -275,11 +288,15 @@ impl<'a> Parser<'a> {
     }
 
     fn call(&mut self, name: &str, at: usize) -> Parsed<Value> {
-        let callee = Callee::from_name(without_module(name))
+        let callee = self.callee(name, at)?;
+        self.arguments()
+            .and_then(|arguments| self.apply(callee, &arguments, format_args!("'{name}'"), at))
+    }
+
+    fn callee(&self, name: &str, at: usize) -> Parsed<Callee> {
+        Callee::from_name(without_module(name))
             .or_else(|| Callee::private(name).filter(|_| !self.bound.is_empty()))
-            .ok_or_else(|| self.fault_at(at, &self.symbols.unknown_function(name)))?;
-        let arguments = self.arguments()?;
-        self.apply(callee, &arguments, format_args!("'{name}'"), at)
+            .ok_or_else(|| self.fault_at(at, &self.symbols.unknown_function(name)))
     }
 
     fn arguments(&mut self) -> Parsed<Vec<Quantity>> {
