@@ -37,6 +37,8 @@ BENCHMARKS = {
     "e05usf": ("nag", "NAG's interface: compiled against callbacks, and the cost of its wrapper"),
     "trace": ("tracing", "the time to trace and compile a function"),
     "traced": ("tracing", "a traced function against its formula"),
+    "raman": ("field", "four Voigt bands with no guess, against lmfit with one"),
+    "impedance": ("field", "a complex equivalent circuit with no guess"),
     "scaling": ("scaling", "time per iteration and memory, in points and in parameters"),
     "batch": ("scaling", "time and memory for a million curves"),
     "intervals": ("intervals", "profile intervals, against lmfit's conf_interval"),

@@ -150,7 +150,7 @@ def test_few_chunks_are_in_flight_at_once():
 def test_a_function_that_cannot_reach_other_processes_is_refused(processes):
     for entry in mf.fit, mf.fit_many:
         with pytest.raises(TypeError, match="define it at the top of a module"):
-            entry(lambda t, a: float(a) * t, T, T, executor=processes)
+            entry(lambda t, a: int(a) * t, T, T, executor=processes)
 
 
 def test_an_exception_on_a_worker_reaches_the_caller(executor):

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -129,7 +131,7 @@ class Request:
             return self.setup.bind(variables, rows, self._is_complex), layout
         if self.setup.compile is not False:
             try:
-                compiled = self._traced(layout, blank, parameters)
+                compiled, trace = self._traced(layout, blank, parameters)
                 assert compiled.program
                 if layout.table is not None:  # a gap in a column that is not read omits nothing
                     shared, is_read = layout.shared, compiled.program.reads(len(blank))
@@ -138,8 +140,10 @@ class Request:
                     narrow = Layout(shared, layout.form)
                 else:
                     narrow = layout
-                p = next(_compile.trial_points(parameters), None)
-                if p is None or not self.curves.count or self._agrees_on(compiled, narrow, 0, p):
+                trials = partial(_compile.trial_points, parameters)
+                points = [*islice(trials(), 1), *_trace.branch_points(trace, parameters, trials())]
+                agreements = (self._agrees_on(compiled, narrow, 0, p, True) for p in points)
+                if not self.curves.count or all(agreements):
                     return compiled, narrow
                 raise _trace.Untraceable("its trace gives other values")
             except _trace.Untraceable as reason:
@@ -149,24 +153,25 @@ class Request:
 
     def _traced(
         self, layout: Layout, blank: list[Array], parameters: ParametersSpec
-    ) -> FunctionSpec:
+    ) -> tuple[FunctionSpec, _trace.Trace]:
         function, n, rows = (
             self.model._function,
             len(parameters.names),
             len(blank[0]) if blank else 0,
         )
         assert function
-        if self._is_complex:
-            raise _trace.Untraceable("its values are complex, and x differs from curve to curve")
-        trace = _trace.trace_symbolic(function, layout.assemble(blank), n)
+        is_complex = self._is_complex
+        trace = _trace.trace_symbolic(function, layout.assemble(blank), n, is_complex)
+        if is_complex and len(trace.columns) > 1:  # one tells real from imaginary rows
+            raise _trace.Untraceable("its values are complex, and it has arrays of its own")
         if len(trace.parts) != 1:
             raise _trace.Untraceable("it does not return one value for each point")
         if self.omit_nan or self.curves.may_have_masks:
             try:
                 other = _trace.trace_symbolic(
-                    function, layout.assemble([np.zeros(rows + 1)] * len(blank)), n
+                    function, layout.assemble([np.zeros(rows + 1)] * len(blank)), n, is_complex
                 )
-                is_general = other.nodes == trace.nodes and not trace.columns
+                is_general = other.nodes == trace.nodes and len(trace.columns) == is_complex
             except _trace.Untraceable:  # it has arrays of its own, and so keeps all rows
                 is_general = not self.curves.is_ragged
             if not is_general:
@@ -175,19 +180,28 @@ class Request:
             program = trace.program_for_any_x(parameters.names)
         except ValueError as error:
             raise _trace.Untraceable(str(error)) from None
-        return FunctionSpec(rows, [*blank, *trace.columns], program)
+        copies = 1 + is_complex
+        columns = [*(np.tile(column, copies) for column in blank), *trace.columns]
+        return FunctionSpec(copies * rows, columns, program), trace
 
-    def _agrees_on(self, compiled: FunctionSpec, layout: Layout, k: int, p: Array) -> bool:
+    def _agrees_on(
+        self, compiled: FunctionSpec, layout: Layout, k: int, p: Array, is_trial: bool = False
+    ) -> bool:
         """Whether a program for any x gives what the function does on the x of curve `k`."""
         assert self.model._function
         curve = self.curves.one(k)
-        rows, columns = math.prod(curve.points), layout.columns(curve, True)
+        rows, copies = math.prod(curve.points), 1 + self._is_complex
+        columns = layout.columns(curve, True, copies)
         x = self.x.x_of(curve, True)
         call = OnData(
             self.model._function, x if self.x.table is None else _data.convert_argument(x)
         )
-        expected = Values(Faults("the model"), call, (rows,))(p)
-        bound = compiled._replace(rows=rows, columns=[*columns, *compiled.columns[len(columns) :]])
+        expected = Values(Faults("the model"), call, (rows,), self._is_complex)(p)
+        if is_trial and np.isnan(expected).all():
+            return True
+        own = compiled.columns[len(columns) :]
+        own = [np.repeat([0.0, 1.0], rows)] if self._is_complex else own
+        bound = compiled._replace(rows=copies * rows, columns=[*columns, *own])
         return _compile.agrees(bound, p, expected)
 
     def parameters_of(self, k: int) -> ParametersSpec:
