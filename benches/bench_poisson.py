@@ -1,11 +1,12 @@
-"""The Poisson loss beside least squares, on images of single emitters."""
+"""The Poisson loss beside least squares, on images of single emitters and on decays."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
 import manyfit as mf
+from models import Array
 from report import Row, duration
 from timing import Plan
 
@@ -18,21 +19,31 @@ def poisson(plan: Plan) -> Iterator[Row]:
     v, u = np.mgrid[:9, :9].reshape(2, -1).astype(float)
     random, count = np.random.default_rng(0), plan.size(20_000, 4000)
     du, dv = random.uniform(-1, 1, (2, count, 1))
-    model = mf.Model(SPOT, variables=("u", "v"))
-    y = random.poisson(model({"u": u - du, "v": v - dv}, **TRUTH)).astype(float)
-    guess = TRUTH | {"b": 2.0, "n": 400.0, "s": 1.5}
+    spot = mf.Model(SPOT, variables=("u", "v"))
+    y = random.poisson(spot({"u": u - du, "v": v - dv}, **TRUTH)).astype(float)
+    fit = partial(mf.fit_many, spot, {"u": u, "v": v}, bounds=BOUNDS, threads=1)
+    yield from _compare(plan, "spots", fit, y, TRUTH | {"b": 2.0, "n": 400.0, "s": 1.5})
+
+    t = np.linspace(0, 10, 80)
+    y = random.poisson(TRUTH["n"] * np.exp(-t), (count, len(t))).astype(float)
+    fit = partial(mf.fit_many, "n*exp(-x/tau) + b", t, bounds=(0, np.inf), threads=1)
+    yield from _compare(plan, "decays to zero", fit, y, {"n": 400.0, "tau": 1.3, "b": 1.0})
+
+
+def _compare(
+    plan: Plan, workload: str, fit: Callable[..., mf.Fits], y: Array, guess: dict[str, float]
+) -> Iterator[Row]:
     for name, curves, keywords, most in [
         ("from a guess", y, {"p0": guess, "starts": 1}, 2),
-        ("with no guess", y[: count // 10], {}, 3),
+        ("with no guess", y[: len(y) // 10], {}, 3),
     ]:
-        fit = partial(mf.fit_many, model, {"u": u, "v": v}, curves, bounds=BOUNDS, threads=1)
         counts, squares = plan.alternate(
-            partial(fit, loss="poisson", **keywords), partial(fit, **keywords)
+            partial(fit, curves, loss="poisson", **keywords), partial(fit, curves, **keywords)
         )
         bias = counts.result.params["n"].mean() / TRUTH["n"] - 1
         is_right = counts.result.success.all() and abs(bias) < 0.015
         yield Row(
-            f"Poisson spots, {name}",
+            f"Poisson {workload}, {name}",
             "least squares",
             counts.seconds / squares.seconds,
             duration(counts.seconds / len(curves)),

@@ -92,9 +92,9 @@ pub struct Poisson {
 }
 
 /// Fisher's weight, 1 / f, grows without limit in an empty bin, whose cost is only linear in f: it
-/// would pin a background at zero. So below about this many counts, steps take the observed
-/// information y / f² instead, which has the same expectation.
-const FEW_COUNTS: f64 = 1.0;
+/// would pin a background at zero. So below this κ, steps take w² = 1 / κ + (1 / f − 1 / κ) y / f,
+/// which has the same expectation. At κ = 1 a peak on no background takes half as many steps again.
+const FEW_COUNTS: f64 = 0.02;
 /// A model's value counts as at least this in a weight, whose square must not overflow.
 const FAINTEST_MODEL: f64 = 1e-150;
 
@@ -106,32 +106,34 @@ impl RowLoss for Poisson {
             let value = (f - y - 0.5) * weight;
             return Charged { square: value * value, value, weight };
         }
-        let y = (y.eq(0.0) & f.gt(0.0)).select(self.pseudo_count, y);
-        let (is_empty, ratio) = (y.eq(0.0), y / f);
-        let ratio = is_empty.select(0.0, ratio);
+        let has_barrier = self.pseudo_count > 0.0;
+        let y = if has_barrier { (y.eq(0.0) & f.gt(0.0)).select(self.pseudo_count, y) } else { y };
+        let (is_empty, inverse) = (y.eq(0.0), f.recip());
+        let ratio = is_empty.select(0.0, y * inverse);
         // In this form an error in the ratio cancels to first order, however large the counts.
         let half = y * is_empty.select(1.0, ratio).ln() - f * (ratio - 1.0);
-        let square = f.lt(0.0).select(f64::NAN, half.lt(0.0).select(0.0, half * 2.0));
-        let slope = -ratio + 1.0;
-        let f = f.lt(FAINTEST_MODEL).select(FAINTEST_MODEL, f);
-        match self.weighting {
-            Weighting::Gradient => {
-                // w² = (f + κ y / f) / (f (f + κ)), with one division for both w and 1 / w.
-                let (above, below) = (ratio * FEW_COUNTS + f, f * (f + FEW_COUNTS));
-                let inverse = (above * below).sqrt().recip();
-                Charged { square, value: slope * below * inverse, weight: above * inverse }
-            }
-            Weighting::Curvature | Weighting::Information => {
-                let root = f.sqrt();
-                Charged { square, value: slope * root, weight: root.recip() }
-            }
-            Weighting::Reported | Weighting::LeastSquares => {
-                let value = square.sqrt().flip_sign(slope);
-                // Near f = y the quotient is 0 / 0, and its series takes over.
-                let series = (slope * (-1.0 / 6.0) + 1.0) / f.sqrt();
-                let is_near = slope.abs().lt(f64::EPSILON.cbrt()) | square.eq(0.0);
-                Charged { square, value, weight: is_near.select(series, slope / value) }
-            }
+        let (square, weight) = (half.lt(0.0).select(0.0, half + half), inverse.sqrt());
+        let fisher = Charged { square, value: (f - y) * weight, weight };
+        let is_faint = f.lt(FEW_COUNTS);
+        if self.weighting != Weighting::Reported && !is_faint.any() {
+            return fisher;
         }
+
+        let (square, slope) = (f.lt(0.0).select(f64::NAN, square), -ratio + 1.0);
+        let inverse = f.lt(FAINTEST_MODEL).select(1.0 / FAINTEST_MODEL, inverse);
+        let weight = match self.weighting {
+            Weighting::Gradient => ((inverse - 1.0 / FEW_COUNTS) * ratio + 1.0 / FEW_COUNTS).sqrt(),
+            _ => inverse.sqrt(),
+        };
+        if self.weighting == Weighting::Reported {
+            let value = square.sqrt().flip_sign(slope);
+            // Near f = y the quotient is 0 / 0, and its series takes over.
+            let series = (slope * (-1.0 / 6.0) + 1.0) * weight;
+            let is_near = slope.abs().lt(f64::EPSILON.cbrt()) | square.eq(0.0);
+            return Charged { square, value, weight: is_near.select(series, slope / value) };
+        }
+        // A row's bits must not depend on its neighbours, which may be those of other curves.
+        let value = is_faint.select(slope / weight, fisher.value);
+        Charged { square, value, weight: is_faint.select(weight, fisher.weight) }
     }
 }
