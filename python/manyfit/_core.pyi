@@ -87,6 +87,21 @@ def fit_many(
     settings: dict[str, Any],
     progress: Callable[[int, int], object] | None,
 ) -> tuple[Array, Array, Array, NDArray[np.uint8], BaseException | None, tuple[int, int]]: ...
+def fit_shared(
+    parts: Sequence[tuple[ProblemSpec, CurvesSpec]],
+    shared: Sequence[str],
+    settings: dict[str, Any],
+    progress: Callable[[int, int], object] | None,
+) -> tuple[dict[str, Any], BaseException | None]: ...
+def shared_profiles(
+    parts: Sequence[tuple[ProblemSpec, CurvesSpec]],
+    estimate: Estimate,
+    values: Array,
+    settings: dict[str, Any],
+    quantities: Sequence[str],
+    level: float,
+    extra: int,
+) -> list[tuple[Any, ...]]: ...
 def evaluate(
     spec: FunctionSpec, p: Sequence[float] | Array, with_jacobian: bool
 ) -> tuple[Array, Array]: ...

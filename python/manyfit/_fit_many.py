@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from . import _compile
+from ._batch import shared as _shared
 from ._batch.chunks import Results
 from ._batch.groups import Groups
 from ._batch.labels import Labels
@@ -39,12 +40,13 @@ def fit_many(
     *,
     axis: int | str | Sequence[int | str] | None = None,
     by: Any = None,
+    shared: str | Iterable[str] | None = None,
     bounds: Any = None,
     fixed: Mapping[str, Any] | None = None,
     constraints: Any = None,
     p0: Any = None,
     starts: Any = None,
-    keep: int = 1,
+    keep: int | None = None,
     seed: int | None = 0,
     sigma: Any = None,
     absolute_sigma: bool = False,
@@ -64,6 +66,9 @@ def fit_many(
     `axis` gives the axes of `y` that form a curve, by number or by xarray's name: by default the
     last, or those of `x` if both are DataArrays. With `by`, `x` is a long table, `y` has a value
     for each row, and the rows that agree in the columns `by` form a curve.
+
+    The parameters named in `shared` have one value for all curves, which makes one joint fit.
+    `Fits.shared` describes them, and `keep` then counts its minima.
 
     `y` has any shape, and may be memory-mapped or a Dask array. `x` and `sigma` are shared,
     or broadcast to the shape of `y`. A value in `p0`, `bounds` or `fixed` is shared, or broadcasts
@@ -89,15 +94,15 @@ def fit_many(
     setup = Setup(
         model, parameters, _constraints.listed(constraints), check_loss(loss, f_scale), jac, compile
     )
+    joined, curves = _shared.check_names(shared, names, executor), reader.curves()
+    keep = _shared.default_keep(joined, curves.count) if keep is None else keep
     settings = _settings.read(
         names, starts, keep, seed, threads, time_limit, absolute_sigma, options
     )
     source = reader.source
     points = None if isinstance(source, Groups) else source.points
-    request = Request(
-        setup, reader.curves(), x, sigma, reader.omit_nan, settings, points, reader.unit
-    )
-    run = partial(_run, request, source.labels(), deadline_of(settings), executor, progress)
+    request = Request(setup, curves, x, sigma, reader.omit_nan, settings, points, reader.unit)
+    run = partial(_run, request, joined, source.labels(), deadline_of(settings), executor, progress)
     with np.errstate(all="ignore"):
         fits = _compile.checked(run, compile)
     if failed := {status: k for status, k in fits.counts.items() if status is not Status.CONVERGED}:
@@ -108,6 +113,7 @@ def fit_many(
 
 def _run(
     request: Request,
+    shared: tuple[str, ...],
     labels: Labels,
     deadline: float,
     executor: Any,
@@ -120,6 +126,14 @@ def _run(
     results = Results.pending(curves.shape, len(names))
     fits = Fits(names, results, backend_of(batch.problem), request, labels)
     try:
+        if shared:
+            with Progress("start", None) if progress else contextlib.nullcontext() as bar:
+                found = _shared.solve(request, batch, shared, results, bar.show if bar else None)
+            fits._joint, error, is_faithful = found
+            fits.backend = fits._joint.fit.backend
+            if error is not None:
+                raise error
+            return fits, is_faithful and request.is_faithful(batch, results.flat())
         with Progress("curve", curves.count) if progress else contextlib.nullcontext() as bar:
             request.solve(batch, results, executor, bar.show if bar else None)
         return fits, request.is_faithful(batch, results.flat())

@@ -17,6 +17,7 @@ from ._batch.chunks import Layout, Results
 from ._batch.curves import Curves, Ragged, Y
 from ._batch.labels import Labels
 from ._batch.request import Request
+from ._batch.shared import Joint
 from ._inputs.arrays import real_number
 from ._model import restore_model
 from ._result import Fit, Points
@@ -50,7 +51,7 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
 _SCHEMA = _pickling.Schema(
     "Fits",
     keys=("names", "backend", "results", "request"),
-    added={"labels": None},
+    added={"labels": None, "joint": None},
     migrations={1: _from_format_1},
 )
 
@@ -74,6 +75,12 @@ class Fits:
         #: "compiled", or "python" if the fits called a Python function.
         self.backend = backend
         self._results, self._request, self._labels = results, request, labels
+        self._joint: Joint | None = None
+
+    @property
+    def shared(self) -> Fit | None:
+        """The shared parameters, with the total cost and the rivals; None in an ordinary batch."""
+        return self._joint.fit if self._joint else None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -134,7 +141,10 @@ class Fits:
         points = Points.of(data, "absolute_sigma" in request.settings)
         if np.isnan(bare.cost):
             return _with_points(bare, points)
-        fit = request.fit_one(k, data, start_points=bare.values, major_iteration_limit=0)
+        if self._joint:
+            fit = self._joint.curve(request, k, data, bare.values)
+        else:
+            fit = request.fit_one(k, data, start_points=bare.values, major_iteration_limit=0)
         if not _is_same_cost(fit.cost, bare.cost, points):
             warn(
                 f"the data or the model of curve {index} changed after fit_many, so its residuals "
@@ -144,7 +154,8 @@ class Fits:
         fit.status, fit.cost, fit.message = bare.status, bare.cost, bare.message
         fit.covariance = _with_errors(fit.covariance, self._results.flat().stderr[k])
         fit.minima = [replace(best, status=bare.status) for best in fit.minima[:1]]
-        _add_search(fit, cache(partial(request.fit_one, k, data)), request.settings["keep"])
+        if not self._joint:
+            _add_search(fit, cache(partial(request.fit_one, k, data)), request.settings["keep"])
         return fit
 
     def _label(self, k: int) -> str:
@@ -280,6 +291,7 @@ class Fits:
             names=self.names,
             backend=self.backend,
             results=tuple(self._results),
+            joint=self._joint and tuple(self._joint),
             request=request,
             labels=_pickling.try_dumps(tuple(self._labels)),
         )
@@ -288,8 +300,11 @@ class Fits:
         state = _SCHEMA.unpack(state)
         self.names, self.backend = state["names"], state["backend"]
         self._results = Results(*state["results"])
+        self._joint = state["joint"] and Joint(*state["joint"])
         self._labels = Labels(*_pickling.try_loads(state["labels"]) or ())
         self._request = state["request"] and _restore(state["request"])
+        if self._joint:
+            self._joint.attach(self._request, self.values)
 
 
 def _add_search(fit: Fit, search: Callable[[], Fit], keep: int) -> None:

@@ -264,7 +264,7 @@ class Fit:
             return ValueError(f"{purpose} needs this curve's data, which the batch no longer has")
         return ValueError(
             f"{purpose} needs the fit's problem, but this result was pickled by an earlier release "
-            f"of manyfit, which did not store {what}: fit again"
+            f"of manyfit, which did not store {what}, or apart from its joint fit: fit again"
         )
 
     def summary(self) -> str:
@@ -335,7 +335,7 @@ class Fit:
         self.status, self.minima = Status(state["status"]), minima_of(self.names, state["minima"])
         self._model = restore_model(state["_model"])
         self._points = state["_points"] and Points(*state["_points"])
-        self._posed = state["posed"] and Posed.restore(state["posed"])
+        self._posed = Posed.restore(state["posed"]) if state["posed"] else None
         self._is_absolute = state["is_absolute"]
         self._from_p0 = next((minimum for minimum in self.minima if minimum.from_p0), None)
 

@@ -172,11 +172,8 @@ def ask_batch(fits: Fits, quantity: str | None, level: Any) -> tuple[Array, Arra
 
     No `quantity` stands for each parameter.
     """
-    if getattr(fits, "shared", None) is not None:
-        raise ValueError(
-            "the curves of a shared fit have joint errors, which one curve alone cannot give: "
-            "use fits.stderr, or fits.shared.derive for the shared parameters"
-        )
+    if fits._joint:
+        return fits._joint.answer(fits.names, fits.values, quantity, level)
     found = fits._again({"question": (quantity, level)})
     differs = ~np.isclose(found.cost, fits.cost, rtol=_SAME_COST, atol=0)
     # A fit that is exact has a cost that is all rounding, and errors to match.

@@ -56,6 +56,8 @@ class Results(NamedTuple):
         return int(np.count_nonzero(~np.isin(self.status, (Status.TIME_LIMIT, Status.INTERRUPTED))))
 
 
+#: Some curves as the extension takes them.
+Posing = tuple[ProblemSpec, CurvesSpec]
 #: A chunk's results, and the exception that cut it short, if any.
 Outcome = tuple[Results, BaseException | None]
 
@@ -147,7 +149,7 @@ class Batch:
             return ((place, chunk, self._fit_together) for place, chunk in curves.chunks())
         return (([k], curves.one(k), self._fit_afresh) for k in range(curves.count))
 
-    def _fit_together(self, chunk: Curves, monitor: Any) -> Outcome:
+    def pose(self, chunk: Curves) -> Posing:
         # Masks omit points under either policy, and must then be told from NaNs.
         has_mask = any(np.ma.isMaskedArray(array) for array in chunk.arrays.values())
         has_mask |= any(map(np.ma.isMaskedArray, self.layout.shared if self.layout else ()))
@@ -161,12 +163,12 @@ class Batch:
                 problem = problem._replace(model=_resized(problem.model, len(x), rows))
             x += problem.model.columns[len(x) :]
         guess, lower, upper = limits_of(problem.parameters, chunk)
-        curves = CurvesSpec(y, sigma, x, guess, lower, upper, self.omit_nan or has_mask)
-        return self._solve(problem, curves, monitor)
+        return problem, CurvesSpec(y, sigma, x, guess, lower, upper, self.omit_nan or has_mask)
 
-    def _fit_afresh(self, curve: Curves, monitor: Any) -> Outcome:
+    def pose_afresh(self, curve: Curves) -> Callable[[bool | None], Posing] | None:
+        """Poses one curve, given whether to compile it. None if its data are bad."""
         assert self.afresh
-        function, jac, compile = self.afresh
+        function, jac, _ = self.afresh
         parameters, data = parameters_for(curve, self.problem.parameters), None
         x, y, sigma = arguments_of(curve, self.layout, self.problem.sigma, self.omit_nan)
         if parameters is not None:
@@ -176,19 +178,32 @@ class Batch:
         has_table = self.layout is not None and self.layout.table is not None
         is_cut = data is not None and has_table and data.shape != y.shape
         if data is None or parameters is None or (is_cut and not self.omit_nan):
+            return None
+
+        def pose(compile: bool | None) -> Posing:
+            model = _compile.curve(function, jac, data, parameters, compile)
+            problem = self.problem._replace(parameters=parameters, model=model, sigma=data.sigma)
+            return problem, CurvesSpec(data.y, None, None, None, None, None, True)
+
+        return pose
+
+    def _fit_together(self, chunk: Curves, monitor: Any) -> Outcome:
+        return self._solve(*self.pose(chunk), monitor)
+
+    def _fit_afresh(self, curve: Curves, monitor: Any) -> Outcome:
+        assert self.afresh
+        if (pose := self.pose_afresh(curve)) is None:
             results = Results.pending((1,), len(self.problem.parameters.names))
             results.status.fill(Status.BAD_DATA)
             return results, None
-        curves = CurvesSpec(data.y, None, None, None, None, None, True)
 
         def attempt(compile: bool | None) -> tuple[Outcome, bool]:
-            model = _compile.curve(function, jac, data, parameters, compile)
-            problem = self.problem._replace(parameters=parameters, model=model, sigma=data.sigma)
+            problem, curves = pose(compile)
             results, error = outcome = self._solve(problem, curves, monitor)
             has_answer = error is None and not np.isnan(results.cost[0])
             return outcome, not has_answer or _compile.is_faithful(problem, results.values[0])
 
-        return _compile.checked(attempt, compile)
+        return _compile.checked(attempt, self.afresh.compile)
 
     def _solve(self, problem: ProblemSpec, curves: CurvesSpec, monitor: Any) -> Outcome:
         def run(problem: ProblemSpec, settings: Settings) -> Outcome:

@@ -220,10 +220,17 @@ class Request:
         data = _data.prepare(x, y, sigma, "omit", None, self._setup_of(k).probe)
         return data._replace(unit=self.unit)
 
-    def fit_one(self, k: int, data: _data.Data | None = None, **settings: Any) -> Fit:
-        """Curve `k` through `fit`, with the batch's settings but for those given."""
+    def fit_one(
+        self,
+        k: int,
+        data: _data.Data | None = None,
+        limits: ParametersSpec | None = None,
+        **settings: Any,
+    ) -> Fit:
+        """Curve `k` through `fit`, with the batch's limits and settings but for those given."""
         own = self._without("time_limit", *["start_count", "start_points"] * bool(settings))
-        return self._setup_of(k).fit(
+        setup = self._setup_of(k)
+        return setup._replace(parameters=limits or setup.parameters).fit(
             data or self.data_of(k), own | {"as_in_batch": True} | settings
         )
 

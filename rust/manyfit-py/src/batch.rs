@@ -24,7 +24,7 @@ pub struct CurvesSpec<'py> {
 }
 
 impl CurvesSpec<'_> {
-    fn build(&self) -> PyResult<Curves<'_>> {
+    pub fn build(&self) -> PyResult<Curves<'_>> {
         let mut curves = Curves::new(self.y.as_slice()?);
         curves.sigma = slice(self.sigma.as_ref())?;
         curves.x = self.x.as_deref().map(slices).transpose()?;

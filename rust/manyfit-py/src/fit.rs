@@ -83,7 +83,7 @@ pub fn fit<'py>(
     Ok((fields, error.map(|error| error.into_value(py))))
 }
 
-fn describe(py: Python<'_>, fit: Fit) -> PyResult<Bound<'_, PyDict>> {
+pub fn describe(py: Python<'_>, fit: Fit) -> PyResult<Bound<'_, PyDict>> {
     let array = |values: &[f64]| PyArray1::from_slice(py, values);
     let constraints =
         fit.constraints.iter().map(|c| (&c.label, c.is_active(), c.multiplier, c.parameter));

@@ -11,6 +11,7 @@ mod nag;
 mod problem;
 mod program;
 mod settings;
+mod shared;
 mod statistics;
 
 use pyo3::exceptions::PyValueError;
@@ -28,6 +29,8 @@ mod _core {
     use crate::nag::{local_solves, multistart, sobol, verify};
     #[pymodule_export]
     use crate::program::Program;
+    #[pymodule_export]
+    use crate::shared::{fit_shared, shared_profiles};
     #[pymodule_export]
     use crate::statistics::Estimate;
 

@@ -147,10 +147,14 @@ impl ProblemSpec<'_> {
         problem.and_then(|problem| problem.loss(self.loss.parse()?, self.f_scale)).map_err(refusal)
     }
 
+    /// Whether no evaluation calls Python.
+    pub fn is_compiled(&self) -> bool {
+        let constraints = self.nonlinear.iter().map(|(function, _)| function);
+        constraints.chain([&self.model]).all(|function| function.program.is_some())
+    }
+
     /// Runs `work` without the GIL, unless it would be needed for every evaluation.
     pub fn run<T: Send>(&self, py: Python<'_>, work: impl FnOnce() -> T + Send) -> T {
-        let mut functions =
-            self.nonlinear.iter().map(|(function, _)| function).chain([&self.model]);
-        if functions.all(|function| function.program.is_some()) { py.detach(work) } else { work() }
+        if self.is_compiled() { py.detach(work) } else { work() }
     }
 }

@@ -13,7 +13,7 @@ use crate::{refusal, settings};
 /// A solution, with what is known of its accuracy.
 #[pyclass(frozen, module = "manyfit._core")]
 pub struct Estimate {
-    names: Vec<String>,
+    pub names: Vec<String>,
     values: Vec<f64>,
     covariance: Vec<f64>,
     cost: f64,
@@ -24,7 +24,13 @@ pub struct Estimate {
 
 /// A quantity's value, its interval, the cost at the ends, their distance if the model were linear,
 /// the profile, and any better point.
-type Profile = (f64, (f64, f64), f64, f64, Vec<(f64, f64)>, Option<(f64, Vec<f64>)>);
+pub type Profile = (f64, (f64, f64), f64, f64, Vec<(f64, f64)>, Option<(f64, Vec<f64>)>);
+
+pub fn profiles_of(intervals: Vec<manyfit::Interval>) -> Vec<Profile> {
+    let each = intervals.into_iter();
+    each.map(|i| (i.value, (i.low, i.high), i.threshold, i.linear_reach, i.profile, i.better))
+        .collect()
+}
 
 #[pymethods]
 impl Estimate {
@@ -99,15 +105,12 @@ impl Estimate {
             problem.intervals_with(y, &self.view(), inquiry, &options, Some(&monitor))
         });
         failure.take().map_or(Ok(()), Err)?;
-        let intervals = found.map_err(refusal)?.into_iter();
-        Ok(intervals
-            .map(|i| (i.value, (i.low, i.high), i.threshold, i.linear_reach, i.profile, i.better))
-            .collect())
+        Ok(profiles_of(found.map_err(refusal)?))
     }
 }
 
 impl Estimate {
-    fn view(&self) -> internal::Estimate<'_> {
+    pub fn view(&self) -> internal::Estimate<'_> {
         let Self { ref values, ref covariance, cost, points, dof, is_absolute, .. } = *self;
         internal::Estimate { values, covariance, cost, points, dof, is_absolute }
     }

@@ -29,7 +29,7 @@ pub use expr::{FormulaError, SyntaxError};
 pub use num_complex::Complex64;
 pub use objective::Loss;
 pub use options::{Options, Starts};
-pub use problem::{Constraint, Curves, Fit, Fits, Minimum, Problem};
+pub use problem::{Constraint, Curves, Fit, Fits, Minimum, Problem, SharedFits};
 pub use qp::Activity;
 pub use statistics::{Band, Derived, Interval};
 pub use status::{Status, Stop};
@@ -47,6 +47,7 @@ pub mod internal {
         End, Exit, Found, Functions, Hooks, Inquiry, Journal, Multistart, Question,
         check_jacobian_size,
     };
+    pub use crate::problem::{Part, fit_shared, shared_intervals};
     pub use crate::region::Region;
     pub use crate::search::{Draws, Job, Origin, Outcome, Tournament};
     pub use crate::statistics::{Estimate, Quantity, Scatter, Uncertainty};

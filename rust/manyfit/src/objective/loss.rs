@@ -99,6 +99,14 @@ pub struct Moments {
     pub lost_curvature: [f64; 2],
 }
 
+impl std::ops::AddAssign for Moments {
+    fn add_assign(&mut self, other: Self) {
+        self.scores += other.scores;
+        self.lost_weight += other.lost_weight;
+        self.lost_curvature = [0, 1].map(|k| self.lost_curvature[k] + other.lost_curvature[k]);
+    }
+}
+
 /// The rows that are changed at a time, so that they stay in cache.
 const ROWS: usize = 256;
 impl LossStage {

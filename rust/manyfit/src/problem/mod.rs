@@ -8,12 +8,14 @@ mod fit;
 mod intervals;
 mod message;
 mod multistart;
+mod shared;
 mod solve;
 
 pub use batch::{Curves, Fits, Question};
 pub use fit::{Constraint, Fit, Minimum};
 pub use intervals::Inquiry;
 pub use multistart::{End, Exit, Found, Functions, Journal, Multistart};
+pub use shared::{Part, SharedFits, fit_shared, shared_intervals};
 pub use solve::Hooks;
 
 use std::borrow::Cow;
@@ -61,6 +63,23 @@ struct Setting<'a> {
     guess: Vec<f64>,
     loss: (Loss, f64),
     omit_nan: bool,
+}
+
+impl Setting<'_> {
+    /// That of parameters of which nothing is known but their names.
+    fn new(names: Vec<String>) -> Self {
+        Self {
+            program: None,
+            columns: Vec::new(),
+            weights: None,
+            region: Region::unbounded(names.len()),
+            labels: Vec::new(),
+            guess: vec![f64::NAN; names.len()],
+            loss: (Loss::Linear, 1.0),
+            omit_nan: false,
+            names,
+        }
+    }
 }
 
 /// The most memory that a closure's Jacobian may take.
@@ -180,18 +199,7 @@ impl<'a> Problem<'a> {
         if let Some(j) = (0..n).find(|&j| names[..j].contains(&names[j])) {
             return Err(Error::Degenerate(format!("the parameter {:?} is named twice", names[j])));
         }
-        let (region, guess) = (Region::unbounded(n), vec![f64::NAN; n]);
-        let setting = Setting {
-            names,
-            program,
-            columns,
-            weights: None,
-            region,
-            labels: Vec::new(),
-            guess,
-            loss: (Loss::Linear, 1.0),
-            omit_nan: false,
-        };
+        let setting = Setting { program, columns, ..Setting::new(names) };
         Ok(Self { source, constraints: Stack::default(), setting })
     }
 

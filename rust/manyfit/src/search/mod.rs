@@ -19,11 +19,13 @@ mod thinning;
 
 use std::sync::Arc;
 
-pub use archive::{Archive, Entry};
-pub use evidence::Evidence;
+pub use archive::{Archive, Entry, same_level};
+pub use evidence::{Evidence, spread};
 pub use executor::{Delegate, Executor};
 pub use job::{Job, Origin, Outcome, Worker};
+pub use report::{rank, select};
 pub use screen::{Draws, Tournament};
+pub use starts::{LazySampler, Random};
 pub use structure::Structure;
 pub use thinning::Sample;
 

@@ -190,7 +190,7 @@ impl Statistics {
     }
 
     /// The same, given the `point` of the solution and the means to evaluate others.
-    fn assess_at(
+    pub fn assess_at(
         &mut self,
         point: &Point,
         evaluator: &mut Evaluator,

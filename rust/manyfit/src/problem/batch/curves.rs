@@ -39,35 +39,41 @@ pub struct CurveTasks<'a, 'b, 'c> {
 
 impl<'a, 'b, 'c> CurveTasks<'a, 'b, 'c> {
     /// Its first data set, number zero, is blank: zeros, with the problem's own settings.
-    pub fn new(
+    pub(in crate::problem) fn new(
         batch: &'a Batch<'a>,
         source: &'a mut Residuals<'b>,
         constraints: &'a mut Stack<'c>,
     ) -> Self {
-        let (setting, n) = (batch.setting, batch.setting.region.n);
-        let bounds = [&setting.region.lower[..n], &setting.region.upper[..n]];
-        Self {
+        let setting = batch.setting;
+        let mut tasks = Self {
             batch,
             source,
             constraints,
             loader: Loader::default(),
-            checked: vec![Checked {
-                curve: None,
-                guess: &setting.guess,
-                bounds,
-                points: batch.m,
-                copy: None,
-            }],
-            copies: vec![0.0; batch.m],
+            checked: Vec::new(),
+            copies: Vec::new(),
             first: 0,
             loaded: None,
             region: setting.region.clone(),
             columns: setting.columns.iter().map(AsRef::as_ref).collect(),
-        }
+        };
+        tasks.admit_blank();
+        tasks
+    }
+
+    /// Replaces the data sets by the blank one, and returns its number.
+    pub fn admit_blank(&mut self) -> usize {
+        let Batch { setting, m, .. } = *self.batch;
+        let data = self.admit([]).start;
+        let (region, guess) = (&setting.region, &setting.guess);
+        let bounds = [&region.lower[..region.n], &region.upper[..region.n]];
+        self.checked.push(Checked { curve: None, guess, bounds, points: m, copy: None });
+        self.copies.resize(m, 0.0);
+        data
     }
 
     /// Replaces the data sets by those of the `curves` that are usable, and returns their numbers.
-    pub fn admit(&mut self, curves: Range<usize>) -> Range<usize> {
+    pub fn admit(&mut self, curves: impl IntoIterator<Item = usize>) -> Range<usize> {
         self.first += self.checked.len();
         self.checked.clear();
         self.copies.clear();

@@ -4,6 +4,7 @@ mod curves;
 mod questions;
 mod run;
 
+pub(super) use curves::CurveTasks;
 pub use questions::Question;
 
 use super::{Problem, Setting};
@@ -78,6 +79,17 @@ struct Chunk<'a> {
 }
 
 impl Fits {
+    /// Those of `count` curves with `n` parameters, of which none is finished.
+    pub(super) fn pending(count: usize, n: usize) -> Self {
+        Self {
+            values: vec![f64::NAN; count * n],
+            stderr: vec![f64::NAN; count * n],
+            cost: vec![f64::NAN; count],
+            status: vec![Status::Interrupted; count],
+            effort: Effort::default(),
+        }
+    }
+
     fn chunks(&mut self, size: usize, n: usize) -> impl ExactSizeIterator<Item = Chunk<'_>> {
         let vectors = self.values.chunks_mut(size * n).zip(self.stderr.chunks_mut(size * n));
         let scalars = self.cost.chunks_mut(size).zip(self.status.chunks_mut(size));
@@ -124,13 +136,7 @@ impl Problem<'_> {
         let pool = setting.allocate_workers(options)?;
         let options = &Options { keep: 1, ..options.clone().for_batch() };
         let cancellation = Cancellation::new(options.time_limit, monitor);
-        let mut fits = Fits {
-            values: vec![f64::NAN; count * n],
-            stderr: vec![f64::NAN; count * n],
-            cost: vec![f64::NAN; count],
-            status: vec![Status::Interrupted; count],
-            effort: Effort::default(),
-        };
+        let mut fits = Fits::pending(count, n);
 
         let batch = Batch { setting, curves, question, options, cancellation: &cancellation, m };
         let mut forks: Vec<_> = (0..pool.threads().min(count))
@@ -149,7 +155,7 @@ impl Problem<'_> {
     }
 
     /// Returns the number of curves.
-    fn check_shapes(&self, curves: &Curves<'_>) -> Result<usize, Error> {
+    pub(super) fn check_shapes(&self, curves: &Curves<'_>) -> Result<usize, Error> {
         let (n, m) = (self.names().len(), self.source.rows());
         let count = curves.y.len() / m;
         check_length("y", curves.y.len(), curves.y.len().next_multiple_of(m))?;
@@ -186,24 +192,29 @@ impl Options {
 }
 
 /// What the threads of a batch share.
-struct Batch<'a> {
-    setting: &'a Setting<'a>,
-    curves: &'a Curves<'a>,
-    question: Option<&'a Question>,
-    options: &'a Options,
-    cancellation: &'a Cancellation<'a>,
-    m: usize,
+pub(super) struct Batch<'a> {
+    pub(super) setting: &'a Setting<'a>,
+    pub curves: &'a Curves<'a>,
+    pub question: Option<&'a Question>,
+    pub options: &'a Options,
+    pub cancellation: &'a Cancellation<'a>,
+    pub m: usize,
 }
 
 impl<'c> Batch<'c> {
+    /// Whether all curves have the problem's own `x` and bounds.
+    pub fn is_alike(&self) -> bool {
+        self.curves.x.is_none() && self.curves.lower.is_none() && self.curves.upper.is_none()
+    }
+
     /// The variables that are curve `k`'s own.
-    fn own_x(&self, k: usize) -> impl Iterator<Item = &'c [f64]> + Clone + use<'c> {
+    pub fn own_x(&self, k: usize) -> impl Iterator<Item = &'c [f64]> + Clone + use<'c> {
         let m = self.m;
         self.curves.x.iter().flatten().map(move |column| share(column, k, m))
     }
 
     /// The data of curve `k`, unless they are unusable.
-    fn load<'a>(&'a self, loader: &'a mut Loader, k: usize) -> Option<Observations<'a>> {
+    pub fn load<'a>(&'a self, loader: &'a mut Loader, k: usize) -> Option<Observations<'a>> {
         let mut measured = self.setting.measured(share(self.curves.y, k, self.m));
         measured.sigma = self.curves.sigma.map(|sigma| share(sigma, k, self.m));
         measured.omit_nan |= self.curves.omit_nan;
@@ -211,7 +222,7 @@ impl<'c> Batch<'c> {
     }
 
     /// The guess and the bounds of curve `k`, unless they make no sense.
-    fn parameters(&self, k: usize) -> Option<(&'c [f64], &'c [f64], &'c [f64])> {
+    pub fn parameters(&self, k: usize) -> Option<(&'c [f64], &'c [f64], &'c [f64])> {
         let (Setting { region, guess, .. }, curves) = (self.setting, self.curves);
         let [guess, lower, upper] =
             [(curves.guess, guess), (curves.lower, &region.lower), (curves.upper, &region.upper)]

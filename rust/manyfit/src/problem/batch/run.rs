@@ -72,8 +72,7 @@ impl<'a> Batch<'a> {
             Starts::Points(_) => false,
             _ => true,
         };
-        let is_alike = curves.x.is_none() && curves.lower.is_none() && curves.upper.is_none();
-        (is_searched && is_alike && !tasks.is_correlated()).then_some(())?;
+        (is_searched && self.is_alike() && !tasks.is_correlated()).then_some(())?;
         let (mut task, hints) = tasks.load(BLANK);
         let hints = Hints { guess: &vec![f64::NAN; n], ..hints };
         Structure::shared(worker.screen(&task), &mut task, hints, self.options.seed).map(Arc::new)
