@@ -15,6 +15,7 @@ DEVELOP := $(BIN)/maturin develop --group build
 # With the binding selected too, dependencies get the features that they have in the extension,
 # and cargo reuses that build of the crate.
 AS_IN_EXTENSION := --release -p manyfit -p manyfit-py
+UNIT_TESTS := cargo test --release --config tools/unit-tests.toml -p manyfit --lib
 # zig links against an old C library, whatever this machine has.
 PORTABLE := $(if $(filter Linux,$(shell uname)),--zig --compatibility manylinux2014)
 SOLVER_TESTS := $(addprefix tests/test_,$(addsuffix .py,constraints effort hard_cases pitfalls))
@@ -30,7 +31,7 @@ demo: extension
 	$(BIN)/python examples/chlorine.py
 
 test: build
-	cargo test -p manyfit --lib
+	$(UNIT_TESTS)
 	cargo test $(AS_IN_EXTENSION) --test '*'
 	cargo test $(AS_IN_EXTENSION) --doc
 	$(BIN)/pytest
@@ -38,7 +39,7 @@ test: build
 
 # After an edit to the solver. It leaves a slower extension in place, until the next `make build`.
 quick: $(VENV)/has-dev
-	cargo test -p manyfit --lib -- local:: qp:: linalg::
+	$(UNIT_TESTS) -- local:: qp:: linalg::
 	$(DEVELOP) --profile quick
 	$(BIN)/pytest -q $(SOLVER_TESTS)
 

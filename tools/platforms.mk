@@ -20,8 +20,9 @@ OLDEST_CARGO := PATH="$(RUST)/bin:$$PATH" CARGO_TARGET_DIR=target/oldest cargo
 
 check-platforms: check-workflows check-oldest-rust check-aarch64 check-pythons check-free-threaded
 
+check-oldest-rust: export CARGO_PROFILE_DEV_OPT_LEVEL := 0
 check-oldest-rust: $(TOOLS)/rust-$(OLDEST_RUST)/ready $(VENV)/has-pip
-	$(OLDEST_CARGO) test --locked -p manyfit
+	$(OLDEST_CARGO) test --locked --no-fail-fast -p manyfit
 	$(OLDEST_CARGO) check --locked -p manyfit-py
 
 check-aarch64: export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER := aarch64-conda-linux-gnu-gcc
@@ -30,7 +31,7 @@ check-aarch64: export QEMU_LD_PREFIX := $(RUST)/aarch64-conda-linux-gnu/sysroot
 check-aarch64: LIBGCC = $(shell $(RUST)/bin/aarch64-conda-linux-gnu-gcc -print-file-name=libgcc_s.so.1)
 check-aarch64: $(TOOLS)/rust-$(OLDEST_RUST)/ready
 	QEMU_SET_ENV=LD_LIBRARY_PATH=$(dir $(LIBGCC)) \
-		$(OLDEST_CARGO) test --locked -p manyfit --target aarch64-unknown-linux-gnu
+		$(OLDEST_CARGO) test --locked --no-fail-fast -p manyfit --target aarch64-unknown-linux-gnu
 
 check-pythons: dist $(TOOLS)/python-$(OLDEST_PYTHON)/ready $(TOOLS)/python-$(NEWEST_PYTHON)/ready
 	bash .ci/check-wheel $(TOOLS)/python-$(OLDEST_PYTHON)/bin/python dist/*.whl --tests
