@@ -186,12 +186,14 @@ class Pool(Generic[Result]):
                 if not pending.is_worth_waiting():
                     return
                 for items, (result, seconds) in pending.collect():
-                    # One that was both smaller and quicker is more overhead, and no news.
-                    if (done := items.stop - items.start) >= self._last[0] or seconds > self._last[
-                        1
-                    ]:
-                        self._last = done, seconds
+                    self._note(items.stop - items.start, seconds)
                     yield items, result
+
+    def _note(self, size: int, seconds: float) -> None:
+        """A task both smaller and quicker than the last is mostly overhead, and no news."""
+        last_size, last_seconds = self._last
+        if size >= last_size or seconds > last_seconds:
+            self._last = size, seconds
 
     def _pace(self, count: int, largest: int) -> tuple[int, int]:
         """The size of the next tasks, and how many may be pending."""
@@ -199,9 +201,8 @@ class Pool(Generic[Result]):
         if not last:
             return 1, 2 * workers
         item_time = max(seconds, 1e-6) / last
-        size = max(
-            1, min(int(_TASK_TIME / item_time), largest, count // (_TASKS_PER_WORKER * workers))
-        )
+        even = count // (_TASKS_PER_WORKER * workers)
+        size = max(1, min(int(_TASK_TIME / item_time), largest, even))
         if size > _GROWTH * last:
             return _GROWTH * last, 2 * workers
         backlog = min(self._host.backlog(size * item_time), _MOST_BACKLOG * largest // size)
