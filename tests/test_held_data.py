@@ -319,3 +319,9 @@ def test_complex_data_are_their_real_and_imaginary_parts(model, compile):
     for fit in *alone, *(fits[0] for fits in batches):
         assert_allclose(fit.values, expected.x, rtol=1e-6)
         assert_allclose(fit.residuals, expected.fun, atol=1e-3)
+
+
+@pytest.mark.parametrize("entry", [mf.fit, mf.fit_many])
+def test_complex_data_are_no_counts(entry):
+    with pytest.raises(ValueError, match="complex, but loss='poisson' is for counts"):
+        entry(rotating, X, 5 + 5j + rotating(X, *TRUTH), loss="poisson", compile=False)

@@ -57,6 +57,7 @@ class Request:
         first, compile = self.parameters_of(0), self.setup.compile
         parameters = self.setup.parameters._replace(trial=(first.lower, first.upper, first.guess))
         setup, is_complex = self.setup._replace(parameters=parameters), self._is_complex
+        setup.check_counts(is_complex)
         layout, afresh = None, None
         sigma = None if self.sigma is None else np.tile(self.sigma, 1 + is_complex)
         if isinstance(self.x, Layout):

@@ -50,6 +50,7 @@ class Setup(NamedTuple):
     def fit(
         self, data: Data, settings: Settings, executor: Any = None, progress: bool = False
     ) -> Fit:
+        self.check_counts(data.is_complex)
         search = Search(self.model, data, settings, executor, progress)
         return search.solve(partial(self.problem, data), self.compile)
 
@@ -63,6 +64,10 @@ class Setup(NamedTuple):
             function = curve_again(model._function, self.jac, inputs, parameters, compile)
         sigma = inputs.sigma if isinstance(inputs, Data) else None
         return ProblemSpec(parameters, function, nonlinear, sigma, *self.loss)
+
+    def check_counts(self, is_complex: bool) -> None:
+        if is_complex and self.loss[0] == "poisson":
+            raise ValueError("y is complex, but loss='poisson' is for counts")
 
     def bind(self, variables: dict[str, Array], points: int, is_complex: bool) -> FunctionSpec:
         """A formula on these variables."""
