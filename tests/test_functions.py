@@ -248,7 +248,8 @@ def test_overflow_at_trial_points_is_quiet(name):
     with np.errstate(all="raise"):
         fit = mf.fit(COMPILED[name], X, Y, starts=[[1, -1e4], [1, 1e4], [1, 1]], compile=False)
         assert np.geterr()["over"] == "raise"
-    assert_allclose(fit.values, BEST, rtol=1e-6)
+    # The branch gives two rates the same curve, so either is the answer.
+    assert_allclose(fit.predict(X), decay(X, *BEST), rtol=1e-5)
 
 
 def test_a_function_may_reuse_its_output():
