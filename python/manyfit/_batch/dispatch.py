@@ -38,7 +38,7 @@ def _on_executor(
         return (curves.run(place.start, place.stop),)
 
     pool, flat, done = Pool(executor, batch.fit_block), results.flat(), 0
-    for place, (part, _) in pool.run(curves.count, chunk, batch.deadline, curves.chunk_size):
+    for place, part in pool.run(curves.count, chunk, batch.deadline, curves.chunk_size):
         flat.store(place, part)
         done += part.finished
         if report:
@@ -92,7 +92,7 @@ def _on_cluster(
 
 
 def _fit_arrays(batch: Batch, roles: list[Role], shape: tuple[int, ...], *arrays: Any) -> Results:
-    return batch.fit_block(Curves(tuple(shape), dict(zip(roles, arrays, strict=True))))[0]
+    return batch.fit_block(Curves(tuple(shape), dict(zip(roles, arrays, strict=True))))
 
 
 def _blocks(curves: Curves) -> Iterator[tuple[slice, ...]]:
