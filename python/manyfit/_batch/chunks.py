@@ -135,13 +135,12 @@ class Batch:
             if report:
                 report(done := done + part.finished)
 
-    def fit_block(self, curves: Curves) -> tuple[Results, float]:
-        """The results, and the seconds that they took."""
-        began = time.perf_counter()
+    def fit_block(self, curves: Curves) -> Results:
+        """The work of an executor's task."""
         results = Results.pending(curves.shape, len(self.problem.parameters.names))
         batch = replace(self, problem=aligned(self.problem), settings=aligned(self.settings))
         batch.fit_into(results, curves)
-        return results, time.perf_counter() - began
+        return results
 
     def _chunks(self, curves: Curves) -> Iterator[tuple[Any, Curves, Callable[..., Outcome]]]:
         """Each chunk's place among the curves, the chunk, and the way to fit it."""
