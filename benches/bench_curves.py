@@ -125,9 +125,9 @@ def model(plan: Plan) -> Iterator[Row]:
 
 
 def _evaluations(batch: Batch) -> float:
-    """`Fits` keeps no count, but an index repeats that curve's fit."""
+    """`Fits` keeps no count, but an index repeats that curve's fit, with one more for its errors."""
     fits = calls.fit_peaks(batch.x, batch.y)
-    return float(np.mean([fits[k].n_evaluations for k in range(len(batch.y))]))
+    return float(np.mean([fits[k].n_evaluations for k in range(len(batch.y))])) - 1
 
 
 def _failures(success: list[bool]) -> list[str]:

@@ -4,6 +4,8 @@ Each limit is about a tenth above the count, which rounding moves a little betwe
 """
 
 import numpy as np
+import pytest
+from scipy import optimize
 from scipy.stats import qmc
 
 import manyfit as mf
@@ -23,18 +25,76 @@ def evaluations_per_hit(formula, x, y, best, bounds, constraints):
     return fit.n_evaluations / np.isclose(fit.start_costs, near.cost, rtol=1e-6).sum()
 
 
-def test_a_local_fit_of_a_peak():
+@pytest.fixture
+def batch_effort(monkeypatch):
+    """Fits a batch, and returns its evaluations and its solves in lanes, for each curve."""
+    counts, fit_many = [], mf._core.fit_many
+
+    def counted(*arguments):
+        found = fit_many(*arguments)
+        counts.append(found[-1])
+        return found
+
+    def effort(formula, x, y, **settings):
+        counts.clear()
+        assert mf.fit_many(formula, x, y, **settings).success.all()
+        return np.sum(counts, axis=0) / len(y)
+
+    monkeypatch.setattr(mf._core, "fit_many", counted)
+    return effort
+
+
+def peaks(count):
     formula, x = PEAK + " + c", np.linspace(0, 10, 64)
-    truths = np.random.default_rng(0).uniform((1, 4, 0.6, 0), (3, 6, 1.4, 0.5), (100, 4))
-    y = [noisy(formula, x, truth, 0.05, k) for k, truth in enumerate(truths)]
-    settings = {"p0": (2, 5, 1, 0.2), "starts": 1}
-    batch = mf.fit_many(formula, x, y, **settings)
-    assert batch.success.all()
-    assert np.mean([batch[k].n_evaluations for k in range(len(y))]) <= 7.3
-    # A single fit has a tighter tolerance, and probes along each of its four axes for a saddle.
-    fits = [mf.fit(formula, x, curve, **settings) for curve in y]
+    truths = np.random.default_rng(0).uniform((1, 4, 0.6, 0), (3, 6, 1.4, 0.5), (count, 4))
+    return formula, x, np.array([noisy(formula, x, t, 0.05, k) for k, t in enumerate(truths)])
+
+
+@pytest.mark.parametrize(
+    ("settings", "most"),
+    [
+        ({}, 8.3),
+        ({"nan_policy": "omit"}, 8.3),
+        ({"bounds": {"c": (0.17, 1)}}, 8.6),
+        ({"loss": "soft_l1", "f_scale": 0.05}, 17),
+    ],
+)
+def test_a_batch_of_local_fits_stays_in_lanes(batch_effort, settings, most):
+    formula, x, y = peaks(100)
+    if "nan_policy" in settings:
+        y[np.random.default_rng(0).random(y.shape) < 0.05] = np.nan
+    evaluations, in_lanes = batch_effort(formula, x, y, p0=(2, 5, 1, 0.2), starts=1, **settings)
+    assert evaluations <= most
+    assert in_lanes >= 0.98
+
+
+def test_a_batch_with_no_guess_makes_about_one_solve_a_curve(batch_effort):
+    evaluations, in_lanes = batch_effort(*peaks(200))
+    assert evaluations <= 16
+    assert 1 <= in_lanes <= 1.2
+
+
+def test_a_local_fit_of_a_peak():
+    formula, x, y = peaks(100)
+    fits = [mf.fit(formula, x, curve, p0=(2, 5, 1, 0.2), starts=1) for curve in y]
     assert all(fit.success for fit in fits)
-    assert np.mean([fit.n_evaluations for fit in fits]) <= 11.5
+    assert np.mean([fit.n_evaluations for fit in fits]) <= 10.5
+
+
+def test_a_good_guess_spares_an_uncompiled_model():
+    formula, x, y = peaks(20)
+    model, calls = mf.Model(formula), []
+
+    def counted(x, a, m, s, c):
+        calls.append(None)
+        return model(x, a, m, s, c)
+
+    for curve in y:
+        optimize.curve_fit(counted, x, curve, (2, 5, 1, 0.2))
+    theirs = len(calls)
+    for curve in y:
+        mf.fit(counted, x, curve, p0=(2, 5, 1, 0.2), compile=False)
+    assert len(calls) - theirs <= 20 * theirs
 
 
 def test_three_constrained_peaks_from_many_starts():
@@ -60,4 +120,4 @@ def test_a_search_for_a_frequency():
         fit = mf.fit(formula, x, y, bounds=box, keep=1)
         assert abs(fit.params["omega"] - omega) < 0.05
         counts.append(fit.n_evaluations)
-    assert np.mean(counts) <= 1400
+    assert np.mean(counts) <= 300
