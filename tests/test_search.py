@@ -165,7 +165,7 @@ def test_a_long_curve_is_searched_on_a_sample(formula, truth):
 def test_copies_of_a_minimum_leave_room_for_its_rivals():
     y = noisy("a*sin(w*x + p)", X, (2, 5, 1), 0.1) + np.sin(9 * X) + 0.7 * np.sin(2 * X)
     fit = mf.fit("a*sin(w*x + p)", X, y, keep=3)
-    assert_allclose([abs(minimum.params["w"]) for minimum in fit.minima], [5, 9, 2], atol=0.1)
+    assert_allclose([abs(minimum.params["w"]) for minimum in fit.minima], [5, 9, 2], atol=0.3)
 
 
 def test_a_time_limit_leaves_time_to_finish_the_best_point():

@@ -7,6 +7,7 @@
 mod archive;
 mod evidence;
 mod executor;
+mod finishing;
 mod job;
 mod policy;
 mod report;

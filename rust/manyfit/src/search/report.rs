@@ -4,19 +4,6 @@ use std::cmp::Reverse;
 
 use super::archive::{Archive, Entry, same_level, ties_with};
 
-/// Drops the entries that lead the best minimum, unless their cost is far lower, and returns the least
-/// of their costs. In a sum of many terms, spare ones can always lower the cost a little by cancelling
-/// or by shrinking onto one point, and what a user wants is the best fit in which none does.
-pub fn pass_over_failures(archive: &mut Archive) -> Option<f64> {
-    const MOST_RISE: f64 = 2.0;
-    let first = archive.entries.iter().position(Entry::is_minimum).filter(|&first| first > 0)?;
-    let least = archive.entries[0].solution.cost;
-    (archive.entries[first].solution.cost <= MOST_RISE * least).then(|| {
-        archive.entries.drain(..first);
-        least
-    })
-}
-
 /// The finished entries, best first. Where costs tie, the order is: certified minima; reached from
 /// the guess, if there `is_guess`; determined by the data; with smaller terms; with fewer negative
 /// values among the parameters that are `signed`; more often hit.

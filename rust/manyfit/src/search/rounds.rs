@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use super::archive::{Archive, Entry};
 use super::evidence::{self, Evidence};
+use super::finishing::{Finishing, was_stopped};
 use super::policy::{MANY_TERMS, Policy, ROUND};
 use super::screen::linearity;
 use super::starts::LazySampler;
 use super::thinning::Thinning;
 use super::{DataSets, Executor, Findings, Hints, Job, Origin, Outcome, Structure};
 use super::{report, stopping};
-use crate::local::{Goal, Solution, divergence};
+use crate::local::Goal;
 use crate::objective::{Loss, Task};
 use crate::options::{Options, Starts};
 use crate::statistics::Uncertainty;
@@ -18,12 +19,6 @@ use crate::status::{Status, Stop};
 
 /// Starts that were given are solved this many at a time.
 const GIVEN_AT_A_TIME: usize = 256 * ROUND;
-/// Finishing gives up once this many more than were asked for have proved to be no minima.
-const SPARE_FAILURES: usize = 8;
-
-/// In a sum of many terms, a solve that takes more evaluations than this to finish is following terms
-/// that cancel, or one that shrinks to a point. The time is better spent on exchanging them.
-const FINISHING_EVALUATIONS: u64 = 200;
 
 /// What a search does next.
 #[derive(Clone, Copy, PartialEq)]
@@ -49,10 +44,7 @@ pub struct Search {
     thinning: Thinning,
     /// The linear parameters of a model that is not compiled, once they have been looked for.
     linear: Option<Vec<usize>>,
-    /// The entries that are out being finished.
-    finishing: Vec<Entry>,
-    /// How many of those have proved to be no minima.
-    failures: usize,
+    finishing: Finishing,
     /// NaN where there is none; empty if there is none at all.
     guess: Vec<f64>,
     /// The end of the solve from a whole guess, as it was before any merging.
@@ -75,8 +67,7 @@ impl Search {
             structure,
             thinning: Thinning::default(),
             linear: None,
-            finishing: Vec::new(),
-            failures: 0,
+            finishing: Finishing::default(),
             guess: Vec::new(),
             local: None,
             surrounded: None,
@@ -88,7 +79,7 @@ impl Search {
 
     /// Whether the jobs that it last proposed are new starts.
     pub fn awaits_starts(&self) -> bool {
-        self.finishing.is_empty()
+        self.finishing.is_idle()
     }
 
     pub fn detected_linear(&self) -> Option<&[usize]> {
@@ -139,14 +130,24 @@ impl Search {
         hints: Hints<'_>,
         jobs: &mut Vec<Job>,
     ) -> Result<Phase, Status> {
+        let has_many_terms = self.has_many_terms();
         Ok(match self.phase {
             Phase::Starting => self.start(executor, task, hints, jobs)?,
             Phase::Leading => {
-                self.finish(&self.archive.leaders(), jobs);
+                let mut leaders = self.archive.leaders();
+                // Until starts are drawn, only a better fit is worth the evaluations.
+                leaders.retain(|&k| k == 0 || self.policy.progress.drawn > 0);
+                self.finishing.propose(&mut self.archive, &leaders, has_many_terms, jobs);
                 Phase::Judging
+            }
+            Phase::Judging if has_many_terms && self.finishing.set_aside(&mut self.archive) => {
+                Phase::Leading
             }
             Phase::Judging => match self.judge(executor, task, hints)? {
                 None => Phase::Starting,
+                Some(stop) if hints.graph.is_none() && self.policy.progress.drawn == 0 => {
+                    Phase::Done(stop)
+                }
                 Some(Stop::Settled) if self.propose_neighbours(task, jobs) => Phase::Leading,
                 Some(stop) => Phase::Finishing(stop),
             },
@@ -157,10 +158,15 @@ impl Search {
                     self.evaluations += evaluations;
                     is_level
                 });
-                if self.failures < self.keep.saturating_add(SPARE_FAILURES) {
-                    self.finish(&self.archive.finalists(self.keep, !task.y.is_empty()), jobs);
-                }
-                if self.finishing.is_empty() { Phase::Done(stop) } else { Phase::Finishing(stop) }
+                let has_data = !task.y.is_empty();
+                self.finishing.propose_finalists(
+                    &mut self.archive,
+                    self.keep,
+                    has_data,
+                    has_many_terms,
+                    jobs,
+                );
+                if self.finishing.is_idle() { Phase::Done(stop) } else { Phase::Finishing(stop) }
             }
             done @ Phase::Done(_) => done,
         })
@@ -323,7 +329,8 @@ impl Search {
         let (options, Some(best)) = (executor.options, self.archive.entries.first()) else {
             return Ok(None);
         };
-        if best.solution.violation == 0.0 && self.policy.progress.follow(&best.solution) {
+        let is_known = best.is_finished() && best.solution.violation == 0.0;
+        if is_known && self.policy.progress.follow(&best.solution) {
             self.policy.progress.evidence = Evidence::default();
             if options.starts == Starts::Auto {
                 let (structure, screen) = (self.structure.as_deref(), executor.worker.screen(task));
@@ -368,31 +375,18 @@ impl Search {
         self.structure.as_ref().is_some_and(|structure| structure.term_count() >= MANY_TERMS)
     }
 
-    /// Proposes to solve the entries at these ascending `positions` to the end.
-    fn finish(&mut self, positions: &[usize], jobs: &mut Vec<Job>) {
-        self.finishing.extend(positions.iter().rev().map(|&k| self.archive.entries.remove(k)));
-        self.finishing.reverse();
-        let limit = self.has_many_terms().then_some(FINISHING_EVALUATIONS);
-        jobs.extend(self.finishing.iter().map(|Entry { solution, .. }| {
-            Job::new(
-                Origin::Point(solution.p.clone(), solution.magnitudes.clone()),
-                Goal::Certify,
-                limit,
-            )
-        }));
-    }
-
     /// Enters the outcomes of the round that it proposed, in order.
     pub fn absorb<'a>(&mut self, outcomes: impl Iterator<Item = (Outcome, &'a Job)>) {
-        let mut finishing = std::mem::take(&mut self.finishing).into_iter();
+        let are_starts = self.awaits_starts();
         for (mut outcome, job) in outcomes {
             self.evaluations += outcome.solution.evaluations;
             if was_stopped(&outcome.solution) {
                 outcome.uncertainty = None;
             }
-            match finishing.next() {
-                Some(entry) => self.enter_finished(entry, outcome),
-                None => self.enter_start(outcome, job),
+            if are_starts {
+                self.enter_start(outcome, job);
+            } else {
+                self.finishing.enter(outcome, &mut self.archive);
             }
         }
     }
@@ -419,34 +413,12 @@ impl Search {
         self.archive.insert(entry);
     }
 
-    fn enter_finished(&mut self, mut entry: Entry, outcome: Outcome) {
-        let Outcome { mut solution, uncertainty } = outcome;
-        if !was_stopped(&solution) {
-            let is_undetermined =
-                uncertainty.as_ref().is_some_and(|u| u.undetermined.contains(&true));
-            divergence::inherit(&entry.solution, &mut solution, is_undetermined);
-            let is_failure =
-                !solution.status.is_success() && matches!(self.phase, Phase::Finishing(_));
-            self.failures += usize::from(is_failure);
-            // A model that fails at random may fail at a point where it has worked before.
-            entry.solution.status = solution.status;
-            entry.uncertainty = uncertainty;
-        }
-        let has_progressed =
-            solution.violation <= entry.solution.violation && solution.cost < entry.solution.cost;
-        if solution.cost.is_finite() && (entry.is_finished() || has_progressed) {
-            solution.iterations += entry.solution.iterations;
-            entry.solution = solution;
-        }
-        self.archive.insert(entry);
-    }
-
     pub fn conclude(self, sets: &mut dyn DataSets) -> Findings {
         let has_many_terms = self.has_many_terms();
         let Self { mut archive, structure, .. } = self;
         archive.spread_divergence();
         let passed_over =
-            has_many_terms.then(|| report::pass_over_failures(&mut archive)).flatten();
+            has_many_terms.then(|| self.finishing.conclude(&mut archive)).flatten();
         let best_hits = archive.best_level().map(|entry| entry.hits).sum();
         let stop = if let Phase::Done(stop) = self.phase { stop } else { Stop::Interrupted };
         let has_data = archive.entries.len() > 1 && !sets.task(self.data).y.is_empty();
@@ -492,8 +464,4 @@ impl Search {
             sample: self.thinning.confirmed(),
         }
     }
-}
-
-fn was_stopped(solution: &Solution) -> bool {
-    matches!(solution.status, Status::TimeLimit | Status::Interrupted)
 }
