@@ -1,6 +1,7 @@
 //! Gets a list of jobs done: on the calling thread, on several, or elsewhere.
 
-use super::job::{Job, Outcome, Worker};
+use super::job::{Job, Origin, Outcome, Worker};
+use super::policy::ROUND;
 use super::{DataSets, OneDataSet};
 use crate::local::{Goal, JOBS_AT_A_TIME, Observer};
 use crate::objective::Task;
@@ -54,12 +55,12 @@ impl<'a> Executor<'a> {
         }
 
         // Shares fill the lanes, and are small enough to keep all threads busy to the end.
-        let width = if jobs.iter().any(|job| job.goal == Goal::Explore) {
-            self.worker.solver.width(&task)
-        } else {
-            1
-        };
-        let threads = if self.observer.is_some() { 1 } else { pool.threads() };
+        let lanes = self.worker.solver.width(&task);
+        let width = if jobs.iter().any(|job| job.goal == Goal::Explore) { lanes } else { 1 };
+        // A round of short solves from one table takes less time than waking a thread.
+        let is_tournament = |job: &Job| matches!(job.origin, Origin::Tournament(_));
+        let is_brief = lanes > 1 && jobs.len() <= ROUND && !jobs.iter().any(is_tournament);
+        let threads = if self.observer.is_some() || is_brief { 1 } else { pool.threads() };
         let even = if width > 1 { jobs.len().div_ceil(threads).min(JOBS_AT_A_TIME) } else { 1 };
         let shares = jobs.chunks(even.next_multiple_of(width));
         let mut outcomes = vec![Vec::new(); shares.len()];

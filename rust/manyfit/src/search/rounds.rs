@@ -417,8 +417,7 @@ impl Search {
         let has_many_terms = self.has_many_terms();
         let Self { mut archive, structure, .. } = self;
         archive.spread_divergence();
-        let passed_over =
-            has_many_terms.then(|| self.finishing.conclude(&mut archive)).flatten();
+        let passed_over = has_many_terms.then(|| self.finishing.conclude(&mut archive)).flatten();
         let best_hits = archive.best_level().map(|entry| entry.hits).sum();
         let stop = if let Phase::Done(stop) = self.phase { stop } else { Stop::Interrupted };
         let has_data = archive.entries.len() > 1 && !sets.task(self.data).y.is_empty();
