@@ -34,15 +34,17 @@ check-aarch64: $(TOOLS)/rust-$(OLDEST_RUST)/ready
 		$(OLDEST_CARGO) test --locked --no-fail-fast -p manyfit --target aarch64-unknown-linux-gnu
 
 check-pythons: dist $(TOOLS)/python-$(OLDEST_PYTHON)/ready $(TOOLS)/python-$(NEWEST_PYTHON)/ready
-	bash .ci/check-wheel $(TOOLS)/python-$(OLDEST_PYTHON)/bin/python dist/*.whl --tests
-	bash .ci/check-wheel $(TOOLS)/python-$(NEWEST_PYTHON)/bin/python dist/*.whl --tests
+	bash .ci/check-wheel $(TOOLS)/python-$(OLDEST_PYTHON)/bin/python dist/*.whl test tests
+	bash .ci/check-wheel $(TOOLS)/python-$(NEWEST_PYTHON)/bin/python dist/*.whl test tests
 
-# Free-threaded Python cannot load an abi3 wheel, so it gets its own.
+# Free-threaded Python cannot load an abi3 wheel, so it gets its own. Nor has it wheels of all the
+# packages that the whole suite needs.
 check-free-threaded: FREE := $(CURDIR)/$(TOOLS)/free-threaded/bin/python
 check-free-threaded: $(TOOLS)/free-threaded/ready $(VENV)/has-build
 	rm -rf target/free-threaded
 	PYO3_PYTHON=$(FREE) $(BIN)/maturin build --release --interpreter $(FREE) --out target/free-threaded
-	bash .ci/check-wheel $(FREE) target/free-threaded/*.whl --tests
+	bash .ci/check-wheel $(FREE) target/free-threaded/*.whl basic-test \
+		$(addprefix tests/test_,$(addsuffix .py,batch concurrency nag nag_parallel))
 
 check-workflows: $(TOOLS)/actionlint/ready
 	PATH="$(CURDIR)/$(TOOLS)/actionlint/bin:$$PATH" actionlint
