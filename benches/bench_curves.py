@@ -125,7 +125,7 @@ def model(plan: Plan) -> Iterator[Row]:
 
 
 def _evaluations(batch: Batch) -> float:
-    """`Fits` keeps no count, but an index repeats that curve's fit, with one more for its errors."""
+    """`Fits` keeps no count, but an index repeats the fit, with one more for its errors."""
     fits = calls.fit_peaks(batch.x, batch.y)
     return float(np.mean([fits[k].n_evaluations for k in range(len(batch.y))])) - 1
 

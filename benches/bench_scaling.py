@@ -131,13 +131,16 @@ def batch(plan: Plan) -> Iterator[Row]:
     # Integers count millionths, so that rounding leaves the cost as it is.
     for kind, dtype, scale, mapped in [
         ("float64", np.float64, 1, False),
+        ("no guess", np.float64, 1, False),
         ("float32", np.float32, 1, False),
         ("int32", np.int32, 1e6, False),
         ("memory-mapped", np.float64, 1, True),
     ]:
         with TemporaryDirectory() as folder:
             np.save(path := Path(folder, "y.npy"), (y * scale).astype(dtype, copy=False))
-            extra, mean_cost = memory.in_child(memory.of_peaks, x, path, mapped, scale)
+            extra, mean_cost = memory.in_child(
+                memory.of_peaks, x, path, mapped, scale, kind != "no guess"
+            )
         yield Row(
             f"memory for {count:,} `peaks` curves, {kind}",
             "",

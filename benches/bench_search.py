@@ -177,7 +177,7 @@ def costly(plan: Plan) -> Iterator[Row]:
 
 def _batch(plan: Plan, name: str, problem: Blind, **targets: float) -> Iterator[Row]:
     """SciPy is timed on the first curves only, but gives the cost to reach for all."""
-    truth, y = problem.draw(plan.size(20_000, 1000), seed=1)
+    truth, y = problem.draw(plan.size(20_000 if targets else 5000, 1000), seed=1)
     sample = plan.size(300, 50)
     ours, theirs = plan.alternate(
         lambda: mf.fit_many(
@@ -208,7 +208,7 @@ def _batch(plan: Plan, name: str, problem: Blind, **targets: float) -> Iterator[
 
 
 def _from_truth(problem: Blind, truth: Array, y: Array, within: bool = False) -> Array:
-    """SciPy's answers; NaN where it fails. If `within`, one that leaves the bounds is fitted again."""
+    """SciPy's answers, or NaN. If `within`, one that leaves the bounds is fitted again."""
     function, found = problem.function, np.full(truth.shape, np.nan)
     box = np.transpose([problem.bounds.get(name, (-np.inf, np.inf)) for name in problem.truths])
     with warnings.catch_warnings():

@@ -1,4 +1,4 @@
-"""Draws the speed ratios against their targets."""
+"""Draws the speed ratios."""
 
 from pathlib import Path
 
@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from report import Row, number
 
-BLUE, RED, GREY = "#2b6cb0", "#c53030", "#555555"
+BLUE, RED = "#2b6cb0", "#c53030"
 
 
 def draw(results: list[Row], path: Path) -> None:
@@ -19,10 +19,8 @@ def draw(results: list[Row], path: Path) -> None:
     places = range(len(rows))
 
     axes.axvline(1, color="#bbbbbb", linewidth=0.8, zorder=0)
-    axes.plot([r.required for r in rows], places, "|", color=GREY, ms=13, mew=1.5, label="required")
-    axes.plot([r.aim or np.nan for r in rows], places, "D", color=GREY, ms=4, mfc="w", label="aim")
     for place, row in enumerate(rows):
-        colour = BLUE if row.holds else RED
+        colour = BLUE if row.median >= 1 else RED
         axes.hlines(place, np.min(row.samples), np.max(row.samples), colour)
         axes.plot(row.median, place, "o", color=colour)
         label = f"{number(row.median)}×"
@@ -39,5 +37,4 @@ def draw(results: list[Row], path: Path) -> None:
     axes.grid(axis="y", color="#eeeeee")
     axes.set_axisbelow(True)
     axes.spines[["left", "top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper right", ncols=2, frameon=False, fontsize=8)
     figure.savefig(path)

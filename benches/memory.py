@@ -11,9 +11,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 import calls
+import manyfit as mf
 import workloads
 from models import Array
-from workloads import PEAK_START
+from workloads import PEAK, PEAK_START
 
 T = TypeVar("T")
 
@@ -34,13 +35,15 @@ def of_mixture(path: Path, groups: int) -> float:
     return _megabytes("VmHWM") - before
 
 
-def of_peaks(x: Array, path: Path, mapped: bool, scale: float) -> tuple[float, float]:
+def of_peaks(
+    x: Array, path: Path, mapped: bool, scale: float, guessed: bool
+) -> tuple[float, float]:
     """Megabytes beyond input and output on all cores, and the mean cost in the original units."""
     y = np.load(path, mmap_mode="r" if mapped else None)
     y.max()  # mapped pages are input too: make them resident first
     start = np.multiply(PEAK_START, (scale, 1, 1, scale))
     before = _megabytes("VmRSS")
-    fits = calls.fit_peaks(x, y, p0=start, threads=None)
+    fits = calls.fit_peaks(x, y, p0=start, threads=None) if guessed else mf.fit_many(PEAK, x, y)
     output = [fits.values, fits.cost, fits.success, fits.status, *fits.stderr.values()]
     extra = _megabytes("VmHWM") - before - sum(array.nbytes for array in output) / 1e6
     return extra, float(fits.cost.mean()) / scale**2

@@ -96,17 +96,17 @@ TUNED = {
 
 # These were first run after that.
 HELD_OUT = {
-    "recovery": Blind(
-        "abs(M*(1 - k*exp(-x/T)))",
-        {"x": np.geomspace(30, 4000, 14)},
-        {"M": (400, 900), "k": (1.7, 2), "T": (300, 1600)},
-        10,
+    "bolus": Blind(
+        "a*x**b*exp(-x/t)",
+        {"x": np.linspace(0.1, 12, 60)},
+        {"a": (1, 3), "b": (1, 3), "t": (0.8, 2)},
+        0.1,
     ),
-    "sigmoid": Blind(
-        "low + (high - low)/(1 + (x/half)**h)",
-        {"x": np.geomspace(1e-9, 1e-4, 20)},
-        {"low": (0, 10), "high": (90, 110), "half": (3e-8, 3e-6), "h": (0.7, 2)},
-        3,
+    "ellipse": Blind(
+        "a*exp(-0.5*((u - m)/s)**2 - 0.5*((v - n)/t)**2) + c",
+        _PIXELS,
+        {"a": (100, 300), "m": (3, 5), "s": (0.8, 2), "n": (3, 5), "t": (0.8, 2), "c": (5, 15)},
+        6,
     ),
     "dip": Blind(
         "c + b*x - a/(1 + ((x - m)/g)**2)",
@@ -114,11 +114,11 @@ HELD_OUT = {
         {"c": (4, 5), "b": (-0.1, 0.1), "a": (0.5, 2), "m": (1, 9), "g": (0.1, 0.6)},
         0.08,
     ),
-    "tones": Blind(
-        "a*sin(w*x + p) + b*sin(v*x + q)",
+    "fringes": Blind(
+        "a*(1 + v*cos(w*x + p))*exp(-((x - 5)/s)**2)",
         grid(150),
-        {"a": (1, 2), "w": (2, 15), "p": TURN, "b": (0.4, 1), "v": (17, 35), "q": TURN},
-        0.3,
+        {"a": (1, 2), "v": (0.3, 0.9), "w": (3, 20), "p": TURN, "s": (2, 4)},
+        0.05,
     ),
     "lifetimes": Blind(
         "a*exp(-x/s) + b*exp(-x/t) + c",

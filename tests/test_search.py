@@ -1,4 +1,4 @@
-"""The search with no guess: it must reach what SciPy reaches from the truth, and say what it rests on."""
+"""The search with no guess: it reaches what SciPy does from the truth, and says why it stopped."""
 
 import numpy as np
 import pytest

@@ -143,16 +143,16 @@ impl Worker {
             outcomes[numbers[k]] = Some(Outcome { solution, uncertainty });
         });
 
-        let complete = |((outcome, job), (evaluations, screened)): (
-            (Option<Outcome>, &Job),
-            (u64, Result<(), Status>),
-        )| {
+        let mut complete = Vec::with_capacity(jobs.len());
+        for ((outcome, job), (evaluations, screened)) in
+            outcomes.into_iter().zip(jobs).zip(screenings)
+        {
             let mut outcome = outcome.unwrap_or_else(|| Outcome::blank(sets.task(job.data).region));
             outcome.solution.status = screened.err().unwrap_or(outcome.solution.status);
             outcome.solution.evaluations += evaluations;
-            outcome
-        };
-        outcomes.into_iter().zip(jobs).zip(screenings).map(complete).collect()
+            complete.push(outcome);
+        }
+        complete
     }
 
     /// Writes the starts of `jobs`, which are on one data set.

@@ -98,15 +98,17 @@ impl Policy {
             && first > 0
             && self.progress.evidence == Evidence::Structured;
         let job = |k: usize| match best {
-            Some(best) if terms > 1 && k % 4 != 0 && (is_tabled || k % 4 == 3) => {
+            Some(best) if terms > 1 && !k.is_multiple_of(4) && (is_tabled || k % 4 == 3) => {
                 self.exchange(task, structure, best, size)
             }
             _ if terms > 1
-                && (k % ROUND == 0 || is_tabled && terms < MANY_TERMS || best.is_none()) =>
+                && (k.is_multiple_of(ROUND)
+                    || is_tabled && terms < MANY_TERMS
+                    || best.is_none()) =>
             {
                 self.growth(terms, size, end == 1)
             }
-            _ if scans && k % SCAN_PERIOD == 0 => {
+            _ if scans && k.is_multiple_of(SCAN_PERIOD) => {
                 Job::new(Origin::Scan(self.take_candidates(1)), Goal::Explore, None)
             }
             Some(best) if is_tabled => self.exchange(task, structure, best, size),

@@ -71,7 +71,7 @@ impl Growth {
             if self.ranked != Some((data, draws.first)) {
                 self.ranked = None;
                 self.aim(with, task, p, &[], Need::Linear(task.linear), draws)?;
-                self.rank(with.structure, task, terms, term);
+                self.rank(with.structure, task, terms, term, None);
                 self.ranked = Some((data, draws.first));
                 // Whichever job comes first does this work for all, so each counts its share below.
                 with.screen.take_evaluations();
@@ -83,18 +83,25 @@ impl Growth {
 
         self.ranked = None;
         let (mut dormant, mut placed) = (terms.terms.iter().collect::<Vec<_>>(), Vec::new());
-        let mut region = task.region.clone();
+        // Until all are placed, each term keeps the sign with which it was picked.
+        let (mut signed, mut region) = (task.region.clone(), task.region.clone());
         // The constraints hold for the whole sum, and may be impossible for a part of it.
         let refines = region.total() == region.n;
         let mut draws = draws;
         while !dormant.is_empty() {
             self.aim(with, task, p, &placed, Need::Linear(task.linear), draws)?;
             let term = dormant.remove(self.rank_best_of(with.structure, task, terms, &dormant));
+            let sign = self.prefer_like_sign(with.structure, task, terms, term, p, draws.rank);
             self.place(with.structure, task, term, draws.rank, p);
+            if let (Some(sign), [only]) = (sign, &term.amplitudes[..]) {
+                let j = task.linear[only.column];
+                (signed.lower[j], signed.upper[j]) =
+                    with_sign((signed.lower[j], signed.upper[j]), sign);
+            }
             placed.extend(term.amplitudes.iter().map(|amplitude| amplitude.column));
             draws = Draws { first: draws.first + draws.size as u64, rank: 0, ..draws };
 
-            region.clone_from(task.region);
+            region.clone_from(&signed);
             for j in dormant.iter().flat_map(|term| term.parameters(task.linear)) {
                 (region.lower[j], region.upper[j]) = (p[j], p[j]);
             }
@@ -124,7 +131,8 @@ impl Growth {
         let free: Vec<usize> = (0..p.len()).filter(|&j| !task.region.is_pinned(j)).collect();
         self.aim(with, task, p, &free, Need::Jacobian, draws)?;
         let term = &with.terms.terms[moved];
-        self.rank(with.structure, task, with.terms, term);
+        self.rank(with.structure, task, with.terms, term, None);
+        self.prefer_like_sign(with.structure, task, with.terms, term, p, 0);
         self.place(with.structure, task, term, draws.rank, p);
         with.screen.solve_linear(task, p).map(drop)
     }
@@ -250,8 +258,15 @@ impl Growth {
         structure.table.as_ref().or(own.as_ref()).map(|table| &table.classes[term.class])
     }
 
-    /// Ranks the candidates of `term`, and returns the best reduction.
-    fn rank(&mut self, structure: &Structure, task: &Task<'_>, terms: &Terms, term: &Term) -> f32 {
+    /// Ranks the candidates of `term`, with amplitudes of this `sign` or any, and returns the best reduction.
+    fn rank(
+        &mut self,
+        structure: &Structure,
+        task: &Task<'_>,
+        terms: &Terms,
+        term: &Term,
+        sign: Option<f64>,
+    ) -> f32 {
         const UNBOUNDED: (f64, f64) = (f64::NEG_INFINITY, f64::INFINITY);
         let Some(candidates) = Self::candidates(&self.own, structure, term) else { return 0.0 };
         let Target { limits, norm, .. } = &mut self.target;
@@ -260,7 +275,10 @@ impl Growth {
             let j = task.linear[amplitude.column];
             match amplitude.phase {
                 Some(_) => limits.extend([UNBOUNDED; 2]),
-                None => limits.push((task.region.lower[j], task.region.upper[j])),
+                None => {
+                    let bounds = (task.region.lower[j], task.region.upper[j]);
+                    limits.push(sign.map_or(bounds, |sign| with_sign(bounds, sign)));
+                }
             }
         }
         limits.extend(terms.has_offset.then_some((1.0, 1.0)));
@@ -272,6 +290,37 @@ impl Growth {
         }
         self.ranking.rank(candidates, &self.target);
         self.ranking.pick(candidates, 0).map_or(f32::NEG_INFINITY, |pick| pick.1)
+    }
+
+    /// Ranks `term` again with the sign that most like terms have at `p`, unless the other explains far
+    /// more. Otherwise a cluster of peaks is fitted by one that is too broad, and dips carved out of it.
+    /// Returns the sign of the pick of this `rank`, if the term has one plain amplitude.
+    fn prefer_like_sign(
+        &mut self,
+        structure: &Structure,
+        task: &Task<'_>,
+        terms: &Terms,
+        term: &Term,
+        p: &[f64],
+        rank: usize,
+    ) -> Option<f64> {
+        const FAR_MORE: f32 = 4.0;
+        matches!(term.amplitudes[..], [only] if only.phase.is_none()).then_some(())?;
+        let pick = |this: &mut Self, rank: usize| {
+            let candidates = Self::candidates(&this.own, structure, term)?;
+            let (pick, reduction) = this.ranking.pick(candidates, rank)?;
+            Some((this.ranking.amplitude(candidates, pick, 0).signum(), reduction))
+        };
+        let like = terms.terms.iter().filter(|other| other.class == term.class);
+        let amplitudes = like.map(|other| p[task.linear[other.amplitudes[0].column]]);
+        let votes: f64 = amplitudes.filter(|a| *a != 0.0).map(f64::signum).sum();
+        let (sign, reduction) = pick(self, 0)?;
+        if votes * sign < 0.0
+            && FAR_MORE * self.rank(structure, task, terms, term, Some(-sign)) < reduction
+        {
+            self.rank(structure, task, terms, term, None);
+        }
+        pick(self, rank).map(|(sign, _)| sign)
     }
 
     /// Ranks the candidates of whichever of the `dormant` terms can explain most, and returns its place.
@@ -286,11 +335,11 @@ impl Growth {
             |&k: &usize| dormant[..k].iter().all(|other| other.class != dormant[k].class);
         let (mut best, mut most, mut last) = (0, f32::NEG_INFINITY, 0);
         for k in (0..dormant.len()).filter(is_first) {
-            let reduction = self.rank(structure, task, terms, dormant[k]);
+            let reduction = self.rank(structure, task, terms, dormant[k], None);
             (best, most, last) = if reduction > most { (k, reduction, k) } else { (best, most, k) };
         }
         if last != best {
-            self.rank(structure, task, terms, dormant[best]);
+            self.rank(structure, task, terms, dormant[best], None);
         }
         best
     }
@@ -325,5 +374,14 @@ impl Growth {
             }
             vector += 1;
         }
+    }
+}
+
+/// The part of the `bounds` that has this `sign`, unless they do not hold zero.
+fn with_sign((lower, upper): (f64, f64), sign: f64) -> (f64, f64) {
+    match (lower..=upper).contains(&0.0) {
+        true if sign > 0.0 => (0.0, upper),
+        true => (lower, 0.0),
+        false => (lower, upper),
     }
 }
