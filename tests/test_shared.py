@@ -205,6 +205,16 @@ def test_a_mixed_constraint_stops_a_shared_parameter_once_the_own_ones_meet_thei
     assert fits.shared.params["t"] <= 2.5
 
 
+def test_a_constraint_is_seen_to_involve_an_own_parameter_that_starts_on_its_bound():
+    truth, y = simulate(decays, T, ([1, 2, 3], 0.8, [4.5, 5, 6], 4.0))
+    limits = {"b": (4.2, 900), "s": (0.1, 2), "t": (2, 20)}
+    fits = mf.fit_many(DECAYS, T, y, shared=["s", "t"], constraints="b*t <= 22", bounds=limits)
+    whole = WrittenOut(decays, T, y, [1, 3])
+    vector = whole.constrained(truth, "ineq", lambda a, s, b, t: np.append(22 - b * t, b - 4.2))
+    assert fits.success.all()
+    np.testing.assert_allclose(fits.values, vector[whole.places], rtol=1e-4)
+
+
 def test_own_parameters_on_their_bounds_have_no_error():
     truth, y = some_decays()
     fits = mf.fit_many(DECAYS, T, y, shared=["s", "t"], bounds={"a": (0, 2.8), "s": (0, 2)})
@@ -341,6 +351,23 @@ def test_a_failure_is_that_of_every_curve(y, keywords, status):
     assert fits.shared.status is status
     assert (fits.status == status).all()
     assert fits.shared.summary()
+
+
+def test_one_curve_without_a_minimum_denies_the_whole_its_success():
+    _, y = simulate(decays, T, ([1, 2, 3], 0.8, 2, [3, 4, 5]), noise=1e-3)
+    y[1] = 2 * np.exp(-T / 0.8) + 1 + 0.01 * T
+    with pytest.warns(UserWarning, match="1 of 3 curves"):
+        fits = mf.fit_many(DECAYS, T, y, shared="s", bounds={"t": (2, np.inf), "s": (0.1, 1)})
+    assert list(fits.success) == [True, False, True]
+    assert not fits.shared.success
+
+
+def test_like_terms_that_merge_have_no_minimum():
+    y = np.array([[1], [2], [3]]) * np.exp(-T / 3) * np.cos(T / 4)
+    with pytest.warns(UserWarning, match="3 of 3 curves"):
+        fits = mf.fit_many(DECAYS, T, y, shared=["s", "t"])
+    assert fits.shared.status is mf.Status.UNBOUNDED
+    assert "like terms merge" in fits.shared.message
 
 
 def test_a_shared_parameter_that_the_own_ones_can_mimic_is_undetermined():

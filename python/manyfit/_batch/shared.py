@@ -84,7 +84,7 @@ class Joint(NamedTuple):
         lower, upper = list(limits.lower), list(limits.upper)
         for j in map(names.index, shared.names):
             lower[j] = upper[j] = float(values[j])
-        there = {"start_points": values, "major_iteration_limit": 0}
+        there: dict[str, Any] = {"start_points": values, "major_iteration_limit": 0}
         fit = request.fit_one(k, data, limits._replace(lower=lower, upper=upper), **there)
         if fit.backend != "compiled":  # differences leave out a parameter that is held
             fit.jacobian = lambda: request.fit_one(k, data, **there).jacobian
@@ -268,6 +268,8 @@ def _fit_of(
     """The `Fit` of the shared parameters, which has no model of its own and so no Jacobian."""
     whole = problem.parameters
     places = [list(whole.names).index(name) for name in names]
-    limits = ([side[j] for j in places] for side in (whole.lower, whole.upper, whole.guess))
-    reduced = problem._replace(parameters=ParametersSpec(names, *limits))
+    lower, upper, guess = (
+        [side[j] for j in places] for side in (whole.lower, whole.upper, whole.guess)
+    )
+    reduced = problem._replace(parameters=ParametersSpec(names, lower, upper, guess))
     return fit_of(reduced, settings, found | {"jacobian": np.empty((0, len(names)))}, None, None)

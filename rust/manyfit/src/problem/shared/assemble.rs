@@ -15,6 +15,7 @@ use crate::problem::Setting;
 use crate::problem::batch::{Batch, CurveTasks};
 use crate::region::Region;
 use crate::run::{Cancellation, Pool};
+use crate::search::{LazySampler, Random, Worker, linearity};
 
 /// The own solves go this far, so that their error is no noise to the joint solve.
 const OWN_TOLERANCE: f64 = 1e-14;
@@ -111,6 +112,7 @@ fn seat<'a, 'b: 'a, 'c: 'a, T>(
         shapes,
         cancellation,
         is_convex: false,
+        is_quadratic: false,
         is_costly: batches.iter().any(|batch| batch.setting.program.is_none()),
         threads: Mutex::new((pool, seats)),
         evaluations: 0.into(),
@@ -121,15 +123,18 @@ fn seat<'a, 'b: 'a, 'c: 'a, T>(
     let partition = &ensemble.partition;
     let limits =
         || members.iter().filter_map(|member| batches[member.part].parameters(member.curve));
-    let is_linear = |&j: &usize| {
-        let is_affine_in = |batch: &Batch<'_>| {
-            batch.setting.program.as_ref().is_some_and(|program| program.linear.contains(&j))
+    let detected = members.first().filter(|_| ensemble.is_costly);
+    let detected = detected.map_or(Vec::new(), |&member| find_linear(&ensemble, member));
+    let is_linear = |j: &usize| {
+        let is_linear_in = |batch: &Batch<'_>| {
+            batch.setting.program.as_ref().map_or(&detected, |program| &program.linear).contains(j)
         };
-        batches.iter().all(is_affine_in) || limits().all(|(_, lower, upper)| lower[j] == upper[j])
+        batches.iter().all(is_linear_in) || limits().all(|(_, lower, upper)| lower[*j] == upper[*j])
     };
     ensemble.is_convex = !matches!(setting.loss.0, Loss::Cauchy | Loss::Arctan)
         && !partition.has_own_constraints(&setting.region)
         && partition.own.iter().all(is_linear);
+    ensemble.is_quadratic = ensemble.is_convex && setting.loss.0 == Loss::Linear;
     ensemble.own_region = partition.own_region(&setting.region);
     // With no usable curve, the problem's own limits keep its constraints in shape.
     let own = (&setting.guess[..], &setting.region.lower[..], &setting.region.upper[..]);
@@ -137,11 +142,34 @@ fn seat<'a, 'b: 'a, 'c: 'a, T>(
     work(&Joint { ensemble: &ensemble, members: &members, setting: &reduced })
 }
 
+/// Finds, by experiment, the linear parameters of a model that is not compiled.
+fn find_linear(ensemble: &Ensemble<'_>, member: Member) -> Vec<usize> {
+    ensemble.with(member, |mut task, hints| {
+        let worker = &mut Worker::new(&task, ensemble.options);
+        let (sampler, screen) =
+            (LazySampler::new(&task, hints, ensemble.options.seed), worker.screen(&task));
+        let detected = sampler.with(None, |sampler| linearity::detect(screen, &mut task, sampler));
+        let (linear, calls) = detected.unwrap_or_default();
+        ensemble.charge(calls);
+        linear
+    })
+}
+
 /// Finds, by experiment, the nonlinear constraints that no own parameter changes.
 fn find_shared_constraints(ensemble: &mut Ensemble<'_>, members: &[Member]) {
     let draw = |k: usize| {
-        let member = members[k * members.len() / PROBES];
-        candidates::draw(ensemble, member, k as u64..k as u64 + 1, None).swap_remove(0)
+        let (member, random) = (members[k * members.len() / PROBES], &mut Random::new(0, k as u64));
+        let mut p = candidates::draw(ensemble, member, k as u64..k as u64 + 1, None).swap_remove(0);
+        // The draws of a parameter can all lie on one bound, so each is moved, if it has any room.
+        ensemble.with(member, |task, _| {
+            for (j, p) in p.iter_mut().enumerate() {
+                let reach = if *p == 0.0 { 1.0 } else { 0.5 * p.abs() };
+                let (low, high) =
+                    (task.region.lower[j].max(*p - reach), task.region.upper[j].min(*p + reach));
+                *p = low + random.unit() * (high - low);
+            }
+        });
+        p
     };
     let (points, partition): (Vec<_>, _) = ((0..PROBES).map(draw).collect(), &ensemble.partition);
     let count = ensemble.own_region.n_nonlinear();

@@ -23,6 +23,10 @@ use crate::status::Status;
 const LEAST_NORM: f64 = 1e-140;
 /// A constraint with less than this share of its normal left in the own columns does not move them.
 const LEAST_SHARE: f64 = 1e-10;
+/// An own fit that could gain less than this share of its cost is at its minimum.
+const STATIONARY: f64 = 1e-6;
+/// Below this share of the data, residuals are only rounding error.
+pub const ROUNDING: f64 = 1e3 * f64::EPSILON;
 
 /// One thread's scratch. Columns are scaled to unit length, and are in the order of `columns`.
 pub struct Elimination {
@@ -53,7 +57,8 @@ pub struct Totals {
     pub points: usize,
     /// The directions that the own parameters take from those.
     pub rank: usize,
-    /// The norm of the data and of the model's terms, which sets the rounding error.
+    /// The norm of the data; and that plus those of the model's terms, which sets the rounding error.
+    pub data: f64,
     pub size: f64,
     /// The relative error of a Jacobian column.
     pub error: f64,
@@ -68,6 +73,7 @@ impl Totals {
         self.cost += other.cost;
         self.points += other.points;
         self.rank += other.rank;
+        self.data = self.data.hypot(other.data);
         self.size = self.size.hypot(other.size);
         self.error = self.error.max(other.error);
         self.is_singular |= other.is_singular;
@@ -109,38 +115,72 @@ impl Elimination {
         is_active: &[bool],
         weighting: Weighting,
     ) -> Result<Totals, Status> {
-        let n = p.len();
         let sweep = Sweep { weighting, ..Sweep::new(p, Need::Jacobian, task.loss) };
         task.begin(p)?;
         task.refine();
         self.evaluator.sum(task, sweep, &mut self.gram)?;
         self.error = task.jacobian_error();
         let mut totals = self.choose_units(task, p, is_active);
-        if weighting == Weighting::Information {
-            totals.moments = self.evaluator.moments();
-        }
         if !totals.cost.is_finite() {
             return Err(Status::NotFinite);
         }
+        if weighting == Weighting::Information {
+            totals.moments = self.evaluator.moments();
+        }
+        self.triangularize(task, sweep, &is_active[p.len()..])?;
+        // The own solve has shown that a gain which remains cannot be had: a parameter is at a kink,
+        // or on its way to infinity. A step that counted on it would have the wrong gradient.
+        let noise = ROUNDING * totals.size;
+        while weighting == Weighting::Gradient
+            && self.remaining_gain() > STATIONARY * totals.cost + noise * noise
+            && self.hold_steepest()
+        {
+            self.triangularize(task, sweep, &is_active[p.len()..])?;
+        }
+        totals.rank = self.pivots[..self.rank].iter().filter(|&&k| self.inverse[k] > 0.0).count();
+        Ok(totals)
+    }
 
+    /// Finds the rows, given which of the general constraints are active.
+    fn triangularize(
+        &mut self,
+        task: &mut Task<'_>,
+        sweep: Sweep<'_>,
+        is_active: &[bool],
+    ) -> Result<(), Status> {
         let is_regular = self.cholesky();
         if !is_regular {
             self.orthogonalize(task, sweep)?;
         }
         self.dependents.clear();
-        if is_active[n..].contains(&true) {
-            self.substitute_constraints(task, p, &is_active[n..])?;
+        if is_active.contains(&true) {
+            self.substitute_constraints(task, sweep.p, is_active)?;
         }
         if is_regular && self.dependents.is_empty() {
             self.pivots.iter_mut().enumerate().for_each(|(k, pivot)| *pivot = k);
             self.rank = self.own;
         } else {
-            let threshold = self.threshold();
-            self.rank =
-                qr::reveal_rank(&mut self.rows, n + 1, &mut self.pivots, threshold, &|| false);
+            let (width, threshold) = (self.vector.len(), self.threshold());
+            let poll = &|| task.cancellation.check().is_err();
+            self.rank = qr::reveal_rank(&mut self.rows, width, &mut self.pivots, threshold, poll);
         }
-        totals.rank = self.pivots[..self.rank].iter().filter(|&&k| self.inverse[k] > 0.0).count();
-        Ok(totals)
+        task.cancellation.status()
+    }
+
+    /// The reduction that a Gauss-Newton step in the own parameters predicts: ½‖z₁‖².
+    fn remaining_gain(&self) -> f64 {
+        let rows = self.rows.chunks_exact(self.vector.len()).take(self.rank);
+        rows.map(|row| 0.5 * row[self.columns.len()].powi(2)).sum()
+    }
+
+    /// Holds the own parameter along which the cost is steepest. False if all are held.
+    fn hold_steepest(&mut self) -> bool {
+        let n = self.columns.len();
+        let slope = |k: usize| (self.gram[n * (n + 1) + self.columns[k]] * self.inverse[k]).abs();
+        let free =
+            (0..self.own).filter(|&k| self.inverse[k] > 0.0 && !self.dependents.contains(&k));
+        let steepest = free.max_by(|&a, &b| slope(a).total_cmp(&slope(b)));
+        steepest.map(|k| self.inverse[k] = 0.0).is_some()
     }
 
     /// A scaled column that is shorter than this is only rounding error.
@@ -151,7 +191,7 @@ impl Elimination {
     fn choose_units(&mut self, task: &Task<'_>, p: &[f64], is_active: &[bool]) -> Totals {
         let (n, size) = (p.len(), task.residuals.data_norm());
         let (cost, points, error) = (0.5 * self.gram[n * (n + 2)], task.points, self.error);
-        let mut totals = Totals { cost, points, size, error, ..Totals::default() };
+        let mut totals = Totals { cost, points, data: size, size, error, ..Totals::default() };
         for (k, &j) in self.columns.iter().enumerate() {
             let (length, is_own) = (self.gram[j * (n + 2)].sqrt(), k < self.own);
             let is_held = task.region.is_pinned(j) || is_own && is_active[j];

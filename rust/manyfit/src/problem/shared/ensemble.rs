@@ -105,6 +105,8 @@ pub struct Ensemble<'a> {
     pub cancellation: &'a Cancellation<'a>,
     /// Whether a curve's own parameters have one minimum, whatever the shared ones are.
     pub is_convex: bool,
+    /// Whether the cost is even quadratic in them.
+    pub is_quadratic: bool,
     /// Whether an evaluation calls the user's code.
     pub is_costly: bool,
     pub threads: Mutex<(Pool, Vec<Seat<'a>>)>,

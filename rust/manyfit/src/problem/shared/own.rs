@@ -8,15 +8,20 @@ use super::ensemble::{Ensemble, Member, PartView, Seat};
 use super::pinned::Pinned;
 use crate::linalg::{dot, qr};
 use crate::local::{Goal, LocalJob, LocalSolver, Solution, Tasks};
-use crate::objective::{Loss, Weighting};
+use crate::objective::Weighting;
 use crate::options::{Options, Starts};
 use crate::qp::Activity;
 use crate::search::{DataSets, Executor, Hints, Structure, Worker, search};
-use crate::statistics::Uncertainty;
+use crate::statistics::{Estimate, SUSPECT_ERROR, Uncertainty};
 use crate::status::Status;
 
 /// A table that all curves share repays its making from this many curves on.
 const LEAST_FOR_TABLE: usize = 32;
+/// Far from the joint minimum some own fits have none. A loose solve is not pursued beyond this many
+/// steps, unless it may need them to become feasible.
+const LOOSE_STEPS: usize = 20;
+/// Terms this many times the size of the data cancel one another.
+const CANCELLATION: f64 = 100.0;
 
 /// The fits of some curves, curve by curve, at one value of the shared parameters.
 #[derive(Clone, Default)]
@@ -49,13 +54,17 @@ impl OwnFits {
 
     /// Takes each curve's `other` fit, at the same shared values, if its cost is lower by the `margin`;
     /// or if it is no higher, and is a minimum where this one is not. Returns whether any was.
+    ///
+    /// A search knows where its solves came from, so its verdict that there is no minimum is taken too.
     pub fn adopt_better(&mut self, other: &Self, margin: impl Fn(f64) -> f64) -> bool {
         let (n, mut has_changed) = (self.values.len() / self.cost.len().max(1), false);
         for (k, &cost) in other.cost.iter().enumerate() {
             let is_sounder = other.status[k].is_success() && !self.status[k].is_success();
             if cost + if is_sounder { -margin(cost) } else { margin(cost) } < self.cost[k] {
                 self.values[k * n..][..n].copy_from_slice(&other.values[k * n..][..n]);
-                has_changed = true;
+                (self.status[k], has_changed) = (other.status[k], true);
+            } else if other.status[k] == Status::Unbounded && cost < self.cost[k] + margin(cost) {
+                self.status[k] = Status::Unbounded;
             }
         }
         has_changed
@@ -99,7 +108,45 @@ pub struct Reduction {
     pub undetermined: Vec<bool>,
 }
 
+impl Reduction {
+    /// Whether some `own` parameter is on its way to infinity, given the shared ones' uncertainty.
+    ///
+    /// Where like terms merge, their amplitudes grow and cancel. The reduced cost is smooth there, so
+    /// its solver sees nothing; but an amplitude is then at the mercy of the shared parameters.
+    pub fn is_diverging(&self, own: &[usize], shared: &Uncertainty) -> bool {
+        let (fits, count) = (&self.fits, self.fits.shared.len());
+        let n = own.len() + count;
+        let is_adrift = |(i, &j): (usize, &usize)| {
+            let (mut variance, mut square) = (0.0, 0.0);
+            for (p, slopes) in
+                fits.values.chunks_exact(n).zip(fits.slopes.chunks_exact(count * own.len()))
+            {
+                let slopes: Vec<_> = slopes[i..].iter().step_by(own.len()).copied().collect();
+                variance += variance_along(&slopes, shared);
+                square += p[j] * p[j];
+            }
+            variance > SUSPECT_ERROR * SUSPECT_ERROR * square
+        };
+        self.totals.size > CANCELLATION * self.totals.data
+            && shared.dof > 0
+            && own.iter().enumerate().any(is_adrift)
+    }
+}
+
+/// That of a quantity with these `slopes` by the shared parameters.
+fn variance_along(slopes: &[f64], shared: &Uncertainty) -> f64 {
+    let covariance = &shared.covariance;
+    let estimate =
+        Estimate { values: slopes, covariance, cost: 0.0, points: 0, dof: 0, is_absolute: true };
+    estimate.variance_along(slopes)
+}
+
 impl Ensemble<'_> {
+    /// The limit on the steps of a loose solve.
+    fn loose_steps(&self) -> Option<usize> {
+        (self.own_region.n_nonlinear() == 0 && !self.is_convex).then_some(LOOSE_STEPS)
+    }
+
     /// Searches for the own parameters of `members`, from these `starts`.
     pub fn search_own(
         &self,
@@ -109,7 +156,8 @@ impl Ensemble<'_> {
         seed: u64,
     ) -> Result<OwnFits, Status> {
         let starts = if self.is_convex { Starts::Count(1) } else { starts };
-        let options = &Options { starts, seed, ..self.options.clone() };
+        let major_iteration_limit = self.loose_steps().filter(|_| starts != Starts::Auto);
+        let options = &Options { starts, seed, major_iteration_limit, ..self.options.clone() };
         let mut tables = vec![None; self.shapes.len()];
         for run in members.chunk_by(|a, b| a.part == b.part) {
             let part = run[0].part;
@@ -122,10 +170,8 @@ impl Ensemble<'_> {
             let part = members[0].part;
             let view = &mut seat.parts[part];
             let data = view.curves.admit(members);
-            let is_quadratic =
-                self.is_convex && view.curves.task(data.start).loss.0 == Loss::Linear;
             let mut fits = OwnFits::at(shared.to_vec(), &vec![0.0; self.n()], members.len());
-            if is_quadratic {
+            if self.is_quadratic {
                 self.solve_chunk(view, data.start, &mut fits, Goal::Explore, &mut |_, _, _| ());
                 return fits;
             }
@@ -203,7 +249,10 @@ impl Ensemble<'_> {
         purpose: Purpose,
     ) -> Reduction {
         let (n, total, members) = (self.n(), self.own_region.total(), &members[chunk.clone()]);
+        let is_direct = self.is_quadratic && !self.is_costly && total == n;
         let (goal, weighting) = match purpose {
+            // The last step of even a loose solve is then exact.
+            Purpose::Step(_) if is_direct => (Goal::Explore, Weighting::Gradient),
             Purpose::Step(goal) => (goal, Weighting::Gradient),
             Purpose::Report(weighting) => (Goal::Certify, weighting),
         };
@@ -231,6 +280,18 @@ impl Ensemble<'_> {
                     .copy_from_slice(&from.values[(chunk.start + k) * n..][..n]);
             }
             self.solve_chunk(view, data.start, &mut fits, goal, note);
+        }
+
+        // The far end of a solve that diverged looks like a flat minimum to the next.
+        for (k, status) in fits.status.iter_mut().enumerate() {
+            let is_determined =
+                goal == Goal::Certify && !undetermined[k * n..][..n].contains(&true);
+            if from.status[chunk.start + k] == Status::Unbounded
+                && status.is_success()
+                && !is_determined
+            {
+                *status = Status::Unbounded;
+            }
         }
 
         let mut out = self.blank_reduction(fits);
@@ -294,9 +355,16 @@ impl Ensemble<'_> {
         let (n, shared, mut starts) = (self.n(), fits.shared.clone(), fits.values.clone());
         starts.chunks_exact_mut(n).for_each(|p| self.partition.impose(&shared, p));
         let waiting: Vec<_> = fits.failures().collect();
+        let steps = self.loose_steps().filter(|_| goal == Goal::Explore && !self.is_costly);
         let job = |&k: &usize| {
             let (data, p) = (first + k, &starts[k * n..][..n]);
-            LocalJob { data, p, magnitudes: &[], goal, evaluation_limit: None }
+            LocalJob {
+                data,
+                p,
+                magnitudes: &[],
+                goal,
+                evaluation_limit: steps.map(|steps| steps as u64),
+            }
         };
         let jobs: Vec<_> = waiting.iter().map(job).collect();
         let curves = &mut self.pin(view.curves.as_mut(), &shared);

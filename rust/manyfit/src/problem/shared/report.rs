@@ -98,6 +98,7 @@ pub fn report(joint: &Joint<'_, '_>, options: &Options, conclusion: Conclusion<'
     if fits.is_none() {
         (solution.cost, solution.violation) = (f64::INFINITY, f64::INFINITY);
     }
+    let has_offender = solution.offender.is_some();
     let known = assessment.as_ref().map(|assessment| assessment.uncertainty.clone());
     best.uncertainty = Some(known.unwrap_or_else(|| Uncertainty::unknown(region.n)));
 
@@ -128,7 +129,7 @@ pub fn report(joint: &Joint<'_, '_>, options: &Options, conclusion: Conclusion<'
     }
     let included =
         joint.members.len() - stage.vetted.values().filter(|vetted| vetted.is_err()).count();
-    result.complete_message(fits, included, sample);
+    result.complete_message(fits, has_offender, included, sample);
     result
 }
 
@@ -312,7 +313,13 @@ impl SharedFits {
 
     /// Adds what the problem in the shared parameters knows nothing of: the curves' own `fits`, how
     /// many were `included`, and how many were in the `sample` that the starts were made on.
-    fn complete_message(&mut self, fits: Option<&OwnFits>, included: usize, sample: usize) {
+    fn complete_message(
+        &mut self,
+        fits: Option<&OwnFits>,
+        has_offender: bool,
+        included: usize,
+        sample: usize,
+    ) {
         let (fit, count) = (&mut self.shared, self.curves.cost.len());
         if let Some((fits, status)) =
             fits.filter(|_| fit.success()).and_then(|fits| Some((fits, first_failure(fits)?)))
@@ -325,11 +332,8 @@ impl SharedFits {
                  curves the others are not. Those curves have a status of their own; bound their \
                  parameters, or leave them out."
             );
-        } else if included == 0 && fit.status == Status::BadData {
-            fit.message = "No curve has usable data.".into();
-            return;
-        } else if fit.status == Status::Infeasible && !fit.message.starts_with("Infeasible") {
-            fit.message = "Infeasible: no shared values were found at which every curve meets the constraints.".into();
+        } else if let Some(cause) = cause_in_curves(fit, included).filter(|_| !has_offender) {
+            fit.message = cause.into();
         }
         if 0 < sample && sample < included {
             fit.message += &format!(" The starts were made on a sample of {sample} curves.");
@@ -341,4 +345,23 @@ impl SharedFits {
             );
         }
     }
+}
+
+/// The cause of a failure for which no shared parameter or constraint is to blame.
+fn cause_in_curves(fit: &Fit, included: usize) -> Option<&'static str> {
+    Some(match fit.status {
+        Status::BadData if included == 0 => "No curve has usable data.",
+        Status::Infeasible => {
+            "Infeasible: no shared values were found at which every curve meets the constraints."
+        }
+        Status::Unbounded => {
+            "No finite minimum: the cost keeps falling as the curves' own parameters grow and \
+             cancel, as they do where like terms merge. Bound them, or use a simpler model."
+        }
+        Status::Flat => {
+            "Not converged: the shared parameters are not determined here, as the model ignores \
+             them or each curve's own can make up for them. Share more, or start elsewhere."
+        }
+        _ => return None,
+    })
 }

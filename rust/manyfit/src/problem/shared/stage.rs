@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::assemble::Joint;
 use super::candidates::fit_alone;
+use super::elimination::ROUNDING;
 use super::ensemble::Member;
 use super::own::{OwnFits, Purpose};
 use super::reduced::{Reduced, SharedConstraints};
@@ -18,8 +19,6 @@ const EXPLORING_PASSES: u64 = 40;
 const MOST_REVISIONS: u64 = 5;
 /// A curve's other fit is better if its cost is lower by this share.
 const LEAST_GAIN: f64 = 1e-7;
-/// Below this share of the data, residuals are only rounding error.
-const ROUNDING: f64 = 1e3 * f64::EPSILON;
 /// The starts that show whether a curve can be fitted at all.
 const VETTING_STARTS: usize = 8;
 /// The most moves towards shared values that all curves can take. Each about halves those that cannot.
@@ -147,6 +146,7 @@ impl<'a> Stage<'a> {
             let Ok::<_, Status>((mut now, other)) = compared else { break };
             let noise = (ROUNDING * now.totals.size).powi(2);
             if !now.fits.adopt_better(&other, |cost| LEAST_GAIN * cost + noise) {
+                fits = now.fits;
                 break;
             }
             iterations += outcome.solution.iterations;
@@ -219,6 +219,12 @@ impl<'a> Stage<'a> {
         // To the joint solve, a curve with no feasible point is only a cost that is not finite.
         if (outcome.solution.status, obstacle) == (Status::NotFinite, Some(Status::Infeasible)) {
             outcome.solution.status = Status::Infeasible;
+        }
+        let is_diverging = |known| reduced.best().is_diverging(&ensemble.partition.own, known);
+        if outcome.solution.status.is_success()
+            && outcome.uncertainty.as_ref().is_some_and(is_diverging)
+        {
+            outcome.solution.status = Status::Unbounded;
         }
         let fits = reduced.into_fits(&outcome.solution.p);
         Ok((outcome, fits))
