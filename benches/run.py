@@ -44,6 +44,7 @@ BENCHMARKS = {
     "intervals": ("intervals", "profile intervals, against lmfit's conf_interval"),
     "coverage": ("intervals", "how often profile intervals hold the truth"),
     "poisson": ("poisson", "batches of counts, against least squares"),
+    "shared": ("shared", "a joint fit with no guess, against a variable projection in SciPy"),
     "model": ("curves", "evaluating the peaks model alone"),
 }
 

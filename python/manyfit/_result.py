@@ -172,7 +172,10 @@ class Fit:
         if self._model is not None:
             return self._model(x, *self.values)
         if self._points is None and self.n_starts:
-            raise TypeError("predict needs a model of data, and a result of least_squares has none")
+            raise TypeError(
+                "predict needs a model of data, and a result of least_squares has none; "
+                "nor has Fits.shared, whose curves are fits[i]"
+            )
         raise TypeError(
             "predict needs the model's function, which did not survive pickling: "
             "call it yourself, as in f(x, *fit.values)"

@@ -25,7 +25,7 @@ pub use evidence::{Evidence, spread};
 pub use executor::{Delegate, Executor};
 pub use job::{Job, Origin, Outcome, Worker};
 pub use report::{rank, select};
-pub use screen::{Draws, Tournament};
+pub use screen::{Draws, Tournament, linearity};
 pub use starts::{LazySampler, Random};
 pub use structure::Structure;
 pub use thinning::Sample;

@@ -80,7 +80,7 @@ impl Estimate<'_> {
     }
 
     /// gᵀCg, for a quantity with the `gradient` g. Parameters that it does not involve do not count.
-    pub(super) fn variance_along(&self, gradient: &[f64]) -> f64 {
+    pub(crate) fn variance_along(&self, gradient: &[f64]) -> f64 {
         let (n, mut sum) = (gradient.len(), 0.0);
         let involved = || gradient.iter().enumerate().filter(|(_, slope)| **slope != 0.0);
         for (j, by_j) in involved() {
