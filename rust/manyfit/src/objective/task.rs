@@ -95,7 +95,7 @@ impl Task<'_> {
     }
 
     /// Whether a Jacobian costs so little that it is best computed along with the values.
-    pub fn is_compiled(&self) -> bool {
+    pub fn has_cheap_jacobian(&self) -> bool {
         let is_cheap = |function: &dyn Function| function.capabilities().cheap_jacobian;
         is_cheap(self.residuals) && self.constraints.as_deref().is_none_or(is_cheap)
     }
@@ -112,7 +112,9 @@ impl Task<'_> {
 
     /// Whether the cost is known to be quadratic.
     pub fn is_affine(&self) -> bool {
-        self.loss.0 == Loss::Linear && self.linear.len() == self.region.n && self.is_compiled()
+        self.loss.0 == Loss::Linear
+            && self.linear.len() == self.region.n
+            && self.has_cheap_jacobian()
     }
 
     pub fn jacobian_error(&self) -> f64 {
