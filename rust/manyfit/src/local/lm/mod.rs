@@ -56,7 +56,11 @@ impl Settings {
             || options.evaluation_limit.is_some()
             || options.major_iteration_limit == Some(0)
             || options.unit_initial_hessian;
-        if is_steered || !task.is_compiled() || task.region.total() > n || n > MOST_PARAMETERS {
+        if is_steered
+            || !task.has_cheap_jacobian()
+            || task.region.total() > n
+            || n > MOST_PARAMETERS
+        {
             return None;
         }
         let is_quadratic_in = |j| task.loss.0 == Loss::Linear && task.linear.contains(&j);

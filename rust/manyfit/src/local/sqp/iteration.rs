@@ -321,7 +321,7 @@ impl Sqp {
         step: &Step,
         predicted: f64,
     ) -> Result<f64, Status> {
-        if !self.here.point.c.is_empty() && oracle.task.is_compiled() {
+        if !self.here.point.c.is_empty() && oracle.task.has_cheap_jacobian() {
             follow_constraints(oracle, &mut self.here, &mut self.trial, step, predicted)?;
         }
         let (region, here, trial) = (oracle.region, &self.here, &mut self.trial);

@@ -71,7 +71,7 @@ impl Oracle<'_, '_> {
     /// Evaluates a point that will probably be kept.
     #[inline]
     pub fn visit(&mut self, point: &mut Point) -> Result<(), Status> {
-        if self.task.is_compiled() { self.derivatives(point) } else { self.values(point) }
+        if self.task.has_cheap_jacobian() { self.derivatives(point) } else { self.values(point) }
     }
 
     /// Adds the derivatives to a visited point; false, with an infinite cost, if it has none.
