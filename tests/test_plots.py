@@ -98,3 +98,12 @@ def test_complex_data_are_drawn_in_the_plane_and_as_magnitude_and_phase():
     grid, degrees = drawn(phase, "fit").get_data()
     assert_allclose(degrees, np.angle(fit.predict(grid), deg=True))
     assert_allclose(drawn(magnitude, "fit").get_ydata(), abs(fit.predict(grid)))
+
+
+@pytest.mark.parametrize("model", ["a/(1 + x*tau)", "a/(1 + 1j*x*tau)"])
+def test_panels_on_a_logarithmic_axis_line_up(model):
+    x = np.geomspace(1e-3, 1e2, 60)
+    figure = mf.fit(model, x, mf.Model(model)(x, 1, 1) + NOISE).plot()
+    figure.canvas.draw()
+    top, bottom = (ax.transData.transform(np.c_[x, x])[:, 0] for ax in figure.axes[-2:])
+    assert_allclose(bottom, top, atol=0.5)

@@ -223,6 +223,8 @@ class Drawing(NamedTuple):
 
 
 def _put_under(top: Any, bottom: Any, label: str) -> None:
+    # Sharing takes over the name of a scale, but not its transform.
+    bottom.set_xscale(top.get_xscale())
     bottom.sharex(top)
     top.tick_params(labelbottom=False)
     top.xaxis.offsetText.set_visible(False)
