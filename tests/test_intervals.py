@@ -105,7 +105,7 @@ def test_an_end_that_never_closes_is_infinite_or_the_bound():
 
 
 def test_an_end_is_infinite_although_another_parameter_would_overflow_on_the_way():
-    y = 0.2 * np.exp(0.8 * X) / (1 + np.exp(0.8 * (X - 6))) + NOISE
+    y = 0.2 * np.exp(0.8 * X) / (1 + np.exp(0.8 * (X - 5.5))) + NOISE
     fit = mf.fit("top/(1 + exp(-k*(x - mid)))", X, y, p0=[100, 1, 8], starts=1)
     assert fit.success and mf.fit("a*exp(k*x)", X, y).cost < threshold(fit)
     assert fit.interval("mid")[1] == fit.interval("top")[1] == np.inf

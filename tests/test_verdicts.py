@@ -175,3 +175,16 @@ def test_an_infeasible_point_is_never_unbounded():
         rules = [rule, "v*v*v == 0"]
         fit = mf.least_squares(["1/(1 + u*u)", "v"], constraints=rules, p0=[1, 1], **ONE)
         assert fit.status is not mf.Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("start", [{}, {"p0": [30, 1, 5], "starts": 1}], ids=["search", "local"])
+def test_a_sigmoid_that_prefers_to_be_an_exponential_is_unbounded(start):
+    x = np.linspace(0, 5, 20)
+    y = np.exp(0.6 * x) + np.random.default_rng(0).normal(0, 0.3, (60, 20))
+    fits = mf.fit_many("top / (1 + exp(-k*(x - m)))", x, y, **start)
+    # The same curves, with the ceiling's reciprocal as a parameter that can pass through zero.
+    regular = mf.fit_many("a*exp(k*x) / (1 + c*a*exp(k*x))", x, y, p0=[1, 0.6, 0], starts=1)
+    has_ceiling = regular.params["c"] > 0
+    assert regular.success.all() and 10 < has_ceiling.sum() < 50
+    assert fits.success[has_ceiling].all()
+    assert (fits.status[~has_ceiling] == mf.Status.UNBOUNDED).all()

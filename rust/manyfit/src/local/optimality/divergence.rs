@@ -23,9 +23,12 @@ const CANCELLING: f64 = 1e4;
 pub enum Symptom<'a> {
     /// Nothing: an exploration asks at each step, so as to give up early, and an exact fit at its end.
     None,
-    /// The solve has stopped where rounding in terms that cancel may hide the way on, as when a slow
-    /// decay from a great height stands in for a straight line.
+    /// An exploration has converged, and rounding in terms that cancel may hide the way on, as when a
+    /// slow decay from a great height stands in for a straight line.
     Cancellation,
+    /// The solve has stopped where the data do not determine a step: for that reason, or far out in a
+    /// curved valley, as when the foot of a sigmoid stands in for an exponential.
+    Indeterminacy,
     /// It has stalled after so many steps.
     Stall { iterations: usize },
     /// It has reached the limit on them.
@@ -42,8 +45,8 @@ impl Symptom<'_> {
     fn limits(self, cancellation: f64) -> (f64, f64) {
         const NEVER: f64 = f64::INFINITY;
         match self {
-            Self::None => (1e4, NEVER),
-            Self::Cancellation if cancellation > CANCELLING => (10.0, 1e3),
+            Self::Cancellation | Self::Indeterminacy if cancellation > CANCELLING => (10.0, 1e3),
+            Self::None | Self::Indeterminacy => (1e4, NEVER),
             Self::Cancellation => (NEVER, NEVER),
             // A short solve may only have been on its way out from a small start.
             Self::Stall { iterations: ..10 } | Self::Limit { iterations: ..40 } => (NEVER, NEVER),

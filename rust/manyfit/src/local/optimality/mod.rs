@@ -146,7 +146,7 @@ impl Certifier {
             }
             NewtonTest::Measured(mut findings) => {
                 if (is_deficient || is_blocked) && findings.failure.is_none() {
-                    findings.failure = divergence.judge(oracle.task, here, Symptom::Cancellation);
+                    findings.failure = divergence.judge(oracle.task, here, Symptom::Indeterminacy);
                 }
                 if is_blocked && findings.failure.is_none() {
                     findings.failure = divergence::lost_in_rounding(oracle.task, here);
