@@ -240,8 +240,13 @@ mod tests {
     #[test]
     fn noise_is_white_and_a_wave_of_any_frequency_is_not() {
         let mut random = Random(1);
-        let noise: Vec<f64> = (0..200).map(|_| random.between(-1.0, 1.0)).collect();
-        assert!(Series::of(None, &[], 200, |i| noise[i]).statistic(200.0, 0.0) < CLEARLY_WHITE);
+        let mut draw = || (0..200).map(|_| random.between(-1.0, 1.0)).collect::<Vec<f64>>();
+        let statistic =
+            |noise: Vec<f64>| Series::of(None, &[], 200, |i| noise[i]).statistic(200.0, 0.0);
+        // One in fifty is 40 of 2,000, give or take 6.
+        let unclear = (0..2000).filter(|_| statistic(draw()) >= CLEARLY_WHITE).count();
+        assert!((20..60).contains(&unclear), "{unclear}");
+        let noise = draw();
         for frequency in (1..32).map(|k| 0.1 * f64::from(k)) {
             let wave = Series::of(None, &[], 200, |i| noise[i] + (frequency * i as f64).sin());
             assert!(wave.statistic(200.0, 0.0) > WHITE, "{frequency}");
