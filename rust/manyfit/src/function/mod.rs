@@ -78,6 +78,15 @@ pub struct Domain<'a> {
     pub rows: &'a [f64],
 }
 
+/// How many digits of a Jacobian will matter.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Conditioning {
+    /// Those of a central difference are enough.
+    Good,
+    /// Its columns may be nearly parallel, as are those of a line on Unix time.
+    MayBePoor,
+}
+
 /// A vector function with its Jacobian, and the scratch to evaluate them on one thread.
 pub trait Function: Send {
     /// The number of values.
@@ -127,7 +136,7 @@ pub trait Function: Send {
     }
 
     /// Turns to a costlier, more accurate Jacobian for the rest of this solve, if there is one.
-    fn refine(&mut self) -> bool {
+    fn refine(&mut self, _: Conditioning) -> bool {
         false
     }
 

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Block, Capabilities, Domain, Function, Halt, Need};
+use super::{Block, Capabilities, Conditioning, Domain, Function, Halt, Need};
 
 /// The rows of several functions, one after another.
 #[derive(Default)]
@@ -55,8 +55,8 @@ impl Function for Stack<'_> {
         self.0.iter().map(|part| part.jacobian_error()).fold(f64::EPSILON, f64::max)
     }
 
-    fn refine(&mut self) -> bool {
-        self.0.iter_mut().map(|part| usize::from(part.refine())).sum::<usize>() > 0
+    fn refine(&mut self, conditioning: Conditioning) -> bool {
+        self.0.iter_mut().map(|part| usize::from(part.refine(conditioning))).sum::<usize>() > 0
     }
 
     fn data_norm(&self) -> f64 {
@@ -119,6 +119,6 @@ pub fn evaluate_alone(
     jacobian: Option<&mut [f64]>,
 ) -> Result<(), Halt> {
     function.begin(p, domain)?;
-    function.refine();
+    function.refine(Conditioning::Good);
     evaluate(function, p, values, jacobian)
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::{Correlation, Observations};
 use crate::expr::Curve;
-use crate::function::{Capabilities, Domain, Function, Halt, Need};
+use crate::function::{Capabilities, Conditioning, Domain, Function, Halt, Need};
 use crate::linalg::Block;
 
 /// A model, and the data that it is compared with. With none, it gives the model's own values.
@@ -254,8 +254,8 @@ impl Function for Residuals<'_> {
         self.model().jacobian_error()
     }
 
-    fn refine(&mut self) -> bool {
-        self.model_mut().refine()
+    fn refine(&mut self, conditioning: Conditioning) -> bool {
+        self.model_mut().refine(conditioning)
     }
 
     fn as_any(&self) -> Option<&dyn Any> {

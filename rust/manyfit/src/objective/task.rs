@@ -2,7 +2,7 @@
 
 use super::{Loss, LossStage, Weighting};
 use crate::expr::Curve;
-use crate::function::{Function, Halt, Table};
+use crate::function::{Conditioning, Function, Halt, Table};
 use crate::region::Region;
 use crate::run::{Cancellation, Pool};
 use crate::simd::Path;
@@ -128,12 +128,13 @@ impl Task<'_> {
         announced.and_then(|()| self.residuals.begin(start, domain)).map_err(|halt| self.halt(halt))
     }
 
-    pub fn refine(&mut self) -> bool {
-        self.constraints.as_mut().is_some_and(|c| c.refine()) | self.residuals.refine()
+    pub fn refine(&mut self, conditioning: Conditioning) -> bool {
+        self.constraints.as_mut().is_some_and(|c| c.refine(conditioning))
+            | self.residuals.refine(conditioning)
     }
 
     /// Writes the residuals that a result reports, and their Jacobian by rows if there is a place
-    /// for it. This is no part of a solve, and takes the most accurate Jacobian that there is.
+    /// for it. This is no part of a solve, and takes the refined Jacobian.
     pub fn tabulate(
         &mut self,
         p: &[f64],
@@ -141,7 +142,7 @@ impl Task<'_> {
         jacobian: Option<&mut [f64]>,
     ) -> Result<(), Halt> {
         self.residuals.begin(p, self.region.domain())?;
-        self.residuals.refine();
+        self.residuals.refine(Conditioning::Good);
         let (rows, mut table) = (0..values.len(), Table { values, jacobian, filled: 0 });
         let mut stage = LossStage::on(Path::best(), p.len());
         self.residuals.sweep(p, table.need(), rows, &mut |block| {

@@ -6,15 +6,15 @@
 //! terms that cancelled in it.
 
 use super::probe::{Chords, Order};
-use crate::function::Halt;
+use crate::function::{Conditioning, Halt};
 
 const MOST_READINGS: usize = 20;
 
 /// A slope with a larger relative error cannot be told from zero.
 pub(super) const RESOLVED: f64 = 0.1;
 
-/// A function that is straight over a central interval is tried over one this many times as long. Its
-/// slope is then good to nearly all digits, which a line on Unix time needs.
+/// A function that is straight over a central interval may be tried over one this many times as long.
+/// Its slope is then good to nearly all digits, which an ill-conditioned Jacobian needs.
 const STRETCH: f64 = 1e4;
 /// Any curvature at the parameter's own scale bends a central chord by far more than this.
 const STRAIGHT: f64 = 1e-9;
@@ -132,7 +132,9 @@ pub(super) fn select_interval(
         size,
         shortest: probe.shortest(j),
         reach: reach(probe, j).max(if look_far { 1e15 } else { 0.0 }),
-        may_stretch: order == Order::Central && probe.region.is_box(),
+        may_stretch: order == Order::Central
+            && probe.conditioning == Conditioning::MayBePoor
+            && probe.region.is_box(),
     };
     let mut at_last_reading = false;
     while let Some(reading) = measure(probe, size)? {

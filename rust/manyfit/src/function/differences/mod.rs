@@ -16,7 +16,7 @@ use std::ops::Range;
 pub use callback::{Callback, Derivatives, Supplied};
 pub use verify::{Agreement, Element, Report, Verification};
 
-use super::{Block, Domain, Function, Halt, Need};
+use super::{Block, Conditioning, Domain, Function, Halt, Need};
 use jacobian::Differences;
 use probe::Chords;
 
@@ -213,7 +213,8 @@ impl Function for FiniteDifferences<'_> {
         if self.is_differenced() { self.differences.error(precision) } else { precision }
     }
 
-    fn refine(&mut self) -> bool {
+    fn refine(&mut self, conditioning: Conditioning) -> bool {
+        self.probe.conditioning = conditioning;
         let changed = self.is_differenced() && self.differences.refine();
         self.complete &= !changed;
         changed

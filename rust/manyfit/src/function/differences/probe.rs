@@ -5,7 +5,7 @@
 
 use super::callback::Callback;
 use super::region::{Admissible, Offset, Room};
-use crate::function::Halt;
+use crate::function::{Conditioning, Halt};
 
 /// Where the chords end, as fractions of the step. The ratios are far from simple fractions, so
 /// that rounded values do not line up by accident.
@@ -46,6 +46,7 @@ pub(super) struct Chords<'a> {
     pub callback: Box<dyn Callback + 'a>,
     pub calls: u64,
     pub precision: f64,
+    pub conditioning: Conditioning,
     pub region: Admissible,
     /// The point, and the callback's own values there.
     pub point: Vec<f64>,
@@ -69,6 +70,7 @@ impl<'a> Chords<'a> {
             callback,
             calls: 0,
             precision: precision.max(f64::EPSILON),
+            conditioning: Conditioning::Good,
             region: Admissible::unbounded(n),
             point: vec![0.0; n],
             base: vec![0.0; m],

@@ -9,6 +9,7 @@ use super::restoration::Restoration;
 use super::subproblem::Step;
 use super::units::Units;
 use super::{Incumbent, Oracle, Start, Trial, report};
+use crate::function::Conditioning;
 use crate::linalg::{subtract, with_size};
 use crate::local::divergence::{Divergence, Symptom};
 use crate::local::optimality::{self, Certifier, Ending, StepTest, Verdict};
@@ -435,7 +436,9 @@ impl Sqp {
         let here = &mut self.here;
         let has_vanished = here.point.c.is_empty() && here.is_exact();
         let is_rescaled = !has_vanished && here.magnitudes.review(oracle.region, &here.point);
-        if !oracle.task.refine() {
+        let needs_qr = here.model.rank.is_some();
+        if !oracle.task.refine(if needs_qr { Conditioning::MayBePoor } else { Conditioning::Good })
+        {
             return Ok(is_rescaled);
         }
         self.trial.point.p.copy_from_slice(&here.point.p);

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use crate::function::{Block, Capabilities, Domain, Function, Halt, Need};
+use crate::function::{Block, Capabilities, Conditioning, Domain, Function, Halt, Need};
 use crate::linalg::scale;
 use crate::local::Solution;
 use crate::objective::{Point, Task};
@@ -143,8 +143,8 @@ impl Function for Rescaled<'_> {
         self.inner.jacobian_error()
     }
 
-    fn refine(&mut self) -> bool {
-        self.inner.refine()
+    fn refine(&mut self, conditioning: Conditioning) -> bool {
+        self.inner.refine(conditioning)
     }
 
     fn data_norm(&self) -> f64 {

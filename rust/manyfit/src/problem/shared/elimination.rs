@@ -12,7 +12,7 @@
 //! Schur complement of JᵀJ (Golub and Pereyra 1973; Kaufman 1975).
 
 use super::partition::Partition;
-use crate::function::{self, Need};
+use crate::function::{self, Conditioning, Need};
 use crate::linalg::{add_outer, axpy, dot, norm, qr, scale, triangular, write_scaled};
 use crate::local::rank_threshold;
 use crate::objective::{Evaluator, Moments, Sweep, Task, Weighting};
@@ -117,7 +117,7 @@ impl Elimination {
     ) -> Result<Totals, Status> {
         let sweep = Sweep { weighting, ..Sweep::new(p, Need::Jacobian, task.loss) };
         task.begin(p)?;
-        task.refine();
+        task.refine(Conditioning::MayBePoor);
         self.evaluator.sum(task, sweep, &mut self.gram)?;
         self.error = task.jacobian_error();
         let mut totals = self.choose_units(task, p, is_active);

@@ -1,7 +1,7 @@
 //! The covariance of a fit: s² Z (ZᵀJᵀJZ)⁻¹ Zᵀ, where Z spans what no active constraint holds.
 
 use super::variance::{residual_variance, robust_variance};
-use crate::function::Need;
+use crate::function::{Conditioning, Need};
 use crate::linalg::{NullSpace, Size, add_outer, axpy, multiply, norm, qr, triangular};
 use crate::linalg::{with_size, write_scaled};
 use crate::local::{Solution, Solver, rank_threshold};
@@ -239,7 +239,7 @@ impl Statistics {
         let (mut point, mut evaluator) = (Point::new(task.region), Evaluator::new(n));
         point.p.copy_from_slice(&solution.p);
         task.begin(&point.p)?;
-        task.refine();
+        task.refine(Conditioning::MayBePoor);
         evaluator.linearize(task, &mut point)?;
         this.factorize(n, &point.gram, solution);
         let rank = this.invert_reduced(&point, &mut evaluator, task, solution, false, &mut out)?;

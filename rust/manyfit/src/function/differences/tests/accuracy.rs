@@ -7,7 +7,7 @@ fn both_orders(script: &Script<'_>, p: f64, lower: f64, upper: f64) -> [Vec<f64>
     let mut dense = script.dense(1, Derivatives::default());
     dense.begin(&[p], bounds(&[lower], &[upper])).unwrap();
     let forward = sweep(&mut dense, &[p], Need::Jacobian).swap_remove(0);
-    assert!(dense.refine() && !dense.refine());
+    assert!(dense.refine(Conditioning::Good) && !dense.refine(Conditioning::Good));
     let central = sweep(&mut dense, &[p], Need::Jacobian).swap_remove(0);
     assert!(script.log().points.iter().all(|p| (lower..=upper).contains(&p[0])));
     [forward, central]
@@ -31,7 +31,7 @@ fn intervals_are_free_of_units_and_errors_are_honest() {
                 failures
                     .push(format!("{error:e}, claimed {claimed:e}, of {attainable:e}: {curve:?}"));
             }
-            dense.refine();
+            dense.refine(Conditioning::Good);
         }
     }
     assert!(failures.is_empty(), "{} failures:\n{}", failures.len(), failures.join("\n"));
@@ -130,7 +130,7 @@ fn steps_take_the_side_that_linear_inequalities_allow() {
     dense.begin(&p, domain).unwrap();
     sweep(&mut dense, &p, Need::Linear(&[1]));
     sweep(&mut dense, &p, Need::Jacobian);
-    dense.refine();
+    dense.refine(Conditioning::Good);
     let jacobian = sweep(&mut dense, &p, Need::Jacobian)[..2].concat();
     assert_close(&jacobian, &[0.5 * 1f64.exp(), 1f64.exp()], 1e-9);
     assert!(script.log().points.iter().all(|p| p[0] - 2.0 * p[1] <= 0.0));

@@ -16,7 +16,7 @@ fn nothing_is_evaluated_twice_and_a_column_costs_one_call() {
     assert_eq!(cost(&mut dense, &p, Need::Jacobian), 0);
     assert_eq!(sweep(&mut dense, &p, Need::Jacobian), first);
     assert_eq!(cost(&mut dense, &q, Need::Jacobian), 3);
-    dense.refine();
+    dense.refine(Conditioning::Good);
     assert!(cost(&mut dense, &q, Need::Jacobian) <= 11);
     assert_eq!(cost(&mut dense, &p, Need::Jacobian), 7);
 }
@@ -26,7 +26,12 @@ fn a_solve_does_not_depend_on_those_before_it_or_on_its_thread() {
     let solve = |function: &mut dyn Function, p: [f64; 3]| {
         function.begin(&p, FREE).unwrap();
         let forward = sweep(function, &p, Need::Jacobian);
-        (forward, function.refine(), sweep(function, &p, Need::Jacobian), function.jacobian_error())
+        (
+            forward,
+            function.refine(Conditioning::Good),
+            sweep(function, &p, Need::Jacobian),
+            function.jacobian_error(),
+        )
     };
     let mut dense = Script::new(2, DECAY).dense(3, Derivatives::default());
     let first = solve(&mut dense, [2.0, 0.5, 1.0]);
@@ -46,7 +51,7 @@ fn only_the_rows_left_out_are_asked_for() {
     assert_close(&vectors[0], &[1.0, 6.0], 1e-7);
     assert_eq!(vectors[1], [3.0, 9.0]);
     assert!(script.log().needed.iter().all(|needed| needed == &[false, true]));
-    assert!(dense.refine());
+    assert!(dense.refine(Conditioning::Good));
 }
 
 #[test]
@@ -66,7 +71,7 @@ fn elements_set_once_last_through_a_solve_only_if_all_are_supplied() {
         assert_eq!(cost(&mut dense, &[1.0; 3], Need::Jacobian), 1);
         assert_eq!(cost(&mut dense, &[2.0; 3], Need::Values), 1);
         assert_eq!(sweep(&mut dense, &[2.0; 3], Need::Jacobian), [[4.0], [7.0], [7.0], [32.0]]);
-        assert!(!dense.refine());
+        assert!(!dense.refine(Conditioning::Good));
         assert_eq!(dense.jacobian_error(), f64::EPSILON);
     }
     assert_eq!(script.log().have_values, [false, true, false, true]);
@@ -84,7 +89,7 @@ fn given_intervals_have_nags_meaning() {
     let mut dense =
         script.dense(1, Derivatives { forward_interval, central_interval, ..Default::default() });
     assert_eq!(sweep(&mut dense, &[3.0], Need::Jacobian)[0], [7.0]);
-    dense.refine();
+    dense.refine(Conditioning::Good);
     assert_eq!(sweep(&mut dense, &[3.0], Need::Jacobian)[0], [6.0]);
     assert_eq!(script.log().points.concat(), [3.0, 4.0, 5.0, 1.0]);
 }
@@ -102,7 +107,7 @@ fn constant_columns_are_skipped_until_refined() {
         &[8.0, -3.0, 0.0],
         1e-6,
     );
-    dense.refine();
+    dense.refine(Conditioning::Good);
     assert_close(&sweep(&mut dense, &[10.0; 3], Need::Jacobian)[1], &[3.0], 1e-9);
 }
 
