@@ -16,10 +16,12 @@ __all__ = [
     "evaluate",
     "fit",
     "fit_many",
+    "fit_shared",
     "local_solves",
     "multistart",
     "project",
     "run_jobs",
+    "shared_profiles",
     "sobol",
     "verify",
 ]
