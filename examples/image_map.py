@@ -25,7 +25,7 @@ maps = mf.fit_many(
     decay,
     t,
     cube,
-    sigma=np.sqrt(cube + 1),
+    loss="poisson",
     bounds={"brightness": (0, None), "lifetime": (0.2, 8), "background": (0, None)},
 )
 print(maps)

@@ -32,8 +32,7 @@ fit = mf.fit(
     spectrum,
     energy,
     counts,
-    sigma=np.sqrt(counts),
-    absolute_sigma=True,
+    loss="poisson",
     bounds={
         "area1": (0, None),
         "area2": (0, None),
@@ -48,7 +47,7 @@ fit = mf.fit(
 )
 print(fit)
 
-figure = fit.plot(minima=True)
+figure = fit.plot(components=True)
 figure.axes[0].set_ylabel("counts")
 figure.axes[1].set_xlabel("binding energy (eV)")
 figure.savefig("spectrum.png")

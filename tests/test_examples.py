@@ -14,6 +14,8 @@ SCRIPTS = sorted((Path(__file__).resolve().parents[1] / "examples").glob("*.py")
 TRUTH = {
     "spectrum": {"area1": 900, "centre1": 161.9, "area2": 600, "centre2": 163.5, "ratio": 0.5},
     "image_map": {"brightness": 600, "lifetime": 3},
+    "impedance": {"r_series": 12, "r_transfer": 85, "capacitance": 3e-5, "warburg": 40},
+    "binding": {"kd": 12},
     "ode": {"absorption": 1.2, "v_max": 1.5, "k_m": 2},
 }
 
