@@ -62,6 +62,12 @@ pub fn abs_dot(a: &[f64], b: &[f64]) -> f64 {
     sum_pairs(a, b, |a, b| (a * b).abs())
 }
 
+/// Σ aᵢ.
+#[inline(always)]
+pub fn sum(a: &[f64]) -> f64 {
+    sum_pairs(a, a, |a, _| a)
+}
+
 /// The Euclidean norm.
 #[inline(always)]
 pub fn norm(a: &[f64]) -> f64 {

@@ -64,8 +64,10 @@ impl StreamingQr {
             row[j] = diagonal;
             for (top, column) in row[j + 1..].iter_mut().zip(later.chunks_exact_mut(rows)) {
                 let amount = factor * (head * *top + dot(v, column));
-                *top += amount * head;
-                axpy(amount, v, column);
+                if amount != 0.0 {
+                    *top += amount * head;
+                    axpy(amount, v, column);
+                }
             }
         }
     }
@@ -91,7 +93,15 @@ pub fn reveal_rank(
     order.iter_mut().enumerate().for_each(|(j, slot)| *slot = j);
     let most = rows.min(order.len());
     for k in 0..most {
-        let remaining = |j: usize| (k..rows).map(|i| a[i * width + j].powi(2)).sum::<f64>();
+        let remaining = |j: usize| {
+            // Independent sums, so that none waits for the last addition.
+            let (mut sums, mut fours) = ([0.0; 4], a[k * width..].chunks_exact(4 * width));
+            for four in &mut fours {
+                (0..4).for_each(|i| sums[i] += four[i * width + j].powi(2));
+            }
+            let rest = fours.remainder().chunks_exact(width).map(|row| row[j].powi(2));
+            sums.into_iter().chain(rest).sum::<f64>()
+        };
         let lengths = (k..order.len()).map(|slot| (remaining(order[slot]), slot));
         let (length, slot) =
             lengths.fold((0.0, k), |best, next| if next.0 > best.0 { next } else { best });

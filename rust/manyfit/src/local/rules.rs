@@ -177,25 +177,19 @@ pub fn remaining_reduction<S: Isa>(
     previous: Lanes<S>,
 ) -> Lanes<S> {
     // One lucky step must not end a solve. The second-order test bounds the true rate afterwards.
-    let fastest_rate = if goal == Goal::Certify { 3e-4 } else { 2e-3 };
+    let fastest_rate = if goal == Goal::Certify { 1e-4 } else { 2e-3 };
     predicted * (predicted / previous).smaller(1.0).larger(fastest_rate)
 }
 
 // The second-order test.
 
-/// The most that the contraction factor may be. Any value below 1 proves a minimum; the rest is a margin
-/// for the error of differencing.
-pub const MOST_CONTRACTION: f64 = 0.5;
-
-/// Whether the Hessian JᵀJ + S of the Lagrangian is surely positive definite on the free directions.
+/// A point is surely no saddle if S, which is what JᵀJ leaves out of the Lagrangian's Hessian, takes away
+/// less than this share of JᵀJ in every free direction. Any value below 1 proves a minimum; the rest is a
+/// margin for the error of differencing.
 ///
-/// In coordinates where JᵀJ is the identity, ‖S‖₂ is the factor by which Gauss-Newton contracts its
-/// error (Dennis and Schnabel 1983, theorem 10.2.1). It is at least 1 at a saddle. `square` is ‖S‖²
-/// in the Frobenius norm, which bounds it: the sum of ‖S z‖² over an orthonormal basis z.
-#[inline(always)]
-pub fn rules_out_saddle<S: Isa>(square: Lanes<S>) -> Flags<S> {
-    square.lt(MOST_CONTRACTION * MOST_CONTRACTION)
-}
+/// The share is also the factor by which Gauss-Newton contracts its error (Dennis and Schnabel 1983,
+/// theorem 10.2.1).
+pub const MOST_CONTRACTION: f64 = 0.5;
 
 #[cfg(test)]
 mod tests {
@@ -262,12 +256,5 @@ mod tests {
         assert_eq!(left(100.0).lane(0), 0.01);
         assert_eq!(left(0.0).lane(0), 1.0);
         assert!(left(1e20).lane(0) > 1e-4);
-    }
-
-    #[test]
-    fn a_contraction_factor_near_one_or_unknown_leaves_a_saddle_possible() {
-        let passes = |factor: f64| rules_out_saddle(scalar(factor * factor)).lane(0);
-        assert!(passes(0.0) && passes(0.3));
-        assert!(!passes(0.99) && !passes(f64::INFINITY) && !passes(f64::NAN));
     }
 }

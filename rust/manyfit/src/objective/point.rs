@@ -1,5 +1,6 @@
 //! An iterate, with all that the solver keeps of the functions there.
 
+use crate::linalg::sum;
 use crate::region::Region;
 
 /// Parameters, and what is known at them.
@@ -60,7 +61,7 @@ impl Point {
     #[inline]
     pub fn may_be_singular(&self) -> bool {
         let trace: f64 = (0..self.p.len()).map(|j| self.sensitivity(j)).sum();
-        !(trace + self.normals.iter().sum::<f64>()).is_finite()
+        !(trace + sum(&self.normals)).is_finite()
     }
 
     /// Whether any derivative by parameter `j` is NaN or infinite.

@@ -1,12 +1,12 @@
-//! The quick second-order test: S, which is what JᵀJ leaves out of the Lagrangian's Hessian, is much
-//! smaller than JᵀJ, and so cannot make it indefinite.
+//! The quick second-order test: S, which is what JᵀJ leaves out of the Lagrangian's Hessian, takes
+//! away too little of JᵀJ to make it indefinite.
 //!
 //! All is in coordinates of the free directions in which JᵀJ is the identity. A difference of two
 //! gradients gives one product with S, and the Lanczos process chooses the directions.
 
 use super::escape::generic_weight;
 use crate::linalg::{dot, norm, orthogonalize, scale, subtract};
-use crate::local::rules::{self, MOST_CONTRACTION, scalar};
+use crate::local::rules::MOST_CONTRACTION;
 use crate::local::sqp::curvature::{add_constraints_change, unexplained_change};
 use crate::local::sqp::subproblem::Subproblem;
 use crate::local::sqp::{Incumbent, Oracle};
@@ -16,6 +16,8 @@ use crate::status::Status;
 /// The test may end before it has spanned every direction, once a saddle's way down would have to be
 /// this nearly orthogonal to the first one, which is generic.
 const LEAST_COSINE: f64 = 1e-8;
+/// Where S is larger than JᵀJ, the data hardly determine some direction, and the full test must look there.
+const LARGEST_PRODUCT: f64 = 1.0;
 
 /// The scaled length of a step for differencing the gradient, and the relative error it leaves.
 pub fn difference_interval(task: &Task<'_>, here: &Incumbent) -> (f64, f64) {
@@ -123,12 +125,13 @@ pub fn omitted_change(
     change.iter_mut().zip(&model.scaling.inverse).for_each(|(entry, inverse)| *entry *= inverse);
 }
 
-/// Whether the symmetric matrix of this order, which `multiply` applies if it can, has only small
-/// eigenvalues.
+/// Whether the symmetric matrix S of this order, which `multiply` applies if it can, has no eigenvalue
+/// near −1 or below.
 ///
 /// After k steps, the product of the norms β is ‖π(S) q₁‖ for the monic polynomial π whose roots are the
-/// Ritz values (Parlett 1998, section 12.3). Those are below `MOST_CONTRACTION`. So an eigenvector with an
-/// eigenvalue of size 1 or more has a cosine with q₁ of at most Π β / (1 − `MOST_CONTRACTION`).
+/// Ritz values (Parlett 1998, section 12.3). Those are above −c, for c = `MOST_CONTRACTION`, if the
+/// tridiagonal matrix T + cI has positive pivots. So an eigenvector with an eigenvalue of −1 or less has a
+/// cosine with q₁ of at most Π β / (1 − c).
 fn bound_spectrum(
     order: usize,
     basis: &mut [f64],
@@ -137,17 +140,17 @@ fn bound_spectrum(
     let first = &mut basis[..order];
     first.iter_mut().enumerate().for_each(|(k, entry)| *entry = generic_weight(k, 0));
     scale(1.0 / norm(first), first);
-    let (mut square, mut cosine) = (0.0, 1.0);
+    let (mut pivot, mut beta, mut cosine) = (1.0, 0.0, 1.0);
     for k in 0..order {
         let (known, next) = basis[..(k + 2) * order].split_at_mut((k + 1) * order);
         if !multiply(&known[k * order..], next)? {
             return Ok(false);
         }
-        square += dot(next, next);
-        if !rules::rules_out_saddle(scalar(square)).lane(0) {
+        pivot = MOST_CONTRACTION + dot(&known[k * order..], next) - beta * beta / pivot;
+        if !(pivot > 0.0 && norm(next) < LARGEST_PRODUCT) {
             return Ok(false);
         }
-        let beta = orthogonalize(known, next);
+        beta = orthogonalize(known, next);
         cosine *= beta / (1.0 - MOST_CONTRACTION);
         if cosine < LEAST_COSINE {
             break;
@@ -187,6 +190,13 @@ mod tests {
                 assert!(!verdict(&bulk, -1.1, &u).0, "{u:?}");
             }
         }
+    }
+
+    #[test]
+    fn many_moderate_eigenvalues_pass_and_an_unknown_one_does_not() {
+        let bulk: Vec<_> = (0..60).map(|k| 0.3 * f64::from(k).sin()).collect();
+        assert!(verdict(&bulk, 0.0, &[1.0; 60]).0);
+        assert!(!verdict(&bulk, -1.1, &[1.0; 60]).0 && !verdict(&bulk, f64::NAN, &[1.0; 60]).0);
     }
 
     #[test]

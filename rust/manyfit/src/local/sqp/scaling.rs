@@ -4,10 +4,13 @@
 //! column (Moré 1978), but no less than makes a move across the parameter's whole magnitude count:
 //! a parameter that the residuals hardly feel would otherwise be thrown to infinity.
 
-use crate::linalg::{Size, abs_dot, larger, smaller};
+use crate::linalg::{Size, abs_dot, dot, larger, smaller};
 use crate::local::rules::{self, LEAST_MAGNITUDE, LINEAR_WEIGHT, MAGNITUDE_SHARE, scalar};
 use crate::objective::{Loss, Point, Task};
 use crate::region::Region;
+
+/// A magnitude that is off by less than this factor rights itself in a few steps.
+const LEEWAY: f64 = 1e3;
 
 /// How large each parameter has lately been.
 pub struct Magnitudes {
@@ -63,12 +66,15 @@ impl Magnitudes {
         point: &'a Point,
         j: usize,
     ) -> impl Iterator<Item = f64> + 'a {
-        let rows =
-            region.rows.chunks_exact(region.n).map(|row| (row, crate::linalg::dot(row, &point.p)));
-        let normals = point.normals.chunks_exact(region.n).zip(point.c.iter().copied());
-        let sizes = rows.chain(normals).zip(region.n..).map(move |((normal, value), index)| {
-            (abs_dot(normal, &point.p) + region.violation(index, value)) / normal[j].abs()
-        });
+        let normals =
+            region.rows.chunks_exact(region.n).chain(point.normals.chunks_exact(region.n));
+        let sizes = normals.zip(region.n..).filter(move |(normal, _)| normal[j] != 0.0).map(
+            move |(normal, index)| {
+                let nonlinear = index.checked_sub(region.first_nonlinear());
+                let value = nonlinear.map_or_else(|| dot(normal, &point.p), |i| point.c[i]);
+                (abs_dot(normal, &point.p) + region.violation(index, value)) / normal[j].abs()
+            },
+        );
         sizes.filter(|size| size.is_normal())
     }
 
@@ -77,7 +83,6 @@ impl Magnitudes {
     /// Magnitudes remember the start. One that is much too large would excuse a violation, and one much too
     /// small would hide a way along a constraint.
     pub fn review(&mut self, region: &Region, point: &Point) -> bool {
-        const LEEWAY: f64 = 1e3;
         let column = |j: usize| point.sensitivity(j).sqrt();
         let terms = point.residual_norm()
             + (0..region.n).map(|j| column(j) * point.p[j].abs()).sum::<f64>();
@@ -114,13 +119,14 @@ impl Magnitudes {
     ///
     /// A parameter in a constraint keeps a share of the size at which it would match the other terms
     /// there. It would otherwise freeze on its way through zero, and with it all that are tied to it.
+    /// One that started as good as zero, such as sin π, rises to where it matters.
     #[inline(always)]
-    pub fn follow(&mut self, size: impl Size, region: &Region, from: &[f64], to: &Point) {
+    pub fn follow(&mut self, size: impl Size, region: &Region, from: &[f64], point: &Point) {
         const SHARE: f64 = 0.3;
         let n = size.get();
-        let (p, floors) = (&to.p[..n], &mut self.floors[..n]);
+        let (p, floors) = (&point.p[..n], &mut self.floors[..n]);
         floors.fill(f64::INFINITY);
-        for normal in region.rows.chunks_exact(n).chain(to.normals.chunks_exact(n)) {
+        for normal in region.rows.chunks_exact(n).chain(point.normals.chunks_exact(n)) {
             let terms = SHARE * abs_dot(normal, p);
             for (floor, entry) in floors.iter_mut().zip(normal).filter(|(_, entry)| **entry != 0.0)
             {
@@ -132,6 +138,12 @@ impl Magnitudes {
             let [from, to, width] = [from[j], p[j], region.width(j)].map(scalar);
             let next = rules::next_magnitude(scalar(*magnitude), from, to, width).lane(0);
             *magnitude = larger(next, kept);
+            if LEEWAY * *magnitude < floors[j] && floors[j].is_finite() {
+                let felt = point.residual_norm() / point.sensitivity(j).sqrt();
+                if LEEWAY * *magnitude < felt && felt.is_finite() {
+                    *magnitude = Self::capped(felt.min(floors[j]), region, j);
+                }
+            }
         }
     }
 
