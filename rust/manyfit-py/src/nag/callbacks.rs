@@ -245,6 +245,10 @@ impl Callback for NagCallback<'_> {
         self.callbacks.call(self.which, p, None, values, jacobian)
     }
 
+    fn has_joint_jacobian(&self) -> bool {
+        true
+    }
+
     fn begin(&mut self) -> Result<Option<Verification>, Halt> {
         self.check.request()
     }

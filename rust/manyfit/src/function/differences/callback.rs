@@ -28,6 +28,11 @@ pub trait Callback: Send {
         if have_values { Ok(()) } else { self.values(p, values) }
     }
 
+    /// Whether one call gives both the values and the Jacobian, for little more than the values.
+    fn has_joint_jacobian(&self) -> bool {
+        false
+    }
+
     /// Announces a local solve. Returns the check of the supplied elements to make first, if any.
     fn begin(&mut self) -> Result<Option<Verification>, Halt> {
         Ok(None)

@@ -16,7 +16,7 @@ use std::ops::Range;
 pub use callback::{Callback, Derivatives, Supplied};
 pub use verify::{Agreement, Element, Report, Verification};
 
-use super::{Block, Conditioning, Domain, Function, Halt, Need};
+use super::{Block, Capabilities, Conditioning, Domain, Function, Halt, Need};
 use jacobian::Differences;
 use probe::Chords;
 
@@ -187,6 +187,12 @@ impl Function for FiniteDifferences<'_> {
             n,
             self.settings.clone(),
         )))
+    }
+
+    fn capabilities(&self) -> Capabilities {
+        let is_whole = self.settings.supplied == Supplied::All && !self.is_differenced();
+        let cheap_jacobian = is_whole && self.probe.callback.has_joint_jacobian();
+        Capabilities { cheap_jacobian, ..Capabilities::default() }
     }
 
     fn begin(&mut self, start: &[f64], domain: Domain<'_>) -> Result<(), Halt> {

@@ -58,6 +58,7 @@ impl Settings {
             || options.unit_initial_hessian;
         if is_steered
             || !task.has_cheap_jacobian()
+            || task.residuals.calls().is_some()
             || task.region.total() > n
             || n > MOST_PARAMETERS
         {
