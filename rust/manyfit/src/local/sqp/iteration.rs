@@ -15,7 +15,7 @@ use crate::local::divergence::{Divergence, Symptom};
 use crate::local::optimality::{self, Certifier, Ending, StepTest, Verdict};
 use crate::local::rules::{self, FRACTION_TO_BOUNDARY, Goal, NEAR, Tolerances, scalar};
 use crate::local::{Criterion, Observer};
-use crate::objective::Task;
+use crate::objective::{Point, Task};
 use crate::options::Options;
 use crate::region::Region;
 use crate::status::Status;
@@ -41,6 +41,8 @@ pub struct Sqp {
     radius: f64,
     /// The share of the way to a bound or linear row that a step may go.
     fraction: f64,
+    /// The reduction predicted for the last step, if that was a full one and was kept; else zero.
+    previous: f64,
     /// Accepted steps, and rejected ones.
     pub iterations: usize,
     rejections: usize,
@@ -62,6 +64,7 @@ impl Sqp {
             is_ill_conditioned: false,
             radius: 0.0,
             fraction: 1.0,
+            previous: 0.0,
             iterations: 0,
             rejections: 0,
             is_refined: false,
@@ -129,6 +132,9 @@ impl Sqp {
             if self.is_out_of_iterations() {
                 return Ok(Verdict::End(Status::IterationLimit.into()));
             }
+            if self.takes_last_step(oracle, &step, predicted)? {
+                return self.conclude(oracle, Some(step));
+            }
             if self.restoration.is_due(oracle.region, &self.here, &step) {
                 return self.restore(oracle);
             }
@@ -139,7 +145,7 @@ impl Sqp {
                 self.line_search.run(oracle, &self.here, &mut self.trial, &step)?;
                 return Ok(self.accept(oracle.task));
             }
-            self.rejections += 1;
+            (self.rejections, self.previous) = (self.rejections + 1, 0.0);
             self.here.magnitudes.distrust(&self.here.point.p, &self.trial.step);
             if may_be_on_kink && self.certifier.bundle.is_called_for(&self.here, &step) {
                 may_be_on_kink = false;
@@ -151,6 +157,35 @@ impl Sqp {
         }
         self.open_bounds();
         self.conclude(oracle, None)
+    }
+
+    /// Ends an exploration on `step` without evaluating the residuals, if what it leaves is negligible
+    /// and its end is feasible. Returns whether it has.
+    fn takes_last_step(
+        &mut self,
+        oracle: &mut Oracle<'_, '_>,
+        step: &Step,
+        predicted: f64,
+    ) -> Result<bool, Status> {
+        let (here, to) = (&mut self.here, &mut self.trial.point);
+        let is_full = step.damping == 0.0 && !step.relaxed && self.fraction == 1.0;
+        let previous = std::mem::replace(&mut self.previous, if is_full { predicted } else { 0.0 });
+        let left = rules::remaining_reduction(Goal::Explore, scalar(predicted), scalar(previous));
+        let is_last = is_full && left.lane(0) <= here.negligible_reduction();
+        if !(is_last && here.goal == Goal::Explore && oracle.constraints(to)?) {
+            return Ok(false);
+        }
+        let mut exchange = |point: &mut Point| {
+            std::mem::swap(&mut point.p, &mut to.p);
+            std::mem::swap(&mut point.c, &mut to.c);
+        };
+        exchange(&mut here.point);
+        if here.unmet_constraint(oracle.region, here.tolerances.feasibility).is_some() {
+            exchange(&mut here.point);
+            return Ok(false);
+        }
+        here.point.cost = (here.point.cost - step.reduction).max(0.0);
+        Ok(true)
     }
 
     /// Evaluates the start, moved into the bounds and linear constraints.
@@ -239,7 +274,7 @@ impl Sqp {
     /// Builds the model afresh, with a trust region in which a step may change the fit entirely.
     fn restart(&mut self, task: &Task<'_>) {
         self.here.build_model(task, self.fraction);
-        self.radius = self.here.model.scaling.unit;
+        (self.radius, self.previous) = (self.here.model.scaling.unit, 0.0);
         (self.here.model.damping, self.step_test) = (0.0, StepTest::default());
     }
 
