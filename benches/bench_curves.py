@@ -49,7 +49,7 @@ def peaks(plan: Plan) -> Iterator[Row]:
 
 
 def single(plan: Plan) -> Iterator[Row]:
-    """A call for each curve, with the formula parsed every time."""
+    """A call for each curve, with the formula given as text every time."""
     batch = workloads.peaks(plan.size(200, 40))
     count = len(batch.y)
     ours, *others = plan.alternate(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import pickle
 import reprlib
@@ -60,7 +61,7 @@ class Model:
             if names is not None:
                 raise TypeError("names is for functions: a formula names its own parameters")
             self._formula = model
-            self._adopt(_core.Program("formula", model, self._variables))
+            self._adopt(_parsed(model, self._variables))
         elif callable(model):
             self._function, self._names = (
                 _trace.with_parameters(model, None)
@@ -223,7 +224,7 @@ class Model:
         self._graph = state["graph"] if self._function is None else None
         self._program, self._used = None, ()
         if self._formula is not None:
-            self._adopt(_core.Program("formula", self._formula, self._variables))
+            self._adopt(_parsed(self._formula, self._variables))
         elif self._graph is not None:
             self._adopt(_core.Program("curve", *self._graph, self._names))
         return self._program is not None or self._function is not None
@@ -320,3 +321,9 @@ def _are_alike(
     )
     a, b = (_core.evaluate(spec, p, False)[0] for spec in specs)
     return np.allclose(a, b, rtol=1e-10, atol=0, equal_nan=True)
+
+
+@functools.lru_cache(maxsize=8)
+def _parsed(formula: str, variables: tuple[str, ...]) -> _core.Program:
+    """Compiling is a sixth of a small fit, so a loop of fits does it once."""
+    return _core.Program("formula", formula, variables)

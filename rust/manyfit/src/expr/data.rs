@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::program::{BLOCK, STRIDE};
-use crate::linalg::dot;
+use crate::linalg::{Size, dot, with_size};
 use crate::simd::AlignedVec;
 
 /// Targets are ordinary if one of them is at least this large.
@@ -73,6 +73,12 @@ impl CurveData {
 
     /// Overwrites every `lanes`th row of the first `columns`, from row `lane` on, with those of `source`.
     pub fn interleave(&mut self, source: &Self, columns: usize, lane: usize, lanes: usize) {
+        with_size!(among [2 4 8] lanes, lanes => self.interleave_in(source, columns, lane, lanes));
+    }
+
+    fn interleave_in(&mut self, source: &Self, columns: usize, lane: usize, lanes: impl Size) {
+        // With a known stride and the lane known to lie within it, the loop is nothing but moves.
+        let (lanes, lane) = (lanes.get(), lane % lanes.get());
         for first in (0..source.rows).step_by(BLOCK / lanes) {
             let (from, to) = (source.place(first), self.place(first * lanes));
             let len = (source.rows - first).min(BLOCK / lanes);

@@ -67,7 +67,12 @@ impl LaneEvaluator {
     }
 
     /// The lower triangle of [J r]ᵀ[J r] at `p`, by rows.
-    pub fn gram(&mut self, p: &[f64], cancellation: &Cancellation<'_>) -> Result<&[f64], Status> {
+    pub fn gram(
+        &mut self,
+        p: &[f64],
+        weighting: Weighting,
+        cancellation: &Cancellation<'_>,
+    ) -> Result<&[f64], Status> {
         if self.evaluations.is_multiple_of(POLL_PERIOD) {
             cancellation.check()?;
         }
@@ -81,19 +86,20 @@ impl LaneEvaluator {
         let _ = guard.attempt(|is_unguarded| {
             let mut first = 0;
             gram.clear(n);
-            stage.clear();
+            if loss.0 != Loss::Linear {
+                stage.clear();
+            }
             curves.sweep(is_unguarded, |block| {
                 let y = counts.get(first..).unwrap_or_default();
                 first += block.len;
-                stage.apply(*loss, Weighting::Gradient, block, y, |block| gram.add(block));
+                stage.apply(*loss, weighting, block, y, |block| gram.add(block));
             });
-            gram.finish_by_lane(sums);
+            let has_nan = gram.finish_by_lane(sums);
             for lane in (0..lanes).filter(|_| loss.0 != Loss::Linear) {
                 sums[diagonal(n, lane)] = stage.squares_in(lane);
             }
             let has_nan_column = |lane| NanGuard::has_nan_column(n, |j| sums[diagonal(j, lane)]);
-            let has_nan = |j| sums[diagonal(j, 0)..][..lanes].iter().sum::<f64>().is_nan();
-            Ok((0..n).any(has_nan) && (0..lanes).any(has_nan_column))
+            Ok(has_nan && (0..lanes).any(has_nan_column))
         });
         Ok(&self.sums)
     }

@@ -63,6 +63,8 @@ impl FromStr for Loss {
 pub enum Weighting {
     /// One that gives good steps, far from a minimum too.
     Gradient,
+    /// The same, where the cost is not wanted: for counts it is then left at zero.
+    GradientAlone,
     /// w² = c″, as SciPy's covariance has it; for counts, the Fisher information.
     Curvature,
     /// For the covariance: w² = ρ′, which goes with [`Moments`]; for counts, the Fisher information.

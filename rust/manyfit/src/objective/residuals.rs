@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::{Correlation, Observations};
 use crate::expr::Curve;
 use crate::function::{Capabilities, Conditioning, Domain, Function, Halt, Need};
-use crate::linalg::Block;
+use crate::linalg::{Block, sum};
 
 /// A model, and the data that it is compared with. With none, it gives the model's own values.
 ///
@@ -93,7 +93,7 @@ impl<'a> Residuals<'a> {
         };
         if data.are_counts {
             // ‖y / σ‖, with σ = √y.
-            self.data_norm = data.y.iter().sum::<f64>().sqrt();
+            self.data_norm = sum(data.y).sqrt();
         }
         self.is_whitened = self.correlation.is_some() && weights.is_some();
         if let (Some(correlation), Some(weights)) = (&mut self.correlation, weights) {

@@ -65,7 +65,7 @@ impl RowLoss for Robust {
         let square = r * r * ratio;
         match self.weighting {
             // The least w for which the row's quadratic model never falls below zero.
-            Weighting::Gradient => {
+            Weighting::Gradient | Weighting::GradientAlone => {
                 let root = ratio.sqrt();
                 Charged { square, value: r * root, weight: slope / root }
             }
@@ -111,7 +111,10 @@ impl RowLoss for Poisson {
         let (is_empty, inverse) = (y.eq(0.0), f.recip());
         let ratio = is_empty.select(0.0, y * inverse);
         // In this form an error in the ratio cancels to first order, however large the counts.
-        let half = y * is_empty.select(1.0, ratio).ln() - f * (ratio - 1.0);
+        let half = match self.weighting {
+            Weighting::GradientAlone => f.like(0.0),
+            _ => y * is_empty.select(1.0, ratio).ln() - f * (ratio - 1.0),
+        };
         let (square, weight) = (half.lt(0.0).select(0.0, half + half), inverse.sqrt());
         let fisher = Charged { square, value: (f - y) * weight, weight };
         let is_faint = f.lt(FEW_COUNTS);
@@ -122,7 +125,9 @@ impl RowLoss for Poisson {
         let (square, slope) = (f.lt(0.0).select(f64::NAN, square), -ratio + 1.0);
         let inverse = f.lt(FAINTEST_MODEL).select(1.0 / FAINTEST_MODEL, inverse);
         let weight = match self.weighting {
-            Weighting::Gradient => ((inverse - 1.0 / FEW_COUNTS) * ratio + 1.0 / FEW_COUNTS).sqrt(),
+            Weighting::Gradient | Weighting::GradientAlone => {
+                ((inverse - 1.0 / FEW_COUNTS) * ratio + 1.0 / FEW_COUNTS).sqrt()
+            }
             _ => inverse.sqrt(),
         };
         if self.weighting == Weighting::Reported {

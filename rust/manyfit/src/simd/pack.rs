@@ -357,7 +357,8 @@ impl<S: Isa, const N: usize> Neg for Pack<S, N> {
 
     #[inline(always)]
     fn neg(self) -> Self {
-        self.with(each!(k => self.isa.neg_f64s(self.parts[k])))
+        // `pulp` does not inline its own.
+        self ^ -0.0
     }
 }
 

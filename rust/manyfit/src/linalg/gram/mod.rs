@@ -9,7 +9,7 @@ mod tests;
 use std::ops::Range;
 
 use super::{Block, Size, with_size};
-use crate::simd::{AlignedVec, Isa, Kernel, MAX_LANES, Path};
+use crate::simd::{AlignedVec, Isa, Kernel, Lanes, MAX_LANES, Path};
 
 /// Every partial sum starts from 2⁻¹⁰⁰⁰, which is taken off at the end. Products of Gaussian tails
 /// then never leave a sum subnormal, which would cost a microcode assist each time. The price is
@@ -83,9 +83,12 @@ impl Gram {
     }
 
     /// Writes the lower triangle of a narrow matrix by rows, with each entry's lanes kept apart.
-    pub fn finish_by_lane(&self, out: &mut [f64]) {
-        let len = triangle(self.columns) * self.path.lanes();
-        out[..len].iter_mut().zip(&self.sums[..len]).for_each(|(out, sum)| *out = sum - BIAS);
+    /// Returns whether any may be NaN.
+    pub fn finish_by_lane(&self, out: &mut [f64]) -> bool {
+        let (len, mut has_nan) = (triangle(self.columns) * self.path.lanes(), false);
+        let (sums, out) = (&self.sums[..len], &mut out[..len]);
+        self.path.run(FinishByLane { sums, out, has_nan: &mut has_nan });
+        has_nan
     }
 
     fn is_by_lane(&self) -> bool {
@@ -299,5 +302,24 @@ impl<W: Size> Kernel for Finish<'_, W> {
                 out[i * order + j] = out[j * order + i];
             }
         }
+    }
+}
+
+struct FinishByLane<'a> {
+    sums: &'a [f64],
+    out: &'a mut [f64],
+    has_nan: &'a mut bool,
+}
+
+impl Kernel for FinishByLane<'_> {
+    #[inline(always)]
+    fn run<S: Isa>(self, isa: S) {
+        let (mut total, len) = (Lanes::splat(isa, 0.0), Lanes::<S>::LEN);
+        for (out, sums) in self.out.chunks_exact_mut(len).zip(self.sums.chunks_exact(len)) {
+            let entry = Lanes::load(isa, sums) - BIAS;
+            entry.store(out);
+            total = total + entry;
+        }
+        *self.has_nan = total.may_have_nan();
     }
 }

@@ -9,6 +9,7 @@ use crate::local::rules::{
     FRACTION_TO_BOUNDARY, Goal, LEAST_MAGNITUDE, NEAR, is_acceptable, may_reach_bounds,
     next_magnitude, next_radius, remaining_reduction,
 };
+use crate::objective::Weighting;
 use crate::simd::{Flags, Isa, Lanes, MAX_LANES};
 use crate::status::Status;
 
@@ -56,7 +57,7 @@ pub fn descend<S: Isa>(
         for (j, trial) in state.step.trial.iter().enumerate() {
             trial.put(&mut points, j);
         }
-        let has_moved = state.judge(isa, evaluator.gram(&points)?);
+        let has_moved = state.judge(isa, evaluator.gram(&points, Weighting::Gradient)?);
         let mut stages = state.propose();
 
         for (lane, occupant) in occupants.iter_mut().enumerate() {

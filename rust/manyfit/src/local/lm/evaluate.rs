@@ -4,7 +4,7 @@ use super::{Iterate, Stage};
 use crate::function::Need;
 use crate::linalg::gram::triangle;
 use crate::local::Tasks;
-use crate::objective::{Evaluator, LaneEvaluator, Sweep};
+use crate::objective::{Evaluator, LaneEvaluator, Sweep, Weighting};
 use crate::status::Status;
 
 /// Data this faint have squares that underflow, which SQP reports.
@@ -17,7 +17,7 @@ pub trait Evaluate {
     fn load(&mut self, lane: usize, iterate: &mut Iterate) -> bool;
 
     /// The lower triangle of [J r]ᵀ[J r] at `p`, by rows.
-    fn gram(&mut self, p: &[f64]) -> Result<&[f64], Status>;
+    fn gram(&mut self, p: &[f64], weighting: Weighting) -> Result<&[f64], Status>;
 }
 
 /// Several data sets of one compiled curve.
@@ -35,8 +35,8 @@ impl Evaluate for InLanes<'_> {
         is_loaded
     }
 
-    fn gram(&mut self, p: &[f64]) -> Result<&[f64], Status> {
-        self.evaluator.gram(p, self.tasks.cancellation())
+    fn gram(&mut self, p: &[f64], weighting: Weighting) -> Result<&[f64], Status> {
+        self.evaluator.gram(p, weighting, self.tasks.cancellation())
     }
 }
 
@@ -70,9 +70,10 @@ impl Evaluate for Serial<'_> {
         !is_faint
     }
 
-    fn gram(&mut self, p: &[f64]) -> Result<&[f64], Status> {
+    fn gram(&mut self, p: &[f64], weighting: Weighting) -> Result<&[f64], Status> {
         let (task, order) = (&mut self.tasks.task(self.data), p.len() + 1);
-        self.evaluator.sum(task, Sweep::new(p, Need::Jacobian, task.loss), self.gram)?;
+        let sweep = Sweep { weighting, ..Sweep::new(p, Need::Jacobian, task.loss) };
+        self.evaluator.sum(task, sweep, self.gram)?;
         for i in 1..order {
             self.gram.copy_within(i * order..=i * order + i, triangle(i));
         }

@@ -10,6 +10,7 @@ use super::step::{LEAST_FLOOR, LEAST_PIVOT};
 use super::{Evaluate, Iterate, Settings, Stage};
 use crate::linalg::lanes::{factorize, solve};
 use crate::local::rules::{Goal, MOST_CONTRACTION, remaining_reduction};
+use crate::objective::Weighting;
 use crate::simd::{Flags, Isa, Lanes, MAX_LANES};
 use crate::status::Status;
 
@@ -159,7 +160,8 @@ impl<'a, S: Isa, Z: Shape> NewtonLanes<'a, S, Z> {
             }
             if is_probed.any() {
                 probes = is_probed.select(probes + 1.0, probes);
-                let gram = &evaluator.gram(&self.points)?[..at.gram.len() * Lanes::<S>::LEN];
+                let gram = evaluator.gram(&self.points, Weighting::GradientAlone)?;
+                let gram = &gram[..at.gram.len() * Lanes::<S>::LEN];
                 for (j, rows) in probe {
                     let (j, inverse) = (*j, self.d[*j].recip());
                     for &i in rows {
