@@ -273,8 +273,10 @@ impl Archive {
             solutions.filter(|s| s.status == Status::Unbounded).cloned().collect();
         for entry in self.entries.iter_mut().filter(|entry| entry.is_minimum()) {
             let Entry { solution, uncertainty: Some(uncertainty), .. } = entry else { continue };
-            let leads_here =
-                |path: &&Solution| divergence::leads_to(path, solution, |j| uncertainty.stderr(j));
+            // With no degree of freedom every error is infinite, however well determined the point is.
+            let is_telling = |j: usize| uncertainty.dof > 0 || uncertainty.undetermined[j];
+            let stderr = |j: usize| if is_telling(j) { uncertainty.stderr(j) } else { 0.0 };
+            let leads_here = |path: &&Solution| divergence::leads_to(path, solution, stderr);
             if let Some(path) = diverged.iter().find(leads_here) {
                 solution.adopt_verdict(path);
             }

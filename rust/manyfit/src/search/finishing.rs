@@ -14,7 +14,9 @@ use crate::status::Status;
 /// The finalists are given up once this many more than were asked for have proved to be no minima.
 const SPARE_FAILURES: usize = 8;
 /// In a sum of many terms, a solve that needs more evaluations than this is following spare ones.
-const MANY_TERMS_EVALUATIONS: u64 = 150;
+/// The tests for a minimum get theirs on top: so many for each parameter.
+const MANY_TERMS_EVALUATIONS: usize = 120;
+const TEST_EVALUATIONS: usize = 2;
 /// An end that is no minimum gives way during the search to one of at most this many times its cost,
 /// and in the report to a minimum of at most that many.
 const MOST_RISE_IN_SEARCH: f64 = 1.2;
@@ -49,7 +51,8 @@ impl Finishing {
         positions.iter().rev().for_each(|&k| self.pending.push_front(archive.entries.remove(k)));
         jobs.extend(self.pending.iter().map(|Entry { solution, .. }| {
             let origin = Origin::Point(solution.p.clone(), solution.magnitudes.clone());
-            Job::new(origin, Goal::Certify, has_many_terms.then_some(MANY_TERMS_EVALUATIONS))
+            let limit = MANY_TERMS_EVALUATIONS + TEST_EVALUATIONS * solution.p.len();
+            Job::new(origin, Goal::Certify, has_many_terms.then_some(limit as u64))
         }));
     }
 

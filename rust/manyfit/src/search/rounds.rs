@@ -423,7 +423,11 @@ impl Search {
         let has_data = archive.entries.len() > 1 && !sets.task(self.data).y.is_empty();
 
         // A run that was cut short reports its best point, but claims nothing that was not certified.
-        if archive.entries.first().is_none_or(|best| !best.is_finished())
+        let is_open = |best: &Entry| {
+            !best.is_finished()
+                || best.solution.status == Status::EvaluationLimit && !stop.is_complete()
+        };
+        if archive.entries.first().is_none_or(is_open)
             && !archive.entries.iter().any(Entry::is_minimum)
         {
             let task = sets.task(self.data);

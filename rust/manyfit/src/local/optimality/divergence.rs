@@ -62,6 +62,10 @@ impl Symptom<'_> {
 pub struct Divergence {
     initial: Vec<f64>,
     at_progress: Vec<f64>,
+    /// Those when the number of steps was last a power of two, and the time before: so between a quarter
+    /// and a half of the way.
+    at_milestones: [Vec<f64>; 2],
+    steps: usize,
     cost_at_progress: f64,
     cost: f64,
     /// The cost that is as good as none.
@@ -75,6 +79,8 @@ impl Divergence {
         Self {
             initial: vec![0.0; n],
             at_progress: vec![0.0; n],
+            at_milestones: [vec![0.0; n], vec![0.0; n]],
+            steps: 0,
             cost_at_progress: 0.0,
             cost: 0.0,
             floor: 0.0,
@@ -86,6 +92,8 @@ impl Divergence {
         self.floor = 0.5 * (AS_GOOD_AS_EXACT * data_norm).powi(2);
         self.initial.copy_from_slice(magnitudes);
         self.at_progress.copy_from_slice(magnitudes);
+        self.at_milestones.iter_mut().for_each(|sizes| sizes.copy_from_slice(magnitudes));
+        self.steps = 0;
         (self.cost_at_progress, self.cost, self.is_accelerating) = (cost, cost, false);
     }
 
@@ -93,7 +101,11 @@ impl Divergence {
     #[inline]
     pub fn follow(&mut self, cost: f64, magnitudes: &[f64]) {
         self.is_accelerating = self.cost - cost > self.cost_at_progress - self.cost;
-        self.cost = cost;
+        (self.cost, self.steps) = (cost, self.steps + 1);
+        if self.steps.is_power_of_two() {
+            self.at_milestones.swap(0, 1);
+            self.at_milestones[0].copy_from_slice(magnitudes);
+        }
         if (cost - self.cost_at_progress).abs() > PROGRESS * cost + self.floor {
             self.at_progress.copy_from_slice(magnitudes);
             self.cost_at_progress = cost;
@@ -117,9 +129,9 @@ impl Divergence {
             }
             _ => true,
         };
-        let limits = symptom.limits(here.model.scaling.cancellation);
+        let symptom = (symptom, here.model.scaling.cancellation);
         let ending =
-            self.runaway(task.region, &here.point.p, &here.magnitudes, limits, takes_part)?;
+            self.runaway(task.region, &here.point.p, &here.magnitudes, symptom, takes_part)?;
         // Away from the feasible set, growth says nothing of the cost on it.
         here.unmet_constraint(task.region, NEARLY_FEASIBLE).is_none().then_some(ending)
     }
@@ -129,10 +141,14 @@ impl Divergence {
         region: &Region,
         p: &[f64],
         magnitudes: &[f64],
-        (since_progress, since_start): (f64, f64),
+        (symptom, cancellation): (Symptom<'_>, f64),
         takes_part: impl Fn(usize) -> bool,
     ) -> Option<Ending> {
-        let is_growing = |j: usize| p[j].abs() >= magnitudes[j];
+        let (since_progress, since_start) = symptom.limits(cancellation);
+        // A slow solve has had time to show whether a parameter has come to rest after a small start.
+        let is_slow = matches!(symptom, Symptom::Limit { .. });
+        let is_at_rest = |j: usize| p[j].abs() < (1.0 + PROGRESS) * self.at_milestones[1][j];
+        let is_growing = |j: usize| p[j].abs() >= magnitudes[j] && !(is_slow && is_at_rest(j));
         fastest(region, p, &self.at_progress, since_progress, takes_part)
             .or_else(|| fastest(region, p, &self.initial, since_start, is_growing))
     }
@@ -214,7 +230,7 @@ mod tests {
         divergence.begin(1.0, 1.0, &[1.0, 1.0]);
         path.iter().for_each(|(cost, p)| divergence.follow(*cost, &p.map(f64::abs)));
         let p = path[path.len() - 1].1;
-        divergence.runaway(region, &p, &p.map(f64::abs), symptom.limits(1.0), |_| true)?.offender
+        divergence.runaway(region, &p, &p.map(f64::abs), (symptom, 1.0), |_| true)?.offender
     }
 
     #[test]
@@ -237,6 +253,16 @@ mod tests {
         let (open, path) = (Region::unbounded(2), [(0.999, [10.0, 1.0])]);
         assert_eq!(offender(&open, Symptom::Limit { iterations: 300 }, &path), Some(0));
         assert_eq!(offender(&open, Symptom::Limit { iterations: 5 }, &path), None);
+    }
+
+    #[test]
+    fn a_slow_solve_blames_no_parameter_that_came_to_rest_long_ago() {
+        let (open, limit) = (Region::unbounded(2), Symptom::Limit { iterations: 100 });
+        let path = |rate: f64| -> Vec<_> {
+            (1..=100).map(|k| (0.5f64.powi(k), [1e7 * rate.powi(k), 1.0])).collect()
+        };
+        assert_eq!(offender(&open, limit, &path(1.0)), None);
+        assert_eq!(offender(&open, limit, &path(1.01)), Some(0));
     }
 
     fn ended(status: Status, p: f64, cost: f64) -> Solution {
