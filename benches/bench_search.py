@@ -126,22 +126,28 @@ def long(plan: Plan) -> Iterator[Row]:
 def drop_in(plan: Plan) -> Iterator[Row]:
     """`manyfit.curve_fit` at its defaults, with the same `p0` as SciPy's."""
     batch = workloads.peaks(plan.size(200, 40))
+    # A trace is kept for as long as x stays the same.
+    shifts = np.arange(len(batch.y))[:, None]
+    for name, grids, targets in [
+        ("with `p0`", batch.x + 0 * shifts, {"required": 0.7, "aim": 1.5}),
+        ("with `p0` and a new x each time", batch.x + 1e-12 * shifts, {}),
+    ]:
 
-    def fit_all(curve_fit: Callable[..., Any]) -> Array:
-        return np.array([curve_fit(batch.model, batch.x, y, PEAK_START)[0] for y in batch.y])
+        def fit_all(curve_fit: Callable[..., Any], grids: Array = grids) -> Array:
+            pairs = zip(grids, batch.y, strict=True)
+            return np.array([curve_fit(batch.model, x, y, PEAK_START)[0] for x, y in pairs])
 
-    ours, theirs = plan.alternate(
-        partial(fit_all, mf.curve_fit), partial(fit_all, optimize.curve_fit)
-    )
-    yield speedup(
-        "one default `curve_fit` of 64 points, with `p0`",
-        "SciPy `curve_fit`",
-        ours.seconds / len(batch.y),
-        theirs.seconds / len(batch.y),
-        required=0.7,
-        aim=1.5,
-        faults=cost_faults(batch.costs(ours.result).mean(), batch.costs(theirs.result).mean()),
-    )
+        ours, theirs = plan.alternate(
+            partial(fit_all, mf.curve_fit), partial(fit_all, optimize.curve_fit)
+        )
+        yield speedup(
+            f"one default `curve_fit` of 64 points, {name}",
+            "SciPy `curve_fit`",
+            ours.seconds / len(batch.y),
+            theirs.seconds / len(batch.y),
+            faults=cost_faults(batch.costs(ours.result).mean(), batch.costs(theirs.result).mean()),
+            **targets,
+        )
 
 
 def costly(plan: Plan) -> Iterator[Row]:
@@ -179,12 +185,15 @@ def _batch(plan: Plan, name: str, problem: Blind, **targets: float) -> Iterator[
     """SciPy is timed on the first curves only, but gives the cost to reach for all."""
     truth, y = problem.draw(plan.size(20_000 if targets else 5000, 1000), seed=1)
     sample = plan.size(300, 50)
-    ours, theirs = plan.alternate(
-        lambda: mf.fit_many(
-            problem.formula, problem.x, y, bounds=problem.bounds or None, threads=1
-        ),
-        lambda: _from_truth(problem, truth[:sample], y[:sample]),
-    )
+    # Some curves of pure noise have no minimum. The row below counts those that matter.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mf.FitWarning)
+        ours, theirs = plan.alternate(
+            lambda: mf.fit_many(
+                problem.formula, problem.x, y, bounds=problem.bounds or None, threads=1
+            ),
+            lambda: _from_truth(problem, truth[:sample], y[:sample]),
+        )
     yield speedup(
         f"{name}, no guess, per curve",
         FROM_TRUTH,
