@@ -100,6 +100,11 @@ impl Task<'_> {
         is_cheap(self.residuals) && self.constraints.as_deref().is_none_or(is_cheap)
     }
 
+    /// Whether there are nonlinear constraints, and evaluating them calls none of the user's code.
+    pub fn has_native_constraints(&self) -> bool {
+        self.constraints.as_ref().is_some_and(|function| function.capabilities().native)
+    }
+
     /// The residuals, if they are one compiled expression.
     pub fn curve(&self) -> Option<&Curve> {
         self.residuals.as_any()?.downcast_ref()

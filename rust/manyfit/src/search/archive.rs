@@ -146,7 +146,7 @@ pub struct Archive {
 }
 
 impl Archive {
-    /// A archive from which `keep` minima will be taken.
+    /// An archive from which `keep` minima will be taken.
     pub fn new(keep: usize) -> Self {
         Self { entries: Vec::new(), capacity: keep.saturating_mul(4).saturating_add(512) }
     }
@@ -317,5 +317,23 @@ pub(super) mod tests {
             archive.entries.iter().map(|e| (e.solution.p[0], e.hits, e.first)).collect();
         assert_eq!(entries, [(1.0, 2, 1), (-1.0, 1, 5), (2.0, 1, 4), (3.0, 2, 0)]);
         assert_eq!(archive.levels().len(), 3);
+    }
+
+    #[test]
+    fn a_minimum_is_the_end_of_a_divergence_only_if_the_data_leave_it_open() {
+        let verdict = |dof: usize, is_undetermined: bool| {
+            let (mut archive, mut end, mut runaway) =
+                (Archive::new(10), minimum(0, 50.0, 1.0), minimum(1, 20.0, 1.0001));
+            let (covariance, undetermined) = (vec![f64::INFINITY], vec![is_undetermined]);
+            end.uncertainty = Some(Uncertainty { covariance, undetermined, dof });
+            (runaway.solution.status, runaway.solution.offender) = (Status::Unbounded, Some(0));
+            archive.insert(end);
+            archive.insert(runaway);
+            archive.spread_divergence();
+            archive.entries[0].solution.status
+        };
+        assert_eq!(verdict(5, false), Status::Unbounded);
+        assert_eq!(verdict(0, true), Status::Unbounded);
+        assert_eq!(verdict(0, false), Status::Converged);
     }
 }

@@ -357,7 +357,7 @@ impl Sqp {
         step: &Step,
         predicted: f64,
     ) -> Result<f64, Status> {
-        if !self.here.point.c.is_empty() && oracle.task.has_cheap_jacobian() {
+        if oracle.task.has_native_constraints() && oracle.task.has_cheap_jacobian() {
             follow_constraints(oracle, &mut self.here, &mut self.trial, step, predicted)?;
         }
         let (region, here, trial) = (oracle.region, &self.here, &mut self.trial);
