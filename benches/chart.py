@@ -1,4 +1,4 @@
-"""Draws the speed ratios."""
+"""Draws the speed of the batches with no guess."""
 
 from pathlib import Path
 
@@ -8,14 +8,16 @@ from matplotlib.figure import Figure
 from report import Row, number
 
 BLUE, RED = "#2b6cb0", "#c53030"
+SUFFIX = ", no guess, per curve"
 
 
 def draw(results: list[Row], path: Path) -> None:
-    rows = [r for r in results if r.unit == "x" and r.required is not None and not r.at_most]
+    rows = [row for row in results if row.workload.endswith(SUFFIX)]
     if not rows:
-        raise SystemExit("--chart: none of these benchmarks has a speed ratio with a target")
-    figure = Figure(figsize=(8, 1 + 0.36 * len(rows)), dpi=120, layout="constrained")
-    axes = figure.add_subplot(xscale="log", xlabel="Times as fast (median and range)")
+        raise SystemExit("--chart needs the benchmark blind or unseen")
+    figure = Figure(figsize=(7, 1 + 0.25 * len(rows)), dpi=120, layout="constrained")
+    about = "Times as fast as curve_fit from the truth (median and range)"
+    axes = figure.add_subplot(xscale="log", xlabel=about)
     places = range(len(rows))
 
     axes.axvline(1, color="#bbbbbb", linewidth=0.8, zorder=0)
@@ -28,8 +30,8 @@ def draw(results: list[Row], path: Path) -> None:
             1.01, place, label, color=colour, va="center", transform=axes.get_yaxis_transform()
         )
 
-    labels = [f"{r.workload}\nagainst {r.against}".replace("`", "") for r in rows]
-    axes.set_yticks(places, labels, fontsize=8)
+    labels = [row.workload.removesuffix(SUFFIX).replace("`", "") for row in rows]
+    axes.set_yticks(places, labels)
     axes.set_ylim(len(rows) - 0.5, -0.5)
     axes.xaxis.set_major_formatter("{x:g}×")
     axes.tick_params(axis="x", which="minor", labelbottom=False)

@@ -59,7 +59,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("names", nargs="*", metavar="NAME", help="the benchmarks to run (all)")
     parser.add_argument("--quick", action="store_true", help="small sizes, for use while tuning")
     parser.add_argument("--rounds", type=int, metavar="K", help="turns each (5, or 3 if quick)")
-    parser.add_argument("--chart", type=Path, metavar="PATH", help="draw the ratios as PNG or SVG")
+    parser.add_argument("--chart", type=Path, metavar="PATH", help="draw blind and unseen there")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.names if name not in BENCHMARKS]:
         parser.error(f"no benchmark is named {unknown[0]}; choose from {', '.join(BENCHMARKS)}")
