@@ -19,7 +19,7 @@ model = "blank + signal * ligand / (kd + ligand)"
 fits = mf.fit_many(model, table, table["response"], by="run", shared=["kd"])
 print(fits.shared)
 print("\n95% interval of kd: {:.1f} to {:.1f}\n".format(*fits.shared.interval("kd")))
-print(fits.to_pandas())
+print(fits.to_pandas()[["signal", "signal_stderr", "blank", "blank_stderr"]].round(3))
 
 fits.plot().savefig("binding.png")
 print("\nThe picture is in binding.png")

@@ -53,7 +53,7 @@ def fit(
     Args:
         model: A formula such as ``"a*exp(-x/tau)"``, a function ``f(x, a, tau)``, or a `Model`.
         x: The data variable, or a mapping or DataFrame of several.
-        y: The values to fit.
+        y: The values to fit, real or complex, of any shape.
         bounds: ``{name: (lo, hi)}`` with None for no limit, a tuple ``(lower, upper)``, or
             SciPy's ``Bounds``.
         fixed: ``{name: value}`` for parameters to hold constant.
@@ -62,13 +62,14 @@ def fit(
         p0: The first start, and a hint of scale: a sequence, or a mapping that may be partial.
         starts: None searches until the stopping rule is met; a number makes that many local
             solves; an array of shape (k, n) gives the points themselves.
-        keep: How many distinct minima to return.
+        keep: How many distinct minima to return. With 1, an easy search may stop after one start.
         seed: Seeds the choice of starts. None draws a fresh one.
         sigma: The standard deviations of `y`, or its covariance matrix.
         absolute_sigma: Take `sigma` as the true noise, instead of scaling errors by the misfit.
         nan_policy: "raise", or "omit" to leave out points with a NaN. Masked points always are.
-        loss: "linear", or a robust one: "soft_l1", "huber", "cauchy" or "arctan".
-        f_scale: The residual beyond which a robust loss gives way.
+        loss: "linear"; "poisson" for counts, with no `sigma`; or a robust one: "soft_l1", "huber",
+            "cauchy" or "arctan".
+        f_scale: The residual beyond which a robust loss gives way, in units of `sigma` if given.
         jac: ``jac(x, a, tau)`` returning the (m, n) Jacobian, used if the model is not compiled.
         compile: None compiles a function if it can; False never does; True raises if it cannot.
         threads: By default one for each core. The result does not depend on it.
@@ -123,7 +124,8 @@ def least_squares(
     Args:
         residuals: A list of formulas, or a function of the parameter vector.
         names: The parameters, in order. By default those of the formulas in order of first
-            appearance, or for a function "p0", "p1", ..., as many as `p0` or `bounds` has.
+            appearance. For a function, the keys of `p0`, `bounds` and `fixed`, or else "p0",
+            "p1", ..., as many as `p0` or `bounds` has.
         jac: ``jac(p)`` returning the (m, n) Jacobian, used if the function is not compiled.
 
     The other keywords are those of `fit`.

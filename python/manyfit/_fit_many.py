@@ -65,7 +65,8 @@ def fit_many(
 
     `axis` gives the axes of `y` that form a curve, by number or by xarray's name: by default the
     last, or those of `x` if both are DataArrays. With `by`, `x` is a long table, `y` has a value
-    for each row, and the rows that agree in the columns `by` form a curve.
+    for each row, and the rows that agree in the columns `by` form a curve. A function gets those
+    rows of all of `x`; `x` may also be one column, and `by` an array of keys.
 
     The parameters named in `shared` have one value for all curves, which makes one joint fit.
     `Fits.shared` describes them, and `keep` then counts its minima.

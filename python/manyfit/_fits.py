@@ -104,7 +104,7 @@ class Fits:
 
     @property
     def cost(self) -> Array:
-        """Half the sum of the squared residuals, or its robust counterpart."""
+        """Half the sum of the squared residuals, or its counterpart under the loss."""
         return self._results.cost
 
     @property
@@ -173,7 +173,8 @@ class Fits:
             places = [operator.index(i) for i in (index if isinstance(index, tuple) else (index,))]
         except TypeError:
             raise TypeError(
-                f"Fits takes whole numbers as an index, not {index!r}: slice its arrays instead"
+                f"Fits takes whole numbers as an index, not {index!r}: slice its arrays instead, "
+                "or look a label up in to_pandas() or to_xarray()"
             ) from None
         pairs = list(zip(places, self.shape, strict=False))
         if len(places) != len(self.shape) or not all(-size <= i < size for i, size in pairs):

@@ -70,8 +70,8 @@ class Model:
             )
         else:
             raise TypeError(
-                f"model is {reprlib.repr(model)}, but must be a formula, a function or a Model: "
-                "it comes first, uncalled, as in fit(f, x, y)"
+                f"model is {reprlib.repr(model)}, but must be a formula, a function or a "
+                "manyfit.Model: it comes first, uncalled, as in fit(f, x, y)"
             )
 
     def _adopt(self, program: _core.Program) -> None:

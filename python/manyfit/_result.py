@@ -91,11 +91,15 @@ class Deferred(Generic[T]):
 class Minimum:
     """One of the distinct minima that a search found."""
 
+    #: The parameters by name.
     params: dict[str, float]
+    #: The same, as an array.
     values: Array = field(repr=False)
+    #: The cost there.
     cost: float
     #: The number of starts that reached it.
     hits: int
+    #: How its solve ended.
     status: Status
     #: Whether the solve from `p0` ended here.
     from_p0: bool = False
@@ -107,9 +111,11 @@ class Fit:
 
     #: The parameters' names, in the order that all arrays follow.
     names: tuple[str, ...]
+    #: The parameters' values.
     values: Array
     #: Half the sum of the squared residuals, or its counterpart under the loss.
     cost: float
+    #: How the best solve ended.
     status: Status
     #: How the solve ended and why the search stopped, in words.
     message: str
@@ -120,8 +126,10 @@ class Fit:
     undetermined: tuple[str, ...]
     #: The number of points, less that of the directions which they determine.
     dof: int
-    #: (model − y) / sigma, or for counts the signed deviance residuals; and their derivatives.
+    #: (model − y) / sigma, or for counts the signed deviance residuals. Those of complex data are
+    #: the real parts, and then the imaginary ones.
     residuals: Array
+    #: The (m, n) derivatives of the residuals.
     jacobian: Deferred[Array] = Deferred()
     #: The labels of the bounds and constraints that hold the solution.
     active: list[str]
@@ -131,8 +139,9 @@ class Fit:
     minima: list[Minimum]
     #: The cost at which each start ended; infinite if it ended infeasible.
     start_costs: Deferred[Array] = Deferred()
-    #: The iterations taken to reach this point, and the model's evaluations in the whole search.
+    #: The iterations taken to reach this point.
     n_iterations: Deferred[int] = Deferred()
+    #: The model's evaluations in the whole search.
     n_evaluations: Deferred[int] = Deferred()
     #: "compiled", or "python" if the search called a Python function.
     backend: str
@@ -159,7 +168,7 @@ class Fit:
 
     @property
     def stderr(self) -> dict[str, float]:
-        """The standard errors by name."""
+        """The standard errors by name: zero if fixed or on a bound, infinite if undetermined."""
         return by_name(self.names, np.sqrt(np.diag(self.covariance)))
 
     @property

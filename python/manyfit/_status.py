@@ -22,9 +22,9 @@ class Status(IntEnum):
     INFEASIBLE = 3
     #: The cost keeps falling as a parameter runs to infinity.
     UNBOUNDED = 4
-    #: The residuals respond to no parameter here.
+    #: The residuals respond to no parameter here, or a term has left the model.
     FLAT = 5
-    #: The model or its derivatives are NaN or infinite at the start.
+    #: The model, a constraint or their derivatives are NaN or infinite at every start.
     NOT_FINITE = 6
     #: A callback gave up.
     ABANDONED = 7
@@ -34,7 +34,7 @@ class Status(IntEnum):
     TIME_LIMIT = 9
     #: The caller stopped the run.
     INTERRUPTED = 10
-    #: This curve of a batch has unusable data or settings.
+    #: The data are too small to square, or this curve of a batch has unusable data or settings.
     BAD_DATA = 11
 
     def __str__(self) -> str:
@@ -45,7 +45,7 @@ class Status(IntEnum):
 
 
 class FitWarning(RuntimeWarning, UserWarning):
-    """A fit, or some curves of a batch, found no solution."""
+    """A fit or some curves of a batch found no solution, or an input or a result is in doubt."""
 
 
 def counted(count: int, noun: str) -> str:
