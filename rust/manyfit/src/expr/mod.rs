@@ -44,4 +44,5 @@ pub use parser::{Relation, parse_constraint, parse_expression, parse_quantity};
 pub use piecewise::Piecewise;
 pub use quantity::Quantity;
 pub use system::System;
+pub(crate) use system::SystemLanes;
 pub use tape::CurveTape;

@@ -1,5 +1,6 @@
 //! A list of data-free formulas as a function: residuals, or nonlinear constraints.
 
+use std::any::Any;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -8,6 +9,7 @@ use super::error::FormulaError;
 use super::graph::{Graph, NodeId};
 use super::scalar::ScalarTape;
 use crate::function::{Block, Capabilities, Function, Halt, Need};
+use crate::simd::{AlignedVec, Isa, Kernel, Lanes, Path};
 
 /// A [`Function`] with one row for each of some data-free nodes.
 #[derive(Clone, Debug)]
@@ -27,16 +29,30 @@ struct SystemTape {
     with_jacobian: Entries,
 }
 
+impl SystemTape {
+    #[inline]
+    fn entries(&self, need: Need<'_>) -> &Entries {
+        if need == Need::Values { &self.values } else { &self.with_jacobian }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Place {
+    row: usize,
+    column: usize,
+    node: NodeId,
+}
+
 /// Entries of the matrix: how to compute them, and where each goes.
 #[derive(Debug)]
 struct Entries {
     tape: ScalarTape,
-    places: Vec<(usize, NodeId)>,
+    places: Vec<Place>,
 }
 
 impl Entries {
-    fn new(graph: &Graph, places: Vec<(usize, NodeId)>) -> Self {
-        let nodes: Vec<NodeId> = places.iter().map(|place| place.1).collect();
+    fn new(graph: &Graph, places: Vec<Place>) -> Self {
+        let nodes: Vec<NodeId> = places.iter().map(|place| place.node).collect();
         Self { tape: ScalarTape::new(graph, graph.reachable(&nodes)), places }
     }
 }
@@ -49,12 +65,17 @@ impl System {
         }
         let mut graph = graph.clone();
         let rows = roots.len();
-        let values: Vec<_> = (n_params * rows..).zip(roots.iter().copied()).collect();
+        let value = |(row, &node)| Place { row, column: n_params, node };
+        let values: Vec<_> = roots.iter().enumerate().map(value).collect();
         let mut with_jacobian = values.clone();
         let mut differentiator = Differentiator::new(&mut graph, roots, n_params)?;
         for (row, &root) in roots.iter().enumerate() {
             let gradient = differentiator.gradient(root)?;
-            with_jacobian.extend(gradient.into_iter().map(|(k, node)| (k * rows + row, node)));
+            with_jacobian.extend(gradient.into_iter().map(|(column, node)| Place {
+                row,
+                column,
+                node,
+            }));
         }
         let (values, with_jacobian) =
             (Entries::new(&graph, values), Entries::new(&graph, with_jacobian));
@@ -83,10 +104,10 @@ impl Function for System {
             return Ok(());
         }
         let tape = &*self.tape;
-        let entries = if need == Need::Values { &tape.values } else { &tape.with_jacobian };
+        let entries = tape.entries(need);
         entries.tape.run(p, &mut self.slots);
-        for &(place, node) in &entries.places {
-            self.matrix[place] = self.slots[node.index()];
+        for &Place { row, column, node } in &entries.places {
+            self.matrix[column * tape.rows + row] = self.slots[node.index()];
         }
         let offset = |column: usize| column * tape.rows + rows.start;
         self.offsets.clear();
@@ -106,5 +127,64 @@ impl Function for System {
 
     fn capabilities(&self) -> Capabilities {
         Capabilities::ALL
+    }
+
+    fn systems(&self) -> Option<Vec<&dyn Any>> {
+        Some(vec![self])
+    }
+}
+
+/// The rows of some systems, at one point in each lane of a vector.
+pub struct SystemLanes {
+    path: Path,
+    /// Each system with a vector for each of its slots.
+    parts: Vec<(Arc<SystemTape>, AlignedVec)>,
+    /// For each row, its gradient and then its value.
+    rows: AlignedVec,
+}
+
+impl SystemLanes {
+    /// `None` unless the `function` of `n` parameters is made of systems. No function has no rows.
+    pub fn new(path: Path, function: Option<&dyn Function>, n: usize) -> Option<Self> {
+        let in_lanes = |system: &dyn Any| {
+            let System { tape, slots, .. } = system.downcast_ref()?;
+            let mut vectors = AlignedVec::zeros(slots.len() * path.lanes());
+            for (vector, &slot) in vectors.chunks_exact_mut(path.lanes()).zip(slots) {
+                vector.fill(slot);
+            }
+            Some((Arc::clone(tape), vectors))
+        };
+        let systems = function.map_or(Some(Vec::new()), Function::systems)?;
+        let parts = systems.into_iter().map(in_lanes).collect::<Option<_>>()?;
+        let rows = AlignedVec::zeros(function.map_or(0, Function::rows) * (n + 1) * path.lanes());
+        Some(Self { path, parts, rows })
+    }
+
+    /// Each row's gradient and then its value. With [`Need::Values`], the gradients are stale.
+    pub fn evaluate(&mut self, p: &[f64], need: Need<'_>) -> &[f64] {
+        self.path.run(Evaluation { p, need, systems: self });
+        &self.rows
+    }
+}
+
+struct Evaluation<'a> {
+    p: &'a [f64],
+    need: Need<'a>,
+    systems: &'a mut SystemLanes,
+}
+
+impl Kernel for Evaluation<'_> {
+    #[inline(always)]
+    fn run<S: Isa>(self, isa: S) {
+        let (SystemLanes { parts, rows, .. }, mut first) = (self.systems, 0);
+        for (tape, slots) in parts {
+            let entries = tape.entries(self.need);
+            entries.tape.run_lanes(isa, self.p, slots);
+            for &Place { row, column, node } in &entries.places {
+                let index = (first + row) * (tape.n_params + 1) + column;
+                Lanes::get(isa, slots, node.index()).put(rows, index);
+            }
+            first += tape.rows;
+        }
     }
 }

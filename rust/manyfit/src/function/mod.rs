@@ -150,6 +150,11 @@ pub trait Function: Send {
         None
     }
 
+    /// The values behind its rows, in order, if they are all lists of data-free formulas.
+    fn systems(&self) -> Option<Vec<&dyn Any>> {
+        None
+    }
+
     /// The running count of calls made to the user's code, or `None` if a sweep is one evaluation.
     fn calls(&self) -> Option<u64> {
         None

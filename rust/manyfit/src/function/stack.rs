@@ -1,5 +1,6 @@
 //! Functions joined end to end, and functions copied out whole.
 
+use std::any::Any;
 use std::ops::Range;
 
 use super::{Block, Capabilities, Conditioning, Domain, Function, Halt, Need};
@@ -61,6 +62,10 @@ impl Function for Stack<'_> {
 
     fn data_norm(&self) -> f64 {
         self.0.iter().map(|part| part.data_norm()).fold(0.0, f64::hypot)
+    }
+
+    fn systems(&self) -> Option<Vec<&dyn Any>> {
+        Some(self.0.iter().map(|part| part.systems()).collect::<Option<Vec<_>>>()?.concat())
     }
 
     fn calls(&self) -> Option<u64> {

@@ -61,6 +61,14 @@ pub fn dot<S: Isa>(a: &[Lanes<S>], b: &[Lanes<S>]) -> Lanes<S> {
     sum
 }
 
+/// Zeroes these lanes of v.
+#[inline(always)]
+pub fn clear<S: Isa>(v: &mut [Lanes<S>], lanes: Flags<S>) {
+    for entry in v {
+        *entry = lanes.select(0.0, *entry);
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use pulp::Scalar;

@@ -5,7 +5,7 @@
 //! alone, so its result is the same in any company.
 
 use super::lm::{self, InLanes, Iterate, Serial, Settings, Stage};
-use super::{Goal, Observer, Solution, Solver, Start, follow_barrier};
+use super::{Goal, Observer, Projection, Solution, Solver, Start, follow_barrier};
 use crate::objective::{Evaluator, LaneEvaluator, Loss, Task};
 use crate::options::Options;
 use crate::region::Region;
@@ -17,7 +17,7 @@ use crate::status::Status;
 /// The jobs that are in progress at a time. Their lanes are refilled, so only the last few idle.
 pub const JOBS_AT_A_TIME: usize = 64;
 
-/// A problem and its numbered data sets, as one thread sees them.
+/// A problem and its numbered data sets, as one thread sees them. They differ only in data and bounds.
 pub trait Tasks {
     /// The problem on this data set. It is cheap to ask for the same one again.
     fn task(&mut self, data: usize) -> Task<'_>;
@@ -60,6 +60,7 @@ pub struct LocalSolver {
     settings: Option<Settings>,
     iterates: Vec<Iterate>,
     lanes: Option<LaneEvaluator>,
+    projection: Projection,
     evaluator: Option<Evaluator>,
     gram: Vec<f64>,
     /// Made when a job first needs it.
@@ -81,6 +82,7 @@ impl LocalSolver {
             settings: Settings::new(task, options),
             iterates: Vec::new(),
             lanes: None,
+            projection: Projection::new(task.region, options),
             evaluator: None,
             gram: vec![0.0; (n + 1) * (n + 1)],
             sqp: None,
@@ -110,10 +112,10 @@ impl LocalSolver {
         if let Some(settings) = &mut self.settings {
             settings.records_paths = observer.is_some();
         }
-        // A single fit certifies too few points at a time to fill a vector.
-        let is_batch = self.options.is_batch;
+        // A single fit certifies too few points at a time to fill a vector, and constraints need SQP.
+        let certifies = self.options.is_batch && !self.is_constrained();
         let is_for_lanes =
-            |job: &LocalJob<'_>| has_lanes && (is_batch || job.goal == Goal::Explore);
+            |job: &LocalJob<'_>| has_lanes && (certifies || job.goal == Goal::Explore);
 
         for in_lanes in [false, true] {
             let mut waiting = (0..jobs.len()).filter(|&k| is_for_lanes(&jobs[k]) == in_lanes);
@@ -160,6 +162,10 @@ impl LocalSolver {
         (sqp.is_level_between(task, a, b), sqp.feasible.evaluator.count)
     }
 
+    fn is_constrained(&self) -> bool {
+        self.settings.as_ref().is_some_and(Settings::is_constrained)
+    }
+
     fn sqp<'a>(slot: &'a mut Option<Solver>, region: &Region, options: &Options) -> &'a mut Solver {
         slot.get_or_insert_with(|| Solver::new(region, options))
     }
@@ -183,7 +189,11 @@ impl LocalSolver {
                 self.lanes = LaneEvaluator::new(Path::best(), &tasks.task(iterates[0].data));
             }
             let Some(evaluator) = &mut self.lanes else { return };
-            lm::solve(Path::best(), settings, &mut InLanes { tasks, evaluator }, iterates)
+            let evaluator = &mut InLanes { tasks, evaluator, projection: &mut self.projection };
+            lm::solve(Path::best(), settings, evaluator, iterates)
+        } else if settings.is_constrained() {
+            // Outside lanes, SQP is as quick.
+            Ok(())
         } else {
             let evaluator = self.evaluator.get_or_insert_with(|| Evaluator::new(n));
             let evaluator = &mut Serial::new(tasks, evaluator, &mut self.gram);
@@ -254,7 +264,9 @@ impl LocalSolver {
             let is_spent = job.evaluation_limit.is_some_and(|limit| iterate.evaluations >= limit);
             let stopped = tasks.cancellation().status().err();
             let status = stopped.or(is_spent.then_some(Status::EvaluationLimit));
-            let Some(status) = status.filter(|_| iterate.cost.is_finite()) else { return false };
+            // Only SQP can say how far from feasible a point is.
+            let is_known = iterate.cost.is_finite() && !settings.is_constrained();
+            let Some(status) = status.filter(|_| is_known) else { return false };
             iterate.write(settings, status, &mut self.solution);
             self.uncertainty = Uncertainty::unknown(iterate.p.len());
             return true;

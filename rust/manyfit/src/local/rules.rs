@@ -54,6 +54,12 @@ pub fn scalar(value: f64) -> Lanes<Scalar> {
     Lanes::splat(Scalar, value)
 }
 
+/// One problem's truth value.
+#[inline(always)]
+pub fn flag(value: bool) -> Flags<Scalar> {
+    Flags::all(Scalar, value)
+}
+
 // Acceptance and the radius: Moré (1978), section 7.
 
 /// A step is accepted if it achieves more than this share of the predicted reduction.
@@ -64,6 +70,8 @@ pub const POOR: f64 = 0.25;
 pub const GOOD: f64 = 0.75;
 /// A step may be this many times the radius: finding the damping exactly would not repay the work.
 pub const RADIUS_SLACK: f64 = 1.2;
+/// A damped step should be at least this share of it.
+pub const SHORTEST_STEP: f64 = 0.3;
 /// The damping that makes any scaled JᵀJ safe to factorise by Cholesky.
 pub const CHOLESKY_DAMPING: f64 = 1e-10;
 
@@ -107,6 +115,21 @@ pub fn next_radius<S: Isa>(
     let grown = (growth * length).larger(radius.smaller(length * MOST_UNTESTED));
     let kept = ratio.gt(GOOD).select(grown, radius.smaller(length * 2.0));
     ratio.like(POOR).le(ratio).select(kept, shrunk)
+}
+
+/// Newton's next μ for a step of this `length`, which should be about the `radius` (Moré 1978, section 5).
+/// `form` is (Wd)ᵀ(H + μW)⁻¹(Wd) on the free subspace.
+#[inline(always)]
+pub fn next_damping<S: Isa>(
+    damping: Lanes<S>,
+    length: Lanes<S>,
+    radius: Lanes<S>,
+    form: Lanes<S>,
+) -> Lanes<S> {
+    // At a vertex the length does not respond to μ, and Newton's step is infinite. `form` is then an
+    // empty sum, which is −0.
+    let newton = damping + (length / radius - 1.0) * length * length / form.abs();
+    length.eq(0.0).select(0.0, newton.smaller((damping * 1e3).larger(length * 10.0 / radius)))
 }
 
 // The norm of a step. A parameter's *magnitude* is how large it has lately been.
@@ -156,6 +179,110 @@ pub fn may_reach_bounds<S: Isa>(
 ) -> Flags<S> {
     const MOST_INTERIOR_ITERATIONS: f64 = 12.0;
     predicted.lt(cost * NEAR) | !iterations.lt(MOST_INTERIOR_ITERATIONS)
+}
+
+/// Whether a full step that `predicted` this reduction, and took the `cost` to the `next`, went down the
+/// side of an exponential. `height` is the norm of the residuals there, over that of the data.
+#[inline(always)]
+pub fn is_on_exponential<S: Isa>(
+    [cost, predicted, next]: [Lanes<S>; 3],
+    height: Lanes<S>,
+) -> Flags<S> {
+    // Residuals this many times the data are all but a single exponential.
+    const LEAST_HEIGHT: f64 = 100.0;
+    // A Gauss-Newton step would remove all of it, but leaves about e⁻² of the cost.
+    let is_typical = (cost * 0.99).lt(predicted) & (cost * 0.11).le(next) & next.lt(cost * 0.16);
+    is_typical & height.gt(LEAST_HEIGHT) & height.is_finite()
+}
+
+/// The multiple of such a step that leaves the exponential behind. Each step divides the residuals by e,
+/// so their `height` tells where they meet the data.
+pub fn multiple_past_exponential(height: f64) -> f64 {
+    // There it still pulls the other parameters astray. This many steps further it is out of their way,
+    // but not yet lost in rounding.
+    const MOST_OVERSHOOT: f64 = 30.0;
+    height.ln() + height.ln().min(MOST_OVERSHOOT)
+}
+
+// Constraints.
+
+/// The share of the radius that may go to reducing the violation.
+pub const NORMAL_SHARE: f64 = 0.8;
+/// The scaled diagonal that an exploration gives to a parameter that the residuals ignore, such as
+/// the centre of a peak of no height. That alone is no reason for damping.
+pub const IDLE_WEIGHT: f64 = 1e-3;
+
+/// A constraint's scaled gradient counts as at least this share of its violation, over the length of a
+/// step that changes the fit. One that vanishes would make the violation look infinite.
+pub const LEAST_NORMAL: f64 = 0.01;
+
+/// The merit function, f + νV + ½V², for the `penalty` ν.
+///
+/// V is the norm of the weighted violations, which is about the scaled distance to feasibility.
+/// The last term keeps a hold on constraints that have no multiplier yet.
+#[inline(always)]
+pub fn merit<S: Isa>(penalty: Lanes<S>, cost: Lanes<S>, violation: Lanes<S>) -> Lanes<S> {
+    cost + violation * (penalty + violation * 0.5)
+}
+
+/// A ν high enough that a step descends, given its `reduction` of the cost and its `progress` in V, and
+/// that a solution with this norm of `multipliers` minimises the merit. A relaxed step's multipliers
+/// mean nothing. ν may come down, since far starts leave it much too high.
+#[inline(always)]
+pub fn next_penalty<S: Isa>(
+    penalty: Lanes<S>,
+    reduction: Lanes<S>,
+    progress: Lanes<S>,
+    multipliers: Lanes<S>,
+    is_relaxed: Flags<S>,
+) -> Lanes<S> {
+    // Nocedal and Wright (2006), equation 18.33.
+    let descent = progress.gt(0.0).select(-reduction / (progress * 0.5), 0.0);
+    let exactness = is_relaxed.select(0.0, multipliers * 1.5);
+    descent.larger(exactness.larger(penalty * is_relaxed.select(0.9, 0.3)))
+}
+
+/// Rounds of bending a step back onto its constraints. Each must leave less than this share of the
+/// error, and all be this short beside the step.
+pub const MOST_BENDS: usize = 3;
+pub const BEND_CONTRACTION: f64 = 0.7;
+/// An error in the constraints that costs less than this share of the predicted reduction does no harm.
+pub const HARMLESS_ERROR: f64 = 0.05;
+
+// The quasi-Newton term S.
+
+/// The rank-one update divides by the cosine between the step and the error, which must exceed this.
+pub const LEAST_COSINE: f64 = 0.01;
+/// A step that leaves less than this share of the cost shows Gauss-Newton to be at work (Fletcher
+/// and Xu 1987).
+pub const FAST_FALL: f64 = 0.8;
+
+/// What a step says of the residuals' part of S (Dennis, Gay and Welsch 1981).
+pub struct SecantVerdict<S: Isa> {
+    /// Whether the true S is large enough to slow Gauss-Newton.
+    pub matters: Flags<S>,
+    pub is_trusted: Flags<S>,
+    /// The factor that brings an estimate which is too large down to size.
+    pub shrinkage: Lanes<S>,
+}
+
+/// Judges the estimate by the curvatures along a step: Gauss-Newton's, and the `observed` and
+/// `predicted` excess over that.
+#[inline(always)]
+pub fn judge_secant<S: Isa>(
+    was_trusted: Flags<S>,
+    gauss_newton: Lanes<S>,
+    observed: Lanes<S>,
+    predicted: Lanes<S>,
+) -> SecantVerdict<S> {
+    const MINOR: f64 = 0.1;
+    let (minor, size, error) = (gauss_newton * MINOR, observed.abs(), (observed - predicted).abs());
+    let matters = minor.lt(size);
+    // Trust is won by halving Gauss-Newton's error, and lost by exceeding it.
+    let is_trusted =
+        was_trusted & error.le(size + minor) | !was_trusted & matters & error.le(size * 0.5);
+    let shrinkage = (size * 2.0 + minor).lt(predicted.abs()).select(size / predicted.abs(), 1.0);
+    SecantVerdict { matters, is_trusted, shrinkage }
 }
 
 // Stopping.
@@ -248,6 +375,37 @@ mod tests {
         let excess = |from, to| crossing_excess(scalar(1.0), scalar(from), scalar(to)).lane(0);
         assert!(excess(1.0, -1.0) > 1.0);
         assert!(excess(0.1, -0.1) < 1.0 && excess(1.0, 50.0) < 1.0);
+    }
+
+    #[test]
+    fn the_penalty_makes_a_step_that_raises_the_cost_lower_the_merit() {
+        let penalty = |reduction, multipliers| {
+            let [old, reduction, progress, multipliers] =
+                [1.0, reduction, 2.0, multipliers].map(scalar);
+            next_penalty(old, reduction, progress, multipliers, flag(false))
+        };
+        let at =
+            |cost, violation| merit(penalty(-50.0, 0.0), scalar(cost), scalar(violation)).lane(0);
+        assert!(at(51.0, 0.0) < at(1.0, 2.0));
+        assert!(penalty(1.0, 7.0).lane(0) > 7.0 && penalty(1.0, 0.0).lane(0) < 1.0);
+    }
+
+    #[test]
+    fn a_gauss_newton_step_on_an_exponential_is_told_from_one_on_a_parabola() {
+        let is_told = |fall: f64, height| {
+            is_on_exponential([1.0, 1.0, fall].map(scalar), scalar(height)).lane(0)
+        };
+        // A step takes r = eᵖ to r / e, and r = p² to r / 4.
+        assert!(is_told((-2.0f64).exp(), 1e6) && !is_told(1.0 / 16.0, 1e6));
+        assert!(!is_told((-2.0f64).exp(), 3.0));
+    }
+
+    #[test]
+    fn a_secant_estimate_is_trusted_once_it_beats_gauss_newton() {
+        let judge =
+            |predicted| judge_secant(flag(false), scalar(1.0), scalar(0.5), scalar(predicted));
+        assert!(judge(0.4).is_trusted.lane(0) && !judge(0.0).is_trusted.lane(0));
+        assert_eq!([0.4, 5.0].map(|predicted| judge(predicted).shrinkage.lane(0)), [1.0, 0.1]);
     }
 
     #[test]

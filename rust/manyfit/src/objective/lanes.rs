@@ -1,7 +1,7 @@
 //! Reduces several data sets of one compiled curve to their Gram matrices, one in each lane.
 
 use super::{Loss, LossStage, Task, Weighting};
-use crate::expr::CurveLanes;
+use crate::expr::{CurveLanes, SystemLanes};
 use crate::function::NanGuard;
 use crate::linalg::gram::{Gram, triangle};
 use crate::run::Cancellation;
@@ -18,6 +18,7 @@ const POLL_PERIOD: usize = 32;
 /// One thread's scratch. Arrays have the lanes' entries side by side.
 pub struct LaneEvaluator {
     curves: CurveLanes,
+    pub constraints: SystemLanes,
     loss: (Loss, f64),
     stage: LossStage,
     /// Empty unless the data are counts.
@@ -36,13 +37,14 @@ impl LaneEvaluator {
             && task.region.n <= MOST_PARAMETERS
     }
 
-    /// `None` unless the task is one compiled curve.
+    /// `None` unless the task is one compiled curve, and its constraints are formulas.
     pub fn new(path: Path, task: &Task<'_>) -> Option<Self> {
         let (n, rows, lanes, curve) =
             (task.region.n, task.residuals.rows(), path.lanes(), task.curve()?);
         let has_targets = !(task.y.is_empty() || task.has_counts());
         Some(Self {
             curves: CurveLanes::new(path, curve, has_targets),
+            constraints: SystemLanes::new(path, task.constraints.as_deref(), n)?,
             loss: task.loss,
             stage: LossStage::on(path, n),
             counts: vec![0.0; if task.has_counts() { rows * lanes } else { 0 }],

@@ -262,6 +262,13 @@ impl Function for Residuals<'_> {
         self.curve()?.as_any()
     }
 
+    fn systems(&self) -> Option<Vec<&dyn Any>> {
+        match &self.comparison {
+            Comparison::Separate { model, targets, .. } if targets.is_empty() => model.systems(),
+            _ => None,
+        }
+    }
+
     fn data_norm(&self) -> f64 {
         self.data_norm
     }

@@ -5,7 +5,7 @@ use super::archive::{Archive, Entry};
 use super::evidence::Evidence;
 use super::job::{Job, Origin};
 use super::screen::{Draws, Tournament};
-use super::stopping::Progress;
+use super::stopping::{Progress, budget};
 use crate::linalg::axpy;
 use crate::local::{Goal, Solution};
 use crate::objective::Task;
@@ -119,9 +119,13 @@ impl Policy {
 
     /// Starts around the `best` minimum. Wherever a kink passes a data point, the cost has a ridge that
     /// can hide a better minimum, closer than any table's spacing.
-    pub fn neighbours(&mut self, task: &Task<'_>, best: &Entry) -> Vec<Job> {
+    /// Each best cost gets them once.
+    pub fn neighbours(&mut self, task: &Task<'_>, structure: &Structure, best: &Entry) -> Vec<Job> {
         let (p, mut jobs) = (&best.solution.p, Vec::new());
-        let Some(uncertainty) = &best.uncertainty else { return jobs };
+        let is_due = structure.has_kinks
+            && self.progress.starts < budget(structure)
+            && !std::mem::replace(&mut self.progress.is_surrounded, true);
+        let Some(uncertainty) = best.uncertainty.as_ref().filter(|_| is_due) else { return jobs };
         for j in (0..p.len()).filter(|j| !task.linear.contains(j)) {
             let column = &uncertainty.covariance[j * p.len()..][..p.len()];
             for distance in NEIGHBOURS.into_iter().flat_map(|distance| [distance, -distance]) {

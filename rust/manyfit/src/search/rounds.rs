@@ -49,8 +49,6 @@ pub struct Search {
     guess: Vec<f64>,
     /// The end of the solve from a whole guess, as it was before any merging.
     local: Option<Entry>,
-    /// The first start of the last entry around which neighbours were tried.
-    surrounded: Option<usize>,
     is_convex: bool,
     costs: Vec<f64>,
     evaluations: u64,
@@ -70,7 +68,6 @@ impl Search {
             finishing: Finishing::default(),
             guess: Vec::new(),
             local: None,
-            surrounded: None,
             is_convex: false,
             costs: Vec::new(),
             evaluations: 0,
@@ -359,15 +356,14 @@ impl Search {
         Ok(self.policy.progress.verdict(&structure, &self.archive))
     }
 
-    /// Proposes starts around the best entry of a model with kinks, once. Returns whether there are any.
+    /// Proposes starts around the best entry. Returns whether there are any.
     fn propose_neighbours(&mut self, task: &Task<'_>, jobs: &mut Vec<Job>) -> bool {
-        let has_kinks = self.structure.as_ref().is_some_and(|structure| structure.has_kinks);
-        let Some(best) = self.archive.entries.first().filter(|_| has_kinks) else { return false };
-        let is_new = self.surrounded.replace(best.first) != Some(best.first);
-        let neighbours = if is_new { self.policy.neighbours(task, best) } else { Vec::new() };
-        let has_any = !neighbours.is_empty();
-        jobs.extend(neighbours);
-        has_any
+        let (Some(structure), Some(best)) = (&self.structure, self.archive.entries.first()) else {
+            return false;
+        };
+        let neighbours = self.policy.neighbours(task, structure, best);
+        jobs.extend_from_slice(&neighbours);
+        !neighbours.is_empty()
     }
 
     /// Whether the model is a sum of so many terms that some of them can always fit the noise.

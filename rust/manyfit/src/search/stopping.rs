@@ -25,6 +25,8 @@ pub struct Progress {
     pub drawn: usize,
     /// Exchanges of terms since the best cost last fell.
     pub exchanges: usize,
+    /// Whether its neighbours have been tried since then.
+    pub is_surrounded: bool,
     /// Whether the caller wants the rival minima too, and evaluations are cheap enough to look for them.
     pub wants_rivals: bool,
     /// What the best fit so far shows.
@@ -43,7 +45,8 @@ impl Progress {
     pub fn follow(&mut self, best: &Solution) -> bool {
         let is_new = self.record.as_ref().is_none_or(|(known, _)| !agrees(known, best));
         if is_new {
-            (self.record, self.exchanges) = (Some((best.clone(), self.starts)), 0);
+            self.record = Some((best.clone(), self.starts));
+            (self.exchanges, self.is_surrounded) = (0, false);
         }
         is_new
     }

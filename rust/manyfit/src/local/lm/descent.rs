@@ -2,7 +2,7 @@
 
 use super::model::{Quadratic, gather, scatter};
 use super::shape::Shape;
-use super::step::DampedStep;
+use super::subproblem::{Moves, Subproblem};
 use super::{Evaluate, Iterate, Settings, Stage};
 use crate::linalg::gram::triangle;
 use crate::local::rules::{
@@ -23,14 +23,15 @@ const LEAST_SINGULAR_REDUCTION: f64 = 1e-4;
 
 /// Takes each iterate that is [`Stage::Descending`] to another stage.
 #[inline(always)]
-pub fn descend<S: Isa>(
+pub fn descend<S: Isa, Z: Shape>(
     isa: S,
-    shape: impl Shape,
+    shape: Z,
+    subproblem: impl Subproblem<S, Z>,
     settings: &Settings,
     evaluator: &mut dyn Evaluate,
     iterates: &mut [Iterate],
 ) -> Result<(), Status> {
-    let mut state = DescentLanes::new(isa, shape, settings);
+    let mut state = DescentLanes::new(isa, shape, subproblem, settings);
     let (mut occupants, mut next) = ([None; MAX_LANES], 0);
     let occupants = &mut occupants[..Lanes::<S>::LEN];
     let mut points = vec![0.0; settings.weights.len() * Lanes::<S>::LEN];
@@ -42,7 +43,7 @@ pub fn descend<S: Isa>(
                     // Lanes that may stay empty get a point too, lest they compute with NaN.
                     let has_point = state.evaluations.lane(0) > 0.0 || lane > 0;
                     for lane in lane..if has_point { lane + 1 } else { Lanes::<S>::LEN } {
-                        scatter(&iterate.p, lane, &mut state.step.trial);
+                        scatter(&iterate.p, lane, &mut state.subproblem.step().trial);
                     }
                     state.load(lane, iterate);
                     *occupant = Some(next);
@@ -54,11 +55,12 @@ pub fn descend<S: Isa>(
             return Ok(());
         }
 
-        for (j, trial) in state.step.trial.iter().enumerate() {
+        for (j, trial) in state.subproblem.step().trial.iter().enumerate() {
             trial.put(&mut points, j);
         }
-        let has_moved = state.judge(isa, evaluator.gram(&points, Weighting::Gradient)?);
-        let mut stages = state.propose();
+        let relief = state.subproblem.relief(isa, evaluator, &points);
+        let has_moved = state.judge(isa, evaluator.gram(&points, Weighting::Gradient)?, relief);
+        let mut stages = state.propose(evaluator);
 
         for (lane, occupant) in occupants.iter_mut().enumerate() {
             let Some(iterate) = occupant.map(|k| &mut iterates[k]) else { continue };
@@ -76,10 +78,10 @@ pub fn descend<S: Isa>(
 }
 
 /// The solves in the lanes. Counts and truth values are floats, so that one lane can be set.
-struct DescentLanes<'a, S: Isa, Z: Shape> {
+struct DescentLanes<'a, S: Isa, Z: Shape, P> {
     settings: &'a Settings,
     at: Quadratic<S, Z>,
-    step: DampedStep<S, Z>,
+    subproblem: P,
     radius: Lanes<S>,
     /// The share of the way to a bound that a step may go.
     fraction: Lanes<S>,
@@ -94,14 +96,14 @@ struct DescentLanes<'a, S: Isa, Z: Shape> {
     is_slow: Flags<S>,
 }
 
-impl<'a, S: Isa, Z: Shape> DescentLanes<'a, S, Z> {
+impl<'a, S: Isa, Z: Shape, P: Subproblem<S, Z>> DescentLanes<'a, S, Z, P> {
     #[inline(always)]
-    fn new(isa: S, shape: Z, settings: &'a Settings) -> Self {
+    fn new(isa: S, shape: Z, subproblem: P, settings: &'a Settings) -> Self {
         let zero = Lanes::splat(isa, 0.0);
         Self {
             settings,
             at: Quadratic::new(isa, shape),
-            step: DampedStep::new(isa, shape),
+            subproblem,
             radius: zero,
             fraction: zero,
             previous: zero,
@@ -119,7 +121,8 @@ impl<'a, S: Isa, Z: Shape> DescentLanes<'a, S, Z> {
     fn load(&mut self, lane: usize, iterate: &Iterate) {
         let (is_new, is_exploring) = (iterate.evaluations == 0, iterate.goal == Goal::Explore);
         self.at.load(lane, iterate);
-        scatter(if is_new { &iterate.p } else { &iterate.trial }, lane, &mut self.step.trial);
+        let step = self.subproblem.step();
+        scatter(if is_new { &iterate.p } else { &iterate.trial }, lane, &mut step.trial);
         for (vector, value) in [
             (&mut self.radius, iterate.radius),
             (&mut self.fraction, if is_new && is_exploring { FRACTION_TO_BOUNDARY } else { 1.0 }),
@@ -128,15 +131,15 @@ impl<'a, S: Isa, Z: Shape> DescentLanes<'a, S, Z> {
             (&mut self.evaluation_limit, iterate.evaluation_limit as f64),
             (&mut self.is_exploring, f64::from(is_exploring)),
             (&mut self.is_occupied, 1.0),
-            (&mut self.step.predicted, iterate.predicted),
-            (&mut self.step.slope, -2.0 * iterate.predicted),
-            (&mut self.step.length, iterate.radius),
+            (&mut step.predicted, iterate.predicted),
+            (&mut step.slope, -2.0 * iterate.predicted),
+            (&mut step.length, iterate.radius),
         ] {
             vector.as_mut_slice()[lane] = value;
         }
         // A resumed step has no say in how the radius and the rate are measured.
-        self.step.is_full = self.step.is_full & !Self::only(self.radius, lane);
-        for d in &mut *self.step.d {
+        step.is_full = step.is_full & !Self::only(self.radius, lane);
+        for d in &mut *step.d {
             d.as_mut_slice()[lane] = 0.0;
         }
     }
@@ -150,6 +153,7 @@ impl<'a, S: Isa, Z: Shape> DescentLanes<'a, S, Z> {
 
     #[inline(always)]
     fn unload(&mut self, lane: usize, stage: Stage, iterate: &mut Iterate) {
+        let step = self.subproblem.step();
         self.is_occupied.as_mut_slice()[lane] = 0.0;
         gather(&mut self.at.p, lane, &mut iterate.p);
         gather(&mut self.at.magnitudes, lane, &mut iterate.magnitudes);
@@ -160,30 +164,34 @@ impl<'a, S: Isa, Z: Shape> DescentLanes<'a, S, Z> {
         iterate.iterations = self.iterations.lane(lane) as usize;
         iterate.evaluations = self.evaluations.lane(lane) as u64;
         if stage == Stage::Converged {
-            gather(&mut self.step.trial, lane, &mut iterate.p);
-            iterate.predicted = self.step.predicted.lane(lane);
+            gather(&mut step.trial, lane, &mut iterate.p);
+            iterate.predicted = step.predicted.lane(lane);
             iterate.cost -= iterate.predicted;
         }
-        for (trial, p) in self.step.trial.iter_mut().zip(&iterate.p) {
+        for (trial, p) in step.trial.iter_mut().zip(&iterate.p) {
             trial.as_mut_slice()[lane] = *p;
+        }
+        if stage == Stage::Converged {
+            self.subproblem.unload(lane, iterate);
         }
     }
 
-    /// Accepts or rejects the trial points, given their Gram matrices. Returns the lanes that moved.
+    /// Accepts or rejects the trial points, given their Gram matrices and the `relief` of the constraints.
+    /// Returns the lanes that moved.
     #[inline(always)]
-    fn judge(&mut self, isa: S, gram: &[f64]) -> Flags<S> {
-        let Self { at, step, .. } = self;
+    fn judge(&mut self, isa: S, gram: &[f64], relief: Lanes<S>) -> Flags<S> {
+        let (at, step) = (&mut self.at, self.subproblem.step());
         let (n, is_new) = (at.p.len(), self.evaluations.eq(0.0));
         self.evaluations = self.evaluations + 1.0;
 
         let gram = &gram[..at.gram.len() * Lanes::<S>::LEN];
         let cost = Lanes::get(isa, gram, at.gram.len() - 1) * 0.5;
-        let mut trace = cost;
+        let mut trace = cost + relief;
         for j in 0..n {
             let square = Lanes::get(isa, gram, triangle(j + 1) - 1);
             trace = trace + at.lower[j].eq(at.upper[j]).select(0.0, square);
         }
-        let ratio = trace.is_finite().select((at.cost() - cost) / step.predicted, -1.0);
+        let ratio = trace.is_finite().select((at.cost() - cost + relief) / step.predicted, -1.0);
         let is_kept = is_acceptable(ratio) & !is_new;
         let is_near = step.is_full & step.predicted.lt(at.cost() * NEAR);
         self.is_slow = is_near & (ratio - 1.0).abs().gt(SLOWEST_RATE);
@@ -192,7 +200,9 @@ impl<'a, S: Isa, Z: Shape> DescentLanes<'a, S, Z> {
         self.fraction = may_reach.select(1.0, self.fraction);
         self.iterations = is_kept.select(self.iterations + 1.0, self.iterations);
 
-        let moves = is_kept | is_new;
+        let radius = next_radius(self.radius, step.length, step.slope, step.predicted, ratio);
+        self.subproblem.advance(isa, at, gram, Moves { is_kept, is_new });
+        let (moves, step) = (is_kept | is_new, self.subproblem.step());
         for (k, entry) in at.gram.iter_mut().enumerate() {
             *entry = moves.select(Lanes::get(isa, gram, k), *entry);
         }
@@ -211,29 +221,30 @@ impl<'a, S: Isa, Z: Shape> DescentLanes<'a, S, Z> {
         }
 
         // The norm changes with the point; the radius keeps its ratio to the last step.
-        let radius = next_radius(self.radius, step.length, step.slope, step.predicted, ratio);
-        step.rescale(at, &self.settings.weights);
-        let stretch = step.measure() / step.length;
+        let before = step.length;
+        let (length, unit) = self.subproblem.rescale(at, &self.settings.weights);
+        let stretch = length / before;
         let radius = (stretch.gt(0.0) & stretch.is_finite()).select(radius * stretch, radius);
-        self.radius = is_new.select((cost * 2.0).sqrt(), radius);
+        self.radius = is_new.select(unit, radius);
         moves
     }
 
     /// Finds the next steps, and returns each lane's [`Stage`].
     #[inline(always)]
-    fn propose(&mut self) -> Lanes<S> {
-        let Self { settings, at, step, .. } = self;
+    fn propose(&mut self, evaluator: &mut dyn Evaluate) -> Lanes<S> {
+        let Self { settings, at, subproblem, radius, fraction, .. } = self;
         let (cost, is_exploring) = (at.cost(), self.is_exploring.gt(0.0));
         let floor = at.data_norm * LEAST_RESIDUAL;
         let is_measurable = self.is_occupied.gt(0.0) & (floor * floor).lt(cost * 2.0);
-        step.find(at, &settings.weights, &mut self.radius, self.fraction, is_measurable);
+        subproblem.find(evaluator, at, &settings.weights, radius, *fraction, is_measurable);
+        let step = subproblem.step();
         for (trial, &p) in step.trial.iter_mut().zip(&*at.p) {
             *trial = step.is_found.select(*trial, p);
         }
 
         let [explore, certify] = settings.tolerances;
         let remaining = remaining_reduction(Goal::Explore, step.predicted, self.previous);
-        let is_explored = is_exploring & remaining.le(cost * explore.optimality);
+        let is_explored = is_exploring & step.is_feasible & remaining.le(cost * explore.optimality);
         // The last step of a certified solve is Newton's, whose rate is the fastest there is.
         let remaining =
             remaining_reduction(Goal::Certify, step.predicted, cost.like(f64::INFINITY));
@@ -244,9 +255,13 @@ impl<'a, S: Isa, Z: Shape> DescentLanes<'a, S, Z> {
             | !self.evaluations.lt(self.evaluation_limit)
             | limit.le(self.iterations);
 
-        let mut stage = self.is_slow.select(Stage::Slow.code(), Stage::Descending.code());
+        let [slow, stationary] = match P::CERTIFIES {
+            true => [Stage::Slow, Stage::Stationary],
+            false => [Stage::Descending, Stage::Unfinished],
+        };
+        let mut stage = self.is_slow.select(slow.code(), Stage::Descending.code());
         stage = is_stuck.select(Stage::Unfinished.code(), stage);
-        stage = (step.is_full & is_stationary).select(Stage::Stationary.code(), stage);
+        stage = (step.is_full & step.is_feasible & is_stationary).select(stationary.code(), stage);
         stage = (step.is_full & is_explored).select(Stage::Converged.code(), stage);
         step.is_found.select(stage, Stage::Unfinished.code())
     }

@@ -3,7 +3,7 @@
 use super::{Iterate, Stage};
 use crate::function::Need;
 use crate::linalg::gram::triangle;
-use crate::local::Tasks;
+use crate::local::{Projection, Tasks};
 use crate::objective::{Evaluator, LaneEvaluator, Sweep, Weighting};
 use crate::status::Status;
 
@@ -18,18 +18,26 @@ pub trait Evaluate {
 
     /// The lower triangle of [J r]ᵀ[J r] at `p`, by rows.
     fn gram(&mut self, p: &[f64], weighting: Weighting) -> Result<&[f64], Status>;
+
+    /// The gradient, if needed, and then the value of each nonlinear constraint at `p`.
+    fn constraints(&mut self, _p: &[f64], _: Need<'_>) -> &[f64] {
+        &[]
+    }
 }
 
 /// Several data sets of one compiled curve.
 pub struct InLanes<'a> {
     pub tasks: &'a mut dyn Tasks,
     pub evaluator: &'a mut LaneEvaluator,
+    pub projection: &'a mut Projection,
 }
 
 impl Evaluate for InLanes<'_> {
     fn load(&mut self, lane: usize, iterate: &mut Iterate) -> bool {
         let task = self.tasks.task(iterate.data);
-        let is_loaded = self.evaluator.load(lane, &task);
+        let is_inside = task.region.rows.is_empty()
+            || self.projection.project(task.region, &mut iterate.p).is_ok();
+        let is_loaded = is_inside && self.evaluator.load(lane, &task);
         iterate.enter(&task);
         iterate.stage = if is_loaded { iterate.stage } else { Stage::Unfinished };
         is_loaded
@@ -37,6 +45,10 @@ impl Evaluate for InLanes<'_> {
 
     fn gram(&mut self, p: &[f64], weighting: Weighting) -> Result<&[f64], Status> {
         self.evaluator.gram(p, weighting, self.tasks.cancellation())
+    }
+
+    fn constraints(&mut self, p: &[f64], need: Need<'_>) -> &[f64] {
+        self.evaluator.constraints.evaluate(p, need)
     }
 }
 

@@ -65,6 +65,8 @@ pub struct Iterate {
     /// The end of a Newton step that has yet to be tried, and the reduction that it predicts.
     pub(super) trial: Vec<f64>,
     pub(super) predicted: f64,
+    /// The working set and its multipliers, once a solve with constraints has converged.
+    pub(super) working_set: Vec<(Activity, f64)>,
 }
 
 impl Iterate {
@@ -88,6 +90,7 @@ impl Iterate {
             radius: 0.0,
             trial: vec![0.0; n],
             predicted: 0.0,
+            working_set: Vec::new(),
         }
     }
 
@@ -166,6 +169,9 @@ impl Iterate {
                 let longest = self.magnitudes[j] / (MAGNITUDE_SHARE * settings.weights[j]);
                 out.lengths[j] = (residual_norm / column).min(longest);
             }
+        }
+        for (index, &held) in self.working_set.iter().enumerate() {
+            (out.activity[index], out.multipliers[index]) = held;
         }
         out.p.copy_from_slice(&self.p);
         out.magnitudes.copy_from_slice(&self.magnitudes);

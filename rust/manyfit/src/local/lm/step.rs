@@ -4,8 +4,10 @@
 //!
 //! A lane that has its step only recomputes it while others go on, so no lane affects another.
 
+use super::Evaluate;
 use super::model::{Quadratic, hold};
 use super::shape::Shape;
+use super::subproblem::{Step, Subproblem};
 use crate::linalg::lanes::{dot, factorize, forward, solve};
 use crate::local::rules::{RADIUS_SLACK, crossing_excess};
 use crate::simd::{Flags, Isa, Lanes};
@@ -15,26 +17,13 @@ pub const LEAST_PIVOT: f64 = 1e-9;
 /// Keeps the floor of a pivot above the numbers that underflow.
 pub const LEAST_FLOOR: f64 = 1e-290;
 /// The damping that lifts a singular JᵀJ above the least pivot, even for a linear parameter.
-const SINGULAR_DAMPING: f64 = 1e-6;
+pub const SINGULAR_DAMPING: f64 = 1e-6;
 /// Factorisations allowed for finding μ, beyond one for each bound.
 const MOST_ATTEMPTS: usize = 20;
 
-/// A proposed step, and the workspace that finds it.
+/// The step, and the workspace that finds it.
 pub struct DampedStep<S: Isa, Z: Shape> {
-    pub d: Z::Vector<Lanes<S>>,
-    /// Where it ends: exactly on the bounds that it meets.
-    pub trial: Z::Vector<Lanes<S>>,
-    /// In the trust region's norm.
-    pub length: Lanes<S>,
-    /// The reduction of the cost that the model predicts, and the cost's slope along the step.
-    pub predicted: Lanes<S>,
-    pub slope: Lanes<S>,
-    /// Whether it is undamped, and meets no new bound.
-    pub is_full: Flags<S>,
-    /// Whether JᵀJ had to be damped to be factorised.
-    pub is_singular: Flags<S>,
-    /// Whether there is a step at all.
-    pub is_found: Flags<S>,
+    step: Step<S, Z>,
     /// W D², and the least pivots.
     metric: Z::Vector<Lanes<S>>,
     floors: Z::Vector<Lanes<S>>,
@@ -50,14 +39,7 @@ impl<S: Isa, Z: Shape> DampedStep<S, Z> {
     pub fn new(isa: S, shape: Z) -> Self {
         let (zero, no) = (Lanes::splat(isa, 0.0), Flags::all(isa, false));
         Self {
-            d: shape.vector(zero),
-            trial: shape.vector(zero),
-            length: zero,
-            predicted: zero,
-            slope: zero,
-            is_full: no,
-            is_singular: no,
-            is_found: no,
+            step: Step::new(isa, shape),
             metric: shape.vector(zero),
             floors: shape.vector(zero),
             is_held: shape.vector(no),
@@ -67,86 +49,21 @@ impl<S: Isa, Z: Shape> DampedStep<S, Z> {
         }
     }
 
-    /// Takes the trust region's norm from the point `at`.
+    /// The length of `d` in the trust region's norm. Leaves W D² d in the scratch.
     #[inline(always)]
-    pub fn rescale(&mut self, at: &Quadratic<S, Z>, weights: &[f64]) {
-        for (j, &weight) in weights[..self.d.len()].iter().enumerate() {
-            let square = at.squared_scale(j, weight);
-            self.is_held[j] = at.is_held(j);
-            self.stops[j] = at.p[j];
-            self.metric[j] = self.is_held[j].select(0.0, square * weight);
-            self.floors[j] = self.is_held[j].select(0.0, square * LEAST_PIVOT + LEAST_FLOOR);
-        }
-    }
-
-    /// The length of `d` in that norm. Leaves W D² d in the scratch.
-    #[inline(always)]
-    pub fn measure(&mut self) -> Lanes<S> {
-        for ((out, &metric), &d) in self.scratch.iter_mut().zip(&*self.metric).zip(&*self.d) {
+    fn measure(&mut self) -> Lanes<S> {
+        for ((out, &metric), &d) in self.scratch.iter_mut().zip(&*self.metric).zip(&*self.step.d) {
             *out = metric * d;
         }
-        dot(&self.scratch, &self.d).sqrt()
-    }
-
-    /// Finds steps no longer than about `radius` for the lanes that are `wanted`. They go at most the
-    /// share `fraction` of the way to a bound.
-    ///
-    /// From μ = 0, Newton's method on 1 / ‖d(μ)‖ never overshoots (Moré 1978), so it needs no safeguard.
-    #[inline(always)]
-    pub fn find(
-        &mut self,
-        at: &Quadratic<S, Z>,
-        weights: &[f64],
-        radius: &mut Lanes<S>,
-        fraction: Lanes<S>,
-        wanted: Flags<S>,
-    ) {
-        let mut damping = radius.like(0.0);
-        let mut is_stopped = damping.gt(0.0);
-        (self.is_found, self.is_singular) = (is_stopped, is_stopped);
-        let mut is_open = wanted;
-        for _ in 0..MOST_ATTEMPTS + weights.len() {
-            let is_definite = self.solve(at, damping, is_stopped.any());
-            self.length = self.measure();
-            let is_singular = is_open & !is_definite & damping.lt(SINGULAR_DAMPING);
-            self.is_singular = self.is_singular | is_singular;
-            let is_sound = is_open & is_definite & self.length.is_finite();
-
-            // Once a bound has stopped a step, μ is settled.
-            let may_damp = is_sound & !is_stopped;
-            if (may_damp & damping.gt(0.0)).any() {
-                let excess = self.crossing_excess(at, weights);
-                let leaps = may_damp & damping.gt(0.0) & excess.gt(1.0);
-                let shorter = self.length * (1.0 / RADIUS_SLACK / RADIUS_SLACK) / excess;
-                *radius = leaps.select(shorter.smaller(*radius), *radius);
-            }
-            let is_long = may_damp & (*radius * RADIUS_SLACK).lt(self.length);
-            if is_long.any() {
-                let form = forward(&self.factor, &mut self.scratch);
-                let rise = (self.length / *radius - 1.0) * self.length * self.length / form;
-                damping = is_long.select(damping + rise, damping);
-            }
-            damping = is_singular.select(SINGULAR_DAMPING, damping);
-
-            let meets_bound = self.stop_at_first_bound(at, fraction, is_sound & !is_long);
-            is_stopped = is_stopped | meets_bound;
-            self.is_found = self.is_found | is_sound & !is_long & !meets_bound;
-            is_open = is_singular | is_long | meets_bound;
-            if !is_open.any() {
-                break;
-            }
-        }
-        self.is_full = damping.eq(0.0) & !is_stopped;
-        self.predict(at, damping, is_stopped);
-        self.is_found = self.is_found & !self.predicted.lt(0.0);
+        dot(&self.scratch, &self.step.d).sqrt()
     }
 
     /// Writes the step for one μ to `d`. Returns whether the matrix was safely definite.
     #[inline(always)]
     fn solve(&mut self, at: &Quadratic<S, Z>, damping: Lanes<S>, has_stops: bool) -> Flags<S> {
-        let n = self.d.len();
+        let n = self.step.d.len();
         at.write_hessian(1.0, &mut self.factor);
-        for (j, (d, &gradient)) in self.d.iter_mut().zip(at.gradient()).enumerate() {
+        for (j, (d, &gradient)) in self.step.d.iter_mut().zip(at.gradient()).enumerate() {
             self.factor[j * (n + 1)] = self.factor[j * (n + 1)] + self.metric[j] * damping;
             *d = self.is_held[j].select(self.stops[j] - at.p[j], -gradient);
         }
@@ -155,23 +72,25 @@ impl<S: Isa, Z: Shape> DampedStep<S, Z> {
             if (!moved.eq(0.0)).any() {
                 for i in 0..n {
                     let is_unmoved = self.is_held[i] | moved.eq(0.0);
-                    self.d[i] = is_unmoved.select(self.d[i], self.d[i] - at.hessian(i, j) * moved);
+                    self.step.d[i] = is_unmoved
+                        .select(self.step.d[i], self.step.d[i] - at.hessian(i, j) * moved);
                 }
             }
         }
         hold(&self.is_held, &mut self.factor);
         let is_definite = factorize(&mut self.factor, &self.floors);
-        solve(&self.factor, &mut self.d);
+        solve(&self.factor, &mut self.step.d);
         is_definite
     }
 
     /// The most by which the step leaps across zero in any nonlinear parameter.
     #[inline(always)]
     fn crossing_excess(&self, at: &Quadratic<S, Z>, weights: &[f64]) -> Lanes<S> {
-        let mut most = self.length.like(0.0);
-        for (j, &weight) in weights[..self.d.len()].iter().enumerate() {
+        let mut most = self.step.length.like(0.0);
+        for (j, &weight) in weights[..self.step.d.len()].iter().enumerate() {
             if weight == 1.0 {
-                most = crossing_excess(at.magnitudes[j], at.p[j], at.p[j] + self.d[j]).larger(most);
+                most = crossing_excess(at.magnitudes[j], at.p[j], at.p[j] + self.step.d[j])
+                    .larger(most);
             }
         }
         most
@@ -187,10 +106,11 @@ impl<S: Isa, Z: Shape> DampedStep<S, Z> {
         among: Flags<S>,
     ) -> Flags<S> {
         let mut passes = among & !among;
-        for j in 0..self.d.len() {
-            let limit = Self::limit(at, j, self.d[j], fraction);
-            let is_past = ((at.p[j] + self.d[j] - limit) * self.d[j]).gt(0.0) & !self.is_held[j];
-            self.trial[j] = self.is_held[j].select(self.stops[j], at.p[j] + self.d[j]);
+        for j in 0..self.step.d.len() {
+            let limit = Self::limit(at, j, self.step.d[j], fraction);
+            let is_past =
+                ((at.p[j] + self.step.d[j] - limit) * self.step.d[j]).gt(0.0) & !self.is_held[j];
+            self.step.trial[j] = self.is_held[j].select(self.stops[j], at.p[j] + self.step.d[j]);
             self.scratch[j] = is_past.select(limit, f64::NAN);
             passes = passes | is_past;
         }
@@ -198,11 +118,11 @@ impl<S: Isa, Z: Shape> DampedStep<S, Z> {
         if meets.any() {
             // The share of the step at which each limit is met; NaN where it is not.
             let mut first = fraction.like(f64::INFINITY);
-            for j in 0..self.d.len() {
-                first = ((self.scratch[j] - at.p[j]) / self.d[j]).smaller(first);
+            for j in 0..self.step.d.len() {
+                first = ((self.scratch[j] - at.p[j]) / self.step.d[j]).smaller(first);
             }
-            for j in 0..self.d.len() {
-                let is_first = meets & ((self.scratch[j] - at.p[j]) / self.d[j]).le(first);
+            for j in 0..self.step.d.len() {
+                let is_first = meets & ((self.scratch[j] - at.p[j]) / self.step.d[j]).le(first);
                 self.is_held[j] = self.is_held[j] | is_first;
                 self.stops[j] = is_first.select(self.scratch[j], self.stops[j]);
                 self.floors[j] = is_first.select(0.0, self.floors[j]);
@@ -222,20 +142,94 @@ impl<S: Isa, Z: Shape> DampedStep<S, Z> {
     #[inline(always)]
     fn predict(&mut self, at: &Quadratic<S, Z>, damping: Lanes<S>, is_stopped: Flags<S>) {
         // A fixed parameter's derivative may be anything, even NaN.
-        for ((out, &gradient), d) in self.scratch.iter_mut().zip(at.gradient()).zip(&*self.d) {
+        for ((out, &gradient), d) in self.scratch.iter_mut().zip(at.gradient()).zip(&*self.step.d) {
             *out = d.eq(0.0).select(0.0, gradient);
         }
-        self.slope = dot(&self.scratch, &self.d);
-        self.predicted = (damping * self.length * self.length - self.slope) * 0.5;
+        self.step.slope = dot(&self.scratch, &self.step.d);
+        self.step.predicted =
+            (damping * self.step.length * self.step.length - self.step.slope) * 0.5;
         if is_stopped.any() {
             let mut form = damping.like(0.0);
-            for (i, &own) in self.d.iter().enumerate() {
-                for (j, &other) in self.d[..=i].iter().enumerate() {
+            for (i, &own) in self.step.d.iter().enumerate() {
+                for (j, &other) in self.step.d[..=i].iter().enumerate() {
                     let product = own * other * if i == j { 0.5 } else { 1.0 };
                     form = form + product.eq(0.0).select(0.0, product * at.hessian(i, j));
                 }
             }
-            self.predicted = is_stopped.select(-self.slope - form, self.predicted);
+            self.step.predicted = is_stopped.select(-self.step.slope - form, self.step.predicted);
         }
+    }
+}
+
+impl<S: Isa, Z: Shape> Subproblem<S, Z> for DampedStep<S, Z> {
+    const CERTIFIES: bool = true;
+
+    #[inline(always)]
+    fn step(&mut self) -> &mut Step<S, Z> {
+        &mut self.step
+    }
+
+    #[inline(always)]
+    fn rescale(&mut self, at: &Quadratic<S, Z>, weights: &[f64]) -> (Lanes<S>, Lanes<S>) {
+        for (j, &weight) in weights[..self.step.d.len()].iter().enumerate() {
+            let square = at.squared_scale(j, weight);
+            self.is_held[j] = at.is_held(j);
+            self.stops[j] = at.p[j];
+            self.metric[j] = self.is_held[j].select(0.0, square * weight);
+            self.floors[j] = self.is_held[j].select(0.0, square * LEAST_PIVOT + LEAST_FLOOR);
+        }
+        (self.measure(), (at.cost() * 2.0).sqrt())
+    }
+
+    /// From μ = 0, Newton's method on 1 / ‖d(μ)‖ never overshoots (Moré 1978), so it needs no safeguard.
+    #[inline(always)]
+    fn find(
+        &mut self,
+        _: &mut dyn Evaluate,
+        at: &Quadratic<S, Z>,
+        weights: &[f64],
+        radius: &mut Lanes<S>,
+        fraction: Lanes<S>,
+        wanted: Flags<S>,
+    ) {
+        let mut damping = radius.like(0.0);
+        let mut is_stopped = damping.gt(0.0);
+        (self.step.is_found, self.step.is_singular) = (is_stopped, is_stopped);
+        let mut is_open = wanted;
+        for _ in 0..MOST_ATTEMPTS + weights.len() {
+            let is_definite = self.solve(at, damping, is_stopped.any());
+            self.step.length = self.measure();
+            let is_singular = is_open & !is_definite & damping.lt(SINGULAR_DAMPING);
+            self.step.is_singular = self.step.is_singular | is_singular;
+            let is_sound = is_open & is_definite & self.step.length.is_finite();
+
+            // Once a bound has stopped a step, μ is settled.
+            let may_damp = is_sound & !is_stopped;
+            if (may_damp & damping.gt(0.0)).any() {
+                let excess = self.crossing_excess(at, weights);
+                let leaps = may_damp & damping.gt(0.0) & excess.gt(1.0);
+                let shorter = self.step.length * (1.0 / RADIUS_SLACK / RADIUS_SLACK) / excess;
+                *radius = leaps.select(shorter.smaller(*radius), *radius);
+            }
+            let is_long = may_damp & (*radius * RADIUS_SLACK).lt(self.step.length);
+            if is_long.any() {
+                let form = forward(&self.factor, &mut self.scratch);
+                let rise =
+                    (self.step.length / *radius - 1.0) * self.step.length * self.step.length / form;
+                damping = is_long.select(damping + rise, damping);
+            }
+            damping = is_singular.select(SINGULAR_DAMPING, damping);
+
+            let meets_bound = self.stop_at_first_bound(at, fraction, is_sound & !is_long);
+            is_stopped = is_stopped | meets_bound;
+            self.step.is_found = self.step.is_found | is_sound & !is_long & !meets_bound;
+            is_open = is_singular | is_long | meets_bound;
+            if !is_open.any() {
+                break;
+            }
+        }
+        self.step.is_full = damping.eq(0.0) & !is_stopped;
+        self.predict(at, damping, is_stopped);
+        self.step.is_found = self.step.is_found & !self.step.predicted.lt(0.0);
     }
 }

@@ -1,7 +1,7 @@
 //! The loop on every instruction set, against the optimality conditions written out.
 
 use super::{InLanes, Iterate, Settings, Stage};
-use crate::local::{Goal, LocalJob, Tasks};
+use crate::local::{Goal, LocalJob, Projection, Tasks};
 use crate::objective::{LaneEvaluator, Task};
 use crate::options::Options;
 use crate::problem::Problem;
@@ -77,8 +77,9 @@ fn solve(
             iterate
         };
         let mut iterates: Vec<_> = (0..curves.len()).map(begin).collect();
-        super::solve(path, &settings, &mut InLanes { tasks: &mut tasks, evaluator }, &mut iterates)
-            .unwrap();
+        let projection = &mut Projection::new(region, &Options::default());
+        let evaluator = &mut InLanes { tasks: &mut tasks, evaluator, projection };
+        super::solve(path, &settings, evaluator, &mut iterates).unwrap();
         iterates.into_iter().map(|iterate| (iterate.stage, iterate.p, iterate.cost)).collect()
     };
     problem.with_task(Some(&[1.0; ROWS]), &cancellation, |task, _| run(task)).unwrap()

@@ -8,7 +8,7 @@ use super::oracle::Oracle;
 use super::subproblem::Step;
 use super::trial::Trial;
 use crate::linalg::axpy;
-use crate::local::rules::{GOOD, POOR};
+use crate::local::rules::{BEND_CONTRACTION, GOOD, HARMLESS_ERROR, MOST_BENDS, POOR};
 use crate::objective::Task;
 use crate::qp::Activity;
 use crate::status::Status;
@@ -41,19 +41,14 @@ pub fn follow_constraints(
     step: &Step,
     predicted: f64,
 ) -> Result<(), Status> {
-    const MOST_ROUNDS: usize = 3;
-    /// Each round must leave less than this share of the error, and all be this short beside the step.
-    const CONTRACTION: f64 = 0.7;
-    /// An error that costs less than this share of the predicted reduction does no harm.
-    const HARMLESS: f64 = 0.05;
     let first = oracle.region.first_nonlinear();
     let is_active = model.qp.working_set()[first..].iter().any(|&each| each != Activity::Free);
     if !is_active || !oracle.constraints(&mut trial.point)? {
         return Ok(());
     }
     let (mut error, mut length) = (model.shortfalls(&point.c, &mut trial.point.c), 0.0);
-    for _ in 0..MOST_ROUNDS {
-        if merit.of(0.0, error) < HARMLESS * predicted {
+    for _ in 0..MOST_BENDS {
+        if merit.of(0.0, error) < HARMLESS_ERROR * predicted {
             break;
         }
         let (shortfalls, p) = (&trial.point.c, &mut trial.spare.p);
@@ -61,11 +56,11 @@ pub fn follow_constraints(
         p.iter_mut().zip(&model.scaling.inverse).for_each(|(shift, inverse)| *shift *= inverse);
         length += model.scaling.length(p);
         axpy(1.0, &trial.point.p, p);
-        if length > CONTRACTION * step.length || !oracle.constraints(&mut trial.spare)? {
+        if length > BEND_CONTRACTION * step.length || !oracle.constraints(&mut trial.spare)? {
             break;
         }
         let left = model.shortfalls(&point.c, &mut trial.spare.c);
-        if left.is_nan() || left >= CONTRACTION * error {
+        if left.is_nan() || left >= BEND_CONTRACTION * error {
             break;
         }
         error = left;

@@ -9,13 +9,10 @@
 
 use super::secant::{ElementHessian, Update, secant_update};
 use crate::linalg::{Size, axpy, dot, quadratic_form, scale, subtract, with_size};
+use crate::local::rules::{FAST_FALL, flag, judge_secant, scalar};
 use crate::objective::Point;
 use crate::region::Region;
 
-/// A step that leaves less than this share of the cost shows Gauss-Newton to be at work.
-const FAST_FALL: f64 = 0.8;
-/// Curvature below this share of Gauss-Newton's along a step does not slow it.
-const MINOR: f64 = 0.1;
 /// The entries that all the constraints' estimates may have. Updating them takes milliseconds.
 const MOST_ENTRIES: usize = 1 << 22;
 
@@ -129,7 +126,6 @@ impl Curvature {
     pub fn learn(&mut self, from: &Point, to: &Point, inverse: &[f64]) {
         subtract(&to.p, &from.p, &mut self.step);
         self.learn_constraints(from, to, inverse);
-        // While the cost falls fast the residuals are small enough for Gauss-Newton (Fletcher and Xu 1987).
         if to.cost < FAST_FALL * from.cost {
             return self.forget_residuals();
         }
@@ -154,22 +150,18 @@ impl Curvature {
     fn learn_residuals(&mut self, size: impl Size, from: &Point, to: &Point, inverse: &[f64]) {
         let n = size.get();
         let (step, change) = (&self.step[..n], &mut self.change[..n]);
-        let minor = MINOR * unexplained_change(size, from, to, step, change);
-        let observed = dot(step, change);
-        let matters = observed.abs() > minor;
-        if !self.learning && !matters {
+        let gauss_newton = unexplained_change(size, from, to, step, change);
+        let predicted =
+            if self.learning { quadratic_form(&self.of_residuals, n, step) } else { 0.0 };
+        let [gauss_newton, observed, predicted] =
+            [gauss_newton, dot(step, change), predicted].map(scalar);
+        let verdict = judge_secant(flag(self.trusted), gauss_newton, observed, predicted);
+        if !self.learning && !verdict.matters.lane(0) {
             return;
         }
-        // Trust is won by halving Gauss-Newton's error, and lost by exceeding it.
-        let predicted = quadratic_form(&self.of_residuals, n, step);
-        let error = (observed - predicted).abs();
-        self.trusted = if self.trusted {
-            error <= observed.abs() + minor
-        } else {
-            matters && error <= 0.5 * observed.abs()
-        };
-        if predicted.abs() > 2.0 * observed.abs() + minor {
-            scale((observed / predicted).abs(), &mut self.of_residuals);
+        self.trusted = verdict.is_trusted.lane(0);
+        if verdict.shrinkage.lane(0) < 1.0 {
+            scale(verdict.shrinkage.lane(0), &mut self.of_residuals);
         }
         secant_update(size, &mut self.of_residuals, step, change, inverse, Update::RankOne);
         self.learning = true;

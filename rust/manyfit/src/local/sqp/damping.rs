@@ -1,6 +1,6 @@
 //! Finds the Levenberg-Marquardt parameter μ whose step is about as long as the trust radius.
 
-use crate::local::rules::RADIUS_SLACK;
+use crate::local::rules::{RADIUS_SLACK, SHORTEST_STEP, next_damping, scalar};
 
 /// A safeguarded Newton iteration on 1 / ‖d(μ)‖ (Moré 1978, section 5).
 pub struct Damping {
@@ -52,10 +52,11 @@ impl Damping {
         let cannot_grow = self.value == 0.0
             || self.blocked && self.patience == 0
             || self.too_small.is_some_and(|small| self.value <= 1.5 * small.max(self.floor));
-        length <= RADIUS_SLACK * self.radius && (length >= 0.3 * self.radius || cannot_grow)
+        length <= RADIUS_SLACK * self.radius
+            && (length >= SHORTEST_STEP * self.radius || cannot_grow)
     }
 
-    /// Moves on from a step that did not fit; `form` is (Wd)ᵀ(H + μW)⁻¹(Wd) on the free subspace.
+    /// Moves on from a step that did not fit, given the `form` of [`next_damping`].
     pub fn adjust(&mut self, length: f64, form: f64) {
         if length < self.radius {
             self.too_large = self.value;
@@ -63,16 +64,12 @@ impl Damping {
         } else {
             (self.too_small, self.blocked) = (Some(self.value), false);
         }
-        let newton = self.value + (length / self.radius - 1.0) * length * length / form.abs();
-        // At a vertex the length does not respond to μ, and Newton's step is infinite. `form`
-        // is then an empty sum, which is −0.
-        let cautious = newton.min((1e3 * self.value).max(10.0 * length / self.radius));
+        let [damping, length, radius, form] = [self.value, length, self.radius, form].map(scalar);
+        let next = next_damping(damping, length, radius, form).lane(0);
         self.value = match self.too_small {
-            None if newton.is_nan() || newton < self.floor => 0.0,
-            None => cautious,
-            Some(small) if cautious > small && cautious < self.too_large => {
-                cautious.max(self.floor)
-            }
+            None if next < self.floor => 0.0,
+            None => next,
+            Some(small) if next > small && next < self.too_large => next.max(self.floor),
             Some(small) => {
                 (small.max(self.floor) * self.too_large).sqrt().min(1e3 * self.value.max(1.0))
             }

@@ -1,23 +1,14 @@
 //! Looks along an accepted step for a better point than its end.
 
-use std::ops::Range;
-
 use super::incumbent::Incumbent;
 use super::oracle::Oracle;
 use super::subproblem::Step;
 use super::trial::Trial;
 use crate::linalg::{dot, norm};
-use crate::local::rules::CHOLESKY_DAMPING;
+use crate::local::rules::{self, CHOLESKY_DAMPING, scalar};
 use crate::options::Options;
 use crate::status::Status;
 
-/// A Gauss-Newton step down an exponential leaves about e⁻² of the cost.
-const EXPONENTIAL_FALL: Range<f64> = 0.11..0.16;
-/// Residuals this many times the data are all but a single exponential.
-const LEAST_HEIGHT: f64 = 100.0;
-/// Where the exponential meets the data, it still pulls the other parameters astray. This many steps
-/// further it is out of their way, but not yet lost in rounding.
-const MOST_OVERSHOOT: f64 = 30.0;
 /// Newton's steps shrink by 1 − 1/k at a root of order k, so by ½ or less, and not at all on an exponential.
 const MULTIPLE_ROOT_RATE: f64 = 0.4;
 const EXPONENTIAL_RATE: f64 = 0.9;
@@ -62,15 +53,13 @@ impl LineSearch {
         let rate = if is_full { self.rate(&trial.step, &here.magnitudes) } else { 0.0 };
         self.aligned = if rate > MULTIPLE_ROOT_RATE { self.aligned + 1 } else { 0 };
         let fall = trial.point.cost / here.point.cost;
-        let removes_all = step.reduction > 0.99 * here.point.cost;
 
         // Full steps that hardly shrink, along one line, mark a multiple root or the side of an
         // exponential, where Gauss-Newton needs dozens of iterations to do what doubling does.
         let height = trial.point.residual_norm() / oracle.task.residuals.data_norm();
-        let is_high = height > LEAST_HEIGHT && height.is_finite();
-        if is_full && removes_all && is_high && EXPONENTIAL_FALL.contains(&fall) {
-            // Each step divides the residuals by e, so their height tells where they meet the data.
-            let multiple = height.ln() + height.ln().min(MOST_OVERSHOOT);
+        let costs = [here.point.cost, step.reduction, trial.point.cost].map(scalar);
+        if is_full && rules::is_on_exponential(costs, scalar(height)).lane(0) {
+            let multiple = rules::multiple_past_exponential(height);
             try_multiple(oracle, here, trial, multiple.min(longest), true)?;
         } else if self.aligned >= 2 {
             let is_exponential = rate > EXPONENTIAL_RATE && fall < 0.2;

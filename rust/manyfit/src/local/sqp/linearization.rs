@@ -2,6 +2,7 @@
 
 use super::scaling::Scaling;
 use crate::linalg::{Size, abs_dot, dot, larger, norm, scale};
+use crate::local::rules::LEAST_NORMAL;
 use crate::objective::Point;
 use crate::qp::{Activity, Constraints};
 use crate::region::Region;
@@ -72,10 +73,9 @@ impl Linearization {
             }
             let mut length = norm(scaled);
             if nonlinear.is_some() {
-                // A vanishing gradient must not make a constraint's violation look infinite.
                 let nearest = lower.abs().min(upper.abs());
                 length = length.max(if nearest.is_finite() {
-                    0.01 * nearest / scaling.unit
+                    LEAST_NORMAL * nearest / scaling.unit
                 } else {
                     0.0
                 });

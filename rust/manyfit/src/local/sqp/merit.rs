@@ -1,10 +1,8 @@
-//! The merit function that weighs cost against violation: f + νV + ½V².
-//!
-//! V is the norm of the weighted violations, which is about the scaled distance to feasibility.
-//! The last term keeps a hold on constraints that have no multiplier yet.
+//! The [merit function](rules::merit) that weighs cost against violation.
 
 use super::subproblem::{Step, Subproblem};
 use crate::linalg::norm;
+use crate::local::rules::{self, flag, scalar};
 use crate::objective::Point;
 use crate::region::Region;
 
@@ -17,7 +15,7 @@ pub struct Merit {
 impl Merit {
     #[inline]
     pub fn of(self, cost: f64, violation: f64) -> f64 {
-        cost + violation * (self.penalty + 0.5 * violation)
+        rules::merit(scalar(self.penalty), scalar(cost), scalar(violation)).lane(0)
     }
 
     /// The merit of `point`, with the weights of `model`. Infinite where anything is not finite.
@@ -29,8 +27,7 @@ impl Merit {
         self.of(point.cost, model.linear.violation(region, &point.c))
     }
 
-    /// Sets ν high enough that `step` descends and that a solution minimises the merit, and
-    /// returns the predicted fall. Lets ν come down, since far starts leave it much too high.
+    /// Sets ν for `step`, and returns the predicted fall.
     #[inline]
     pub fn adapt(&mut self, model: &Subproblem, step: &Step) -> f64 {
         let nonlinear = model.linear.nonlinear();
@@ -38,13 +35,12 @@ impl Merit {
             return step.reduction;
         }
         let violation = model.linear.violation_after(None);
-        let progress = violation - step.violation;
-        // Nocedal and Wright (2006), equation 18.33.
-        let descent = if progress > 0.0 { -step.reduction / (0.5 * progress) } else { 0.0 };
-        let exactness =
-            if step.relaxed { 0.0 } else { 1.5 * norm(&model.qp.multipliers()[nonlinear]) };
-        let remembered = self.penalty * if step.relaxed { 0.9 } else { 0.3 };
-        self.penalty = descent.max(exactness).max(remembered);
+        let multipliers = norm(&model.qp.multipliers()[nonlinear]);
+        let [penalty, reduction, progress, multipliers] =
+            [self.penalty, step.reduction, violation - step.violation, multipliers].map(scalar);
+        self.penalty =
+            rules::next_penalty(penalty, reduction, progress, multipliers, flag(step.relaxed))
+                .lane(0);
         step.reduction + self.of(0.0, violation) - self.of(0.0, step.violation)
     }
 }

@@ -1,6 +1,7 @@
 //! Secant estimates of a Hessian, which may be indefinite.
 
 use crate::linalg::{Size, add_outer, dot, with_size};
+use crate::local::rules::LEAST_COSINE;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Update {
@@ -9,9 +10,6 @@ pub enum Update {
     /// Powell's symmetric Broyden formula, in the scaled norm.
     Symmetric,
 }
-
-/// The rank-one formula divides by the cosine between the step and the error, which must exceed this.
-const LEAST_COSINE: f64 = 0.01;
 
 /// Makes B s = y, given the scaling 1 / D as `inverse`. Overwrites `y`.
 pub fn secant_update(

@@ -13,7 +13,7 @@ use crate::linalg::{
     Poll, Size, add_outer, dot, norm, qr, quadratic_form, scale, triangular, with_size,
     write_scaled,
 };
-use crate::local::rules::CHOLESKY_DAMPING;
+use crate::local::rules::{CHOLESKY_DAMPING, IDLE_WEIGHT, NORMAL_SHARE};
 use crate::objective::{Point, Task};
 use crate::options::Options;
 use crate::qp::{Activity, Constraints, Qp};
@@ -27,10 +27,6 @@ const LOST_CURVATURE: f64 = 1e-6;
 const QR_DAMPING: f64 = 1e-30;
 /// The diagonal given to directions that the Jacobian does not determine.
 const UNDETERMINED_WEIGHT: f64 = 1e-6;
-/// The diagonal given to a zero column while exploring.
-const IDLE_WEIGHT: f64 = 1e-3;
-/// The share of the radius that may go to reducing the violation.
-const NORMAL_SHARE: f64 = 0.8;
 
 /// A trust radius that limits nothing.
 pub const NO_LIMIT: f64 = 1e150;
@@ -166,8 +162,7 @@ impl Subproblem {
         of_linear.iter().any(|activity| matches!(activity, Activity::Lower | Activity::Upper))
     }
 
-    /// Gives some weight to parameters that the residuals ignore, such as the centre of a peak of no
-    /// height. They alone are no reason for damping or for QR.
+    /// Gives the [`IDLE_WEIGHT`] to parameters that the residuals ignore.
     pub fn steady_idle_parameters(&mut self) {
         for entry in self.model.iter_mut().step_by(self.n + 2).filter(|entry| **entry == 0.0) {
             *entry = IDLE_WEIGHT;
