@@ -9,6 +9,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, interpolate, linalg, optimize
@@ -121,6 +122,60 @@ def test_pythons_arithmetic_is_like_numpys_even_at_p0(rate):
 def test_an_error_that_occurs_everywhere_reaches_the_caller(call):
     with pytest.raises(ValueError, match="could not be broadcast"):
         call(lambda x, a, b: decay(x, a, b) + np.ones(3))
+
+
+ENTRIES = [mf.fit, mf.fit_many, lambda *data: mf.fit_many(*data, by=np.zeros(len(X)))]
+
+
+@pytest.mark.parametrize("entry", ENTRIES)
+@pytest.mark.parametrize(
+    ("model", "x", "message"),
+    [
+        (decay, pd.DataFrame({"t": X, "y": Y}), r"\(20, 2\).*whole table.*pass that column"),
+        (lambda x, a, b: decay(x, a, b)[1:], X, r"\(19,\).*length of x"),
+        (lambda x, a, b: decay(x, a, b) + np.ones(3), X, "could not be broadcast"),
+        (lambda x, a, b: a if x.t > 1 else b, pd.DataFrame({"t": X}), "ambiguous"),
+    ],
+)
+def test_a_wrong_shape_everywhere_is_reported_after_few_calls(entry, model, x, message):
+    calls = []
+    with pytest.raises(ValueError, match=message):
+        entry(lambda x, a, b: calls.append(None) or model(x, a, b), x, Y)
+    assert len(calls) < 500
+
+
+@pytest.mark.skipif(sys.version_info < (3, 11), reason="exceptions have no notes")
+@pytest.mark.parametrize("entry", ENTRIES)
+def test_an_error_on_a_table_says_to_pass_the_column(entry):
+    with pytest.raises(TypeError) as caught:
+        entry(decay, pd.DataFrame({"t": X, "well": "A"}), Y)
+    assert "whole table: if it takes one variable, pass that column" in caught.value.__notes__[0]
+
+
+def test_a_narrow_domain_is_still_searched_for():
+    calls = []
+
+    def late(x, a, b):
+        calls.append(None)
+        if len(calls) < 200:
+            raise ValueError("out of range")
+        return decay(x, a, b)
+
+    assert_allclose(mf.fit(late, X, Y, compile=False).values, TRUTH, rtol=1e-6)
+
+
+@pytest.mark.parametrize("entry", [mf.fit, mf.fit_many])
+def test_arithmetic_on_a_table_of_one_column_is_compiled(entry):
+    fit = entry(decay, pd.DataFrame({"t": X}), Y)
+    assert fit.backend == "compiled"
+    assert_allclose(fit.values, TRUTH)
+
+
+@pytest.mark.parametrize("number", [lambda b: b, float])
+def test_a_function_that_indexes_a_table_of_one_column_gets_the_table(number):
+    # On the column, x[0] would be a number.
+    fit = mf.fit(lambda x, a, b: decay(x[0], a, number(b)), pd.DataFrame(X), Y, p0=P0, starts=1)
+    assert_allclose(fit.values, TRUTH, rtol=1e-6)
 
 
 def test_warnings_are_quiet_far_from_p0_and_on_this_thread_alone():

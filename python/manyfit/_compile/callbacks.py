@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from .._inputs import units
-from .._inputs.arrays import FLOAT, number_array, real_array, stacked
+from .._inputs.arrays import FLOAT, keys_of, number_array, real_array, stacked
 from .._spec import Array, ProblemSpec
-from .faults import Faults
+from .faults import WHOLE_TABLE, Faults
 
 Function = Callable[..., Any]
 
@@ -79,8 +79,12 @@ class Values:
         self.faults.has_returned = True
         return values.ravel()  # type: ignore[no-any-return]
 
+    @property
+    def _x(self) -> Any:
+        return self.function.x if isinstance(self.function, OnData) else None
+
     def undefined(self, error: Exception, p: Array) -> Array:
-        self.faults.excuse(error, p)
+        self.faults.excuse(error, p, self._x)
         return np.full(math.prod(self.shape) * (1 + self.is_complex), np.nan)
 
     def _convert(self, given: Any) -> Array:
@@ -99,9 +103,11 @@ class Values:
         is_vector = max(values.shape) == values.size or len(self.shape) == 1
         if values.size == size and (values.shape == self.shape or is_vector):
             return values.reshape(self.shape)
+        cause = "it must return one value for each point of y, so check it and the length of x"
+        if (keys := keys_of(self._x)) and values.shape[1:] == (len(keys),):
+            cause = WHOLE_TABLE
         raise ValueError(
-            f"{name} returns shape {values.shape}, but shape {self.shape} is needed: it must "
-            "return one value for each point of y, so check it and the length of x"
+            f"{name} returns shape {values.shape}, but shape {self.shape} is needed: {cause}"
             if name == "the model"
             else f"{name} returns shape {values.shape} here, but {self.shape} before"
         )

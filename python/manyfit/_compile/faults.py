@@ -8,8 +8,11 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from .._inputs.arrays import keys_of
 from .._spec import Array
 from .._status import counted
+
+WHOLE_TABLE = "it got the whole table: if it takes one variable, pass that column, as in df['t']"
 
 # What a root finder, an integrator, a table or an assertion raises when it is given wild numbers.
 _NUMERICAL = (
@@ -21,6 +24,10 @@ _NUMERICAL = (
     ValueError,
     Warning,
 )
+# How manyfit, NumPy and pandas word an array of the wrong form. A solver that gives up early causes
+# that at some points; a function that has done nothing else this many times is wrongly written.
+_MISSHAPEN = re.compile(r"\b(shapes?|lengths?|dimensions?|ambiguous)\b", re.IGNORECASE)
+_PATIENCE = 64
 
 
 class Faults:
@@ -39,14 +46,20 @@ class Faults:
     def __reduce__(self) -> tuple[Any, ...]:
         return Faults, (self.name, self.guess)
 
-    def excuse(self, error: Exception, p: Array) -> None:
-        """Counts `error` if it only means that the function is undefined at `p`; else raises it."""
+    def excuse(self, error: Exception, p: Array, x: Any = None) -> None:
+        """Counts `error` if it only means that the function is undefined at `p`; else raises it.
+
+        `x` is what the function was given as its data, if anything.
+        """
         is_excused = _is_float_fault(error) if p.tolist() == self.guess else _is_numerical(error)
         if not is_excused:
-            raise self._noted(error, p)
+            raise self._noted(error, p, x)
         self.count += 1
         if self.first is None:
-            self.first = self._noted(error, p)
+            self.first = self._noted(error, p, x)
+        is_unproven = self.guess is None and not self.has_returned and self.count == _PATIENCE
+        if is_unproven and _is_misshapen(error) and str(error) == str(self.first):
+            raise self.first
 
     def raise_if_everywhere(self) -> None:
         if self.first is not None and not self.has_returned:
@@ -60,15 +73,22 @@ class Faults:
             f"undefined (first with {type(self.first).__name__}{': ' * bool(example)}{example})."
         )
 
-    def _noted(self, error: Exception, p: Array) -> Exception:
+    def _noted(self, error: Exception, p: Array, x: Any) -> Exception:
         if hasattr(error, "add_note") and not hasattr(error, "__notes__"):
             advice = "If it is undefined there, give other bounds or p0, or have it return NaN"
-            if self.name == "the model" and isinstance(error, TypeError | IndexError):
+            is_miscalled = isinstance(error, TypeError | IndexError) or _is_misshapen(error)
+            if self.name == "the model" and is_miscalled and not self.has_returned:
                 advice = (
                     "It gets the whole of x, and then a number for each parameter: f(x, a, b, ...)"
                 )
+                if keys_of(x):
+                    advice += f". Here {WHOLE_TABLE}"
             error.add_note(f"manyfit called {self.name} at {p.tolist()}. {advice}")
         return error
+
+
+def _is_misshapen(error: Exception) -> bool:
+    return isinstance(error, ValueError) and bool(_MISSHAPEN.search(str(error)))
 
 
 def _is_numerical(error: Exception) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator
 from itertools import islice
@@ -11,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .. import _core, _trace
-from .._inputs.arrays import Mask, number_array, real_array
+from .._inputs.arrays import Mask, is_pandas, number_array, real_array
 from .._inputs.data import Data, Inputs
 from .._spec import Array, FunctionSpec, ParametersSpec, ProblemSpec
 from .callbacks import Function, Jacobian, OnData, Values
@@ -74,7 +75,19 @@ def curve(
         ),
         jac and Jacobian(Faults("jac", guess), OnData(jac, data.x), size, is_complex),
     )
-    trace = lambda: _trace.trace_curve(function, data.x, n, size, is_complex)  # noqa: E731
+
+    def trace() -> _trace.Trace:
+        try:
+            return _trace.trace_curve(function, data.x, n, size, is_complex)
+        except _trace.Untraceable:
+            # Arithmetic on a table of one column is that on the column. Like any trace, this one
+            # is checked against the function, which gets the table.
+            if is_pandas(data.x) and data.x.shape == (size, 1):
+                with contextlib.suppress(_trace.Untraceable):
+                    column = data.x.iloc[:, 0].to_numpy()
+                    return _trace.trace_curve(function, column, n, size, is_complex)
+            raise
+
     return _attempt("the model", plain, trace, parameters, compile)
 
 
