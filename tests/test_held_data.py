@@ -288,6 +288,13 @@ def test_a_near_miss_of_a_columns_name_is_pointed_out(name, column, entry):
         entry(f"a * t + {name}", {"t": X, column: X**2}, Y)
 
 
+@pytest.mark.parametrize("entry", [mf.fit, mf.fit_many])
+def test_a_parameter_called_x_beside_named_columns_is_pointed_out(entry):
+    with pytest.warns(mf.FitWarning, match="x is fitted as a parameter.*such as 't'"):
+        fit = entry("x * exp(-t/b)", pd.DataFrame({"t": X}), CLEAN)
+    assert_allclose(fit.values, TRUTH)
+
+
 def test_the_response_is_no_near_miss():
     table = pd.DataFrame({"s": X, "v": 3 * X / (2 + X)})
     assert_allclose(mf.fit("V * s / (K + s)", table, table.v).values, TRUTH)

@@ -85,8 +85,15 @@ def order_of(name: str, index: Any, wanted: Any) -> Any:
 
 
 def point_out_near_misses(names: Sequence[str], x: Any, used: Sequence[str], y: Any) -> None:
-    """Warns of a formula's parameter that looks like a column which the formula does not read."""
-    for key in keys_of(x) or ():
+    """Warns of a formula's parameter that looks like a column which the formula does not read,
+    or like the data variable."""
+    keys = keys_of(x) or ()
+    if keys and "x" in names and not any(_is_near("x", str(key)) for key in keys):
+        warn(
+            "x is fitted as a parameter, since the data have named columns and none is 'x': if a "
+            f"column is meant, write its name, such as {used[0]!r}; if not, rename the parameter"
+        )
+    for key in keys:
         if not isinstance(key, str) or key in used:
             continue
         for name in names:
