@@ -1,5 +1,6 @@
 """What a result prints, and what it draws."""
 
+import pickle
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -296,3 +297,18 @@ str(mf.fit("a*x", [1, 2], [2, 5])), str(mf.fit_many("a*x", [1, 2], [[2, 5]]))
 print(*sorted({{"matplotlib", "pandas", "scipy", "tqdm", "dask"}} & sys.modules.keys()))
 """
     assert subprocess.check_output([sys.executable, "-c", script], timeout=120).split() == []
+
+
+@pytest.mark.parametrize("entry", [mf.fit, mf.fit_many])
+def test_a_report_names_the_columns_that_were_read(entry):
+    result = entry("a*exp(-t/tau) + b", {"t": T, "unused": T, "b": 0 * T}, Y)
+    assert "Read as data: t, b" in lines(result)
+    assert "Read as data: t, b" in lines(pickle.loads(pickle.dumps(result)))
+    assert "Read as data" not in str(entry(DECAY, T, Y))
+
+
+def test_the_report_of_a_joint_fit_names_the_shared_parameters():
+    y = np.outer([1, 2], np.exp(-T / 2))
+    joint = mf.fit_many("a*exp(-x/tau)", T, y, shared="tau")
+    assert "Shared by all curves: tau (see fits.shared)" in lines(joint)
+    assert "Shared" not in str(mf.fit_many("a*exp(-x/tau)", T, y))

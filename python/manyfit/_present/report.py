@@ -13,6 +13,7 @@ from .._status import Status, counted
 
 if TYPE_CHECKING:
     from .._fits import Fits
+    from .._model import Model
     from .._result import Fit, Points
 
 _STRONG_CORRELATION = 0.9
@@ -36,6 +37,7 @@ def describe_fit(fit: Fit) -> Report:
         return report  # the point is no estimate of anything
     if "e" in fit.undetermined:
         report.append("Here e is a parameter. If you meant Euler's number, write exp(...).")
+    report += _columns_read(fit._model)
     rows = [[name, *_estimate(fit, name, value)] for name, value in fit.params.items()]
     report += [Table(["parameter", "value", "std. error", ""], rows, "<>><"), _goodness(fit)]
     if fit.active:
@@ -46,6 +48,13 @@ def describe_fit(fit: Fit) -> Report:
     if len(fit.minima) > 1:
         report.append(_minima(fit))
     return report
+
+
+def _columns_read(model: Model | None) -> Report:
+    """A column takes over any name in a formula, even one that was meant as a parameter."""
+    if model is None or model._formula is None or model._variables == ("x",):
+        return []
+    return [f"Read as data: {', '.join(model._used)}"]
 
 
 def _minima(fit: Fit) -> Table:
@@ -72,6 +81,9 @@ def describe_fits(fits: Fits) -> Report:
     shape = f" of shape {fits.shape}" if len(fits.shape) > 1 else ""
     counts = [[str(status), str(count)] for status, count in fits.counts.items()]
     report: Report = [f"Fits of {counted(len(fits), 'curve')}{shape}"]
+    if fits.shared is not None:
+        report.append(f"Shared by all curves: {', '.join(fits.shared.names)} (see fits.shared)")
+    report += _columns_read(fits._request.model if fits._request else None)
     if counts:
         report.append(Table(["status", "curves"], counts, "<>"))
     if (success := fits.success).any():
