@@ -23,7 +23,7 @@ markdown_extensions:
   - toc: { permalink: true, toc_depth: 3 }
 
 plugins:
-  - search
+  - search: { separator: '[\s\-,:=\[\]()"`/.]+' }
   - mkdocstrings:
       handlers:
         python:
