@@ -107,3 +107,14 @@ def test_panels_on_a_logarithmic_axis_line_up(model):
     figure.canvas.draw()
     top, bottom = (ax.transData.transform(np.c_[x, x])[:, 0] for ax in figure.axes[-2:])
     assert_allclose(bottom, top, atol=0.5)
+
+
+@pytest.mark.parametrize("starts", [False, True])
+def test_the_ticks_of_a_narrow_resonance_do_not_overlap(starts):
+    x, model = np.linspace(4.99e9, 5.01e9, 201), mf.Model("1 - a/(1 + 2j*q*(x/f - 1))")
+    truth = [0.7, 2000, 5e9]
+    figure = mf.fit(model, x, model(x, *truth), p0=truth, starts=1).plot(starts=starts)
+    figure.draw_without_rendering()
+    (phase,) = [ax for ax in figure.axes if ax.get_xlabel() == "x"]
+    boxes = [label.get_window_extent() for label in phase.get_xticklabels()]
+    assert len(boxes) >= 3 and all(box.count_overlaps(boxes) == 1 for box in boxes)

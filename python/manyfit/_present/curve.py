@@ -207,6 +207,8 @@ class Drawing(NamedTuple):
         if self.is_logarithmic:
             top.set_xscale("log")
         _put_under(top, bottom, self.label)
+        if not self.is_logarithmic:  # the panels are narrow, and a resonance's labels are long
+            bottom.locator_params("x", nbins=4)
         if line:
             fitted = np.unwrap(np.angle(line.values))
             top.plot(line.abscissa, abs(line.values), **_FIT_STYLE)
