@@ -224,6 +224,13 @@ def test_a_bad_model_is_named(model, x, message, compile):
         mf.fit(model, x, Y, compile=compile)
 
 
+@pytest.mark.parametrize("entry", [mf.fit, mf.fit_many])
+def test_a_columns_name_in_place_of_y_is_told_the_form(entry):
+    with pytest.raises(mf.DataTypeError, match=r"give the column, as in df\['y'\]") as caught:
+        entry("a * t", pd.DataFrame({"t": X, "y": Y}), "y")
+    assert isinstance(caught.value, TypeError) and isinstance(caught.value, ValueError)
+
+
 def test_a_model_of_a_parameter_vector_is_told_the_form():
     def packed(x, p):
         return decay(x, p[0], p[1])

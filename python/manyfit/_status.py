@@ -48,6 +48,13 @@ class FitWarning(RuntimeWarning, UserWarning):
     """A fit or some curves of a batch found no solution, or an input or a result is in doubt."""
 
 
+class DataTypeError(TypeError, ValueError):
+    """An input holds something other than the numbers that it must, such as text or dates.
+
+    It has both bases, since NumPy and SciPy raise either for such data.
+    """
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
 

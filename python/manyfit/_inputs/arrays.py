@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import reprlib
 from collections.abc import Mapping
 from datetime import date, timedelta
 from typing import Any
@@ -10,11 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._spec import Array
-from .._status import warn
+from .._status import DataTypeError, warn
 
 Mask = NDArray[np.bool_]
 
 FLOAT = np.dtype(np.float64)
+_HOLDS_TEXT = (
+    "holds text, but must hold real numbers: convert it, or in place of a column's name give the "
+    "column"
+)
 
 
 def real_array(name: str, value: Any) -> Array:
@@ -31,7 +36,9 @@ def number_array(name: str, value: Any) -> NDArray[Any]:
 
 def _converted(name: str, value: Any, may_be_complex: bool) -> NDArray[Any]:
     if value is None:
-        raise _NotReal(f"{name} is None, but must be an array of numbers")
+        raise DataTypeError(f"{name} is None, but must be an array of numbers")
+    if isinstance(value, str):
+        raise DataTypeError(f"{name} {_HOLDS_TEXT}, as in df[{reprlib.repr(str(value))}]")
     value = unwrapped(value)
     if isinstance(value, np.ma.MaskedArray):
         array = _converted(name, np.asarray(value), may_be_complex)
@@ -51,12 +58,12 @@ def _converted(name: str, value: Any, may_be_complex: bool) -> NDArray[Any]:
             return np.array(array, np.complex128, order="C")
         check_real(name, array.dtype)
         return np.array(array, np.float64, order="C")
-    except _NotReal:
+    except DataTypeError:
         raise
     except (TypeError, ValueError) as error:
         if holds_dates(value):
             check_real(name, np.dtype("datetime64"))
-        raise _NotReal(f"{name} must be an array of real numbers: {error}") from None
+        raise DataTypeError(f"{name} must be an array of real numbers: {error}") from None
 
 
 def unwrapped(value: Any, is_lazy: bool = False) -> Any:
@@ -104,28 +111,21 @@ def holds_dates(value: Any) -> bool:
     return isinstance(first, date | timedelta | np.datetime64 | np.timedelta64)
 
 
-class _NotReal(TypeError, ValueError):
-    """Both, since NumPy and SciPy raise either for such data."""
-
-
 def check_real(name: str, dtype: np.dtype[Any]) -> None:
     if dtype.kind == "c":
-        raise _NotReal(
+        raise DataTypeError(
             f"{name} is complex, but must be real: take its real part or its absolute value"
             + ", or give complex y" * name.startswith("what")
         )
     if dtype.kind in "Mm":
-        raise _NotReal(
+        raise DataTypeError(
             f"{name} holds dates or durations, but must hold numbers: convert it, as in "
             "(t - t[0]) / np.timedelta64(1, 's')"
         )
     if dtype.kind in "US":
-        raise _NotReal(
-            f"{name} holds text, but must hold real numbers: convert it, or in place of a column's "
-            "name give the column"
-        )
+        raise DataTypeError(f"{name} {_HOLDS_TEXT}")
     if dtype.kind not in "fiubO":
-        raise _NotReal(f"{name} holds {dtype} values, but must hold real numbers")
+        raise DataTypeError(f"{name} holds {dtype} values, but must hold real numbers")
 
 
 def real_number(name: str, value: Any) -> float:
