@@ -74,6 +74,12 @@ def test_a_batch_with_no_guess_makes_about_one_solve_a_curve(batch_effort):
     assert 1 <= in_lanes <= 1.2
 
 
+def test_a_constrained_batch_explores_in_lanes(batch_effort):
+    rules = ["a*s <= 2", "m + s <= 7"]
+    _, in_lanes = batch_effort(*peaks(40), constraints=rules, starts=16)
+    assert in_lanes >= 12
+
+
 def test_a_local_fit_of_a_peak():
     formula, x, y = peaks(100)
     fits = [mf.fit(formula, x, curve, p0=(2, 5, 1, 0.2), starts=1) for curve in y]

@@ -47,6 +47,7 @@ BATCHES = {
     ),
     "no linear parameter": ("1/(1 + exp(-k*(x - m)))", (1, 2), (4, 8)),
     "a size that follows y": ("exp(a - k*x) + c", (1, 0.3, 0), (3, 2, 1)),
+    "a frequency that also sets the phase": ("a*sin(w*(x + 150))", (1, 2), (3, 15)),
     "a kink": ("a + b*x + c*maximum(x - k, 0)", (0, -0.1, 0.2, 3), (1, 0.1, 0.5, 7)),
 }
 
@@ -119,6 +120,39 @@ def test_the_curves_of_a_batch_agree_on_signs_and_on_the_order_of_like_terms():
     assert_allclose(
         mf.fit_many(formula, X, noisy(formula, X, truths, 0.01)).values, truths, atol=0.1
     )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_fringes_far_from_the_origin_are_told_apart_in_a_batch(seed):
+    formula, x = "T/(1 + F*sin(2*pi*d/x)**2)", np.linspace(1500, 1600, 500)
+    fits = mf.fit_many(formula, x, noisy(formula, x, [(0.9, 4, 1.5e5)] * 4, 0.015), seed=seed)
+    assert_allclose(abs(fits.params["d"]), 1.5e5, atol=2)
+
+
+@pytest.mark.parametrize("origin", [0, 9000, 2459000])
+def test_a_trapezoid_is_found_at_any_origin(origin):
+    formula = "1 - d*minimum(maximum((T/2 - abs(x - m))/w, 0), 1)"
+    x, truth = origin + np.linspace(0.3, 0.7, 300), (0.012, 0.12, origin + 0.52, 0.02)
+    y = noisy(formula, x, [truth], 6e-4)[0]
+    assert mf.fit(formula, x, y).cost <= 0.5 * np.sum((function(formula)(x, *truth) - y) ** 2)
+
+
+@pytest.mark.parametrize("speed", [230, -150])
+def test_a_shift_far_below_its_natural_size_is_not_left_on_a_plateau(speed):
+    grid, x = np.linspace(4990, 5110, 600), np.linspace(5005, 5095, 400)
+    lines = 1 - 0.4 * np.exp(-(((grid[:, None] - [5012, 5031, 5044, 5081]) / 0.5) ** 2)).sum(axis=1)
+
+    def shifted(x, v, c):
+        return c * np.interp(x / (1 + v / 3e5), grid, lines)
+
+    y = shifted(x, speed, 1) + np.random.default_rng(0).normal(0, 0.012, len(x))
+    assert abs(mf.fit(shifted, x, y).params["v"] - speed) < 2
+
+
+def test_a_search_ends_in_the_flat_valley_of_a_model_with_a_kink():
+    formula, x = "where(x > t, D*(exp(-k*(x - t)) - exp(-l*(x - t))), 0)", np.linspace(0, 24, 49)
+    for y in noisy(formula, x, [(1.3, 12, 0.15, 1.5)] * 150, 0.16):
+        assert mf.fit(formula, x, y, time_limit=10, threads=1).n_starts < 500
 
 
 def test_the_message_says_what_the_search_rests_on():

@@ -22,7 +22,7 @@ enum PlainOrigin {
     Growth(u64, usize, usize),
     Split(Vec<f64>, usize, usize),
     Exchange(Vec<f64>, usize, u64, (usize, usize)),
-    Tournament(u64, usize, bool, Option<Vec<f64>>, Option<Vec<f64>>),
+    Tournament(u64, usize, bool, bool, Option<Vec<f64>>, Option<Vec<f64>>),
 }
 
 impl From<Job> for PlainJob {
@@ -35,9 +35,14 @@ impl From<Job> for PlainJob {
             Origin::Exchange(p, term, d) => {
                 PlainOrigin::Exchange(p, term, d.first, (d.size, d.rank))
             }
-            Origin::Tournament(t) => {
-                PlainOrigin::Tournament(t.first, t.size, t.solves_linear, t.base, t.imposed)
-            }
+            Origin::Tournament(t) => PlainOrigin::Tournament(
+                t.first,
+                t.size,
+                t.solves_linear,
+                t.follows_recipe,
+                t.base,
+                t.imposed,
+            ),
         };
         Self(origin, job.goal == Goal::Certify, job.evaluation_limit)
     }
@@ -53,8 +58,15 @@ impl From<PlainJob> for Job {
             PlainOrigin::Exchange(p, term, first, (size, rank)) => {
                 Origin::Exchange(p, term, Draws { first, size, rank })
             }
-            PlainOrigin::Tournament(first, size, solves_linear, base, imposed) => {
-                Origin::Tournament(Tournament { first, size, solves_linear, base, imposed })
+            PlainOrigin::Tournament(first, size, solves_linear, follows_recipe, base, imposed) => {
+                Origin::Tournament(Tournament {
+                    first,
+                    size,
+                    solves_linear,
+                    follows_recipe,
+                    base,
+                    imposed,
+                })
             }
         };
         Self::new(origin, if certifies { Goal::Certify } else { Goal::Explore }, evaluation_limit)

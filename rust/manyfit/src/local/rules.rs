@@ -413,6 +413,6 @@ mod tests {
         let left = |previous| remaining_reduction(Goal::Certify, scalar(1.0), scalar(previous));
         assert_eq!(left(100.0).lane(0), 0.01);
         assert_eq!(left(0.0).lane(0), 1.0);
-        assert!(left(1e20).lane(0) > 1e-4);
+        assert_eq!(left(1e20).lane(0), 1e-4);
     }
 }

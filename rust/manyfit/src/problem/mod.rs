@@ -115,8 +115,9 @@ impl<'a> Problem<'a> {
     }
 
     /// A closure that writes the model's `rows` values, given the parameters. Its Jacobian is found
-    /// by differences. It may be called from several threads at once, but only inside the bounds
-    /// and linear constraints. Where the model is undefined, it should write NaN.
+    /// by differences. It may be called from several threads at once, but only inside the bounds.
+    /// It is called inside the linear constraints too, except that a difference may step just across
+    /// one. Where the model is undefined, it should write NaN.
     pub fn from_fn(
         names: &[&str],
         rows: usize,

@@ -55,6 +55,11 @@ impl Evidence {
     }
 }
 
+/// Whether there are enough data for the residuals to show their kind.
+pub fn can_tell(task: &Task<'_>) -> bool {
+    !task.y.is_empty() && task.points >= task.region.n + LEAST_DOF
+}
+
 /// Weighs the `best` entry, which is finished.
 pub fn weigh(
     screen: &mut Screen,
@@ -65,7 +70,7 @@ pub fn weigh(
     best: &Entry,
 ) -> Result<Evidence, Status> {
     let (p, points) = (&best.solution.p, task.points as f64);
-    if task.y.is_empty() || task.points < p.len() + LEAST_DOF {
+    if !can_tell(task) {
         return Ok(Evidence::Structured);
     }
     let own = structure.is_none().then(|| hints.order(task.y.len())).flatten();

@@ -5,6 +5,7 @@ use super::archive::{Archive, Entry};
 use super::evidence::Evidence;
 use super::job::{Job, Origin};
 use super::screen::{Draws, Tournament};
+use super::starts::{Fringes, LazySampler};
 use super::stopping::{Progress, budget};
 use crate::linalg::axpy;
 use crate::local::{Goal, Solution};
@@ -41,6 +42,8 @@ const CHECKS_OF_GUESS: usize = 3;
 const CANDIDATE_ROWS: f64 = 1e5;
 /// The starts around a minimum of a model with kinks lie this many standard errors from it.
 const NEIGHBOURS: [f64; 3] = [0.7, 1.5, 3.0];
+/// Those among fringes lie 1, 2, 4 and so on from it.
+const MOST_DOUBLINGS: u32 = 16;
 
 /// The state of one search's choices.
 #[derive(Default)]
@@ -117,27 +120,44 @@ impl Policy {
         numbers.map(job).collect()
     }
 
-    /// Starts around the `best` minimum. Wherever a kink passes a data point, the cost has a ridge that
-    /// can hide a better minimum, closer than any table's spacing.
-    /// Each best cost gets them once.
-    pub fn neighbours(&mut self, task: &Task<'_>, structure: &Structure, best: &Entry) -> Vec<Job> {
-        let (p, mut jobs) = (&best.solution.p, Vec::new());
-        let is_due = structure.has_kinks
-            && self.progress.starts < budget(structure)
+    /// Starts around the `best` minimum, closer than any table's spacing. Each best cost gets them once.
+    pub fn neighbours(
+        &mut self,
+        task: &Task<'_>,
+        structure: &Structure,
+        sampler: &LazySampler<'_>,
+        best: &Entry,
+    ) -> Vec<Job> {
+        let is_due = self.progress.starts < 2 * budget(structure)
             && !std::mem::replace(&mut self.progress.is_surrounded, true);
-        let Some(uncertainty) = best.uncertainty.as_ref().filter(|_| is_due) else { return jobs };
-        for j in (0..p.len()).filter(|j| !task.linear.contains(j)) {
+        let (p, mut starts) = (&best.solution.p, Vec::new());
+        let Some(uncertainty) = best.uncertainty.as_ref().filter(|_| is_due) else {
+            return Vec::new();
+        };
+        // Wherever a kink passes a data point, the cost has a ridge that can hide a better minimum.
+        for j in (0..p.len()).filter(|j| structure.has_kinks && !task.linear.contains(j)) {
             let column = &uncertainty.covariance[j * p.len()..][..p.len()];
             for distance in NEIGHBOURS.into_iter().flat_map(|distance| [distance, -distance]) {
                 let mut start = p.clone();
                 axpy(distance / uncertainty.stderr(j), column, &mut start);
-                if start.iter().all(|p| p.is_finite()) {
-                    jobs.push(table_job(Origin::Point(start, Vec::new()), false));
+                starts.push(start);
+            }
+        }
+        if structure.has_fringes {
+            for Fringes { parameter, spacing, count } in
+                sampler.with(None, |sampler| sampler.fringes(p))
+            {
+                let doublings = (0..MOST_DOUBLINGS).map(|k| f64::from(1 << k));
+                for hop in doublings.take_while(|&hop| hop <= count).flat_map(|hop| [hop, -hop]) {
+                    let mut start = p.clone();
+                    start[parameter] += hop * spacing;
+                    starts.push(start);
                 }
             }
         }
-        self.progress.starts += jobs.len();
-        jobs
+        starts.retain(|start| start.iter().all(|p| p.is_finite()));
+        self.progress.starts += starts.len();
+        starts.into_iter().map(|start| table_job(Origin::Point(start, Vec::new()), false)).collect()
     }
 
     /// The few, short starts that check a guess which took this many `evaluations`.
@@ -145,9 +165,7 @@ impl Policy {
         self.progress.starts += CHECKS_OF_GUESS;
         let check = |_| {
             let size = (evaluations as usize / 4).clamp(1, ROUND);
-            let first = self.take_candidates(size);
-            let tournament =
-                Tournament { first, size, solves_linear: false, base: None, imposed: None };
+            let tournament = Tournament::new(self.take_candidates(size), size, false);
             Job::new(Origin::Tournament(tournament), Goal::Explore, Some(evaluations))
         };
         (0..CHECKS_OF_GUESS).map(check).collect()
@@ -158,7 +176,7 @@ impl Policy {
         let is_open = |j: usize| guess[j].is_nan() || task.region.is_pinned(j);
         let (size, solves_linear) = (SIZES[0], task.linear.iter().all(|&j| is_open(j)));
         let (first, imposed) = (self.take_candidates(size), Some(guess.to_vec()));
-        let tournament = Tournament { first, size, solves_linear, base: None, imposed };
+        let tournament = Tournament { imposed, ..Tournament::new(first, size, solves_linear) };
         Job::new(Origin::Tournament(tournament), Goal::Explore, None)
     }
 
@@ -226,7 +244,10 @@ impl Policy {
             size => (size as f64 * effort) as usize,
         };
         let (first, base) = (self.take_candidates(size), varied.map(|rank| levels[rank].p.clone()));
-        let tournament = Tournament { first, size, solves_linear, base, imposed: None };
+        // Starts that keep ending on a plateau may all have a wrong size from the recipe.
+        let follows_recipe = !(self.progress.is_on_plateau && k % 4 < 2);
+        let tournament =
+            Tournament { follows_recipe, base, ..Tournament::new(first, size, solves_linear) };
         Job::new(Origin::Tournament(tournament), Goal::Explore, None)
     }
 }

@@ -145,7 +145,9 @@ impl Search {
                 Some(stop) if hints.graph.is_none() && self.policy.progress.drawn == 0 => {
                     Phase::Done(stop)
                 }
-                Some(Stop::Settled) if self.propose_neighbours(task, jobs) => Phase::Leading,
+                Some(_) if self.propose_neighbours(executor.options, task, hints, jobs) => {
+                    Phase::Leading
+                }
                 Some(stop) => Phase::Finishing(stop),
             },
             Phase::Finishing(stop) => {
@@ -336,6 +338,10 @@ impl Search {
                 // A callback that gives up at one point leaves the search without evidence.
                 self.policy.progress.evidence = weighed
                     .or_else(|_| task.cancellation.status().map(|()| Evidence::default()))?;
+                let is_poor = self.policy.progress.evidence == Evidence::Structured
+                    && evidence::can_tell(task);
+                self.policy.progress.is_on_plateau =
+                    is_poor && best.is_flat() && hints.graph.is_some();
             }
         }
         if options.starts != Starts::Auto {
@@ -357,11 +363,18 @@ impl Search {
     }
 
     /// Proposes starts around the best entry. Returns whether there are any.
-    fn propose_neighbours(&mut self, task: &Task<'_>, jobs: &mut Vec<Job>) -> bool {
+    fn propose_neighbours(
+        &mut self,
+        options: &Options,
+        task: &Task<'_>,
+        hints: Hints<'_>,
+        jobs: &mut Vec<Job>,
+    ) -> bool {
         let (Some(structure), Some(best)) = (&self.structure, self.archive.entries.first()) else {
             return false;
         };
-        let neighbours = self.policy.neighbours(task, structure, best);
+        let sampler = LazySampler::new(task, hints, options.seed);
+        let neighbours = self.policy.neighbours(task, structure, &sampler, best);
         jobs.extend_from_slice(&neighbours);
         !neighbours.is_empty()
     }

@@ -31,6 +31,8 @@ pub struct Progress {
     pub wants_rivals: bool,
     /// What the best fit so far shows.
     pub evidence: Evidence,
+    /// Whether that leaves much of the data unexplained, and does not depend on some parameter.
+    pub is_on_plateau: bool,
     /// The best solution so far, and the number of starts when its cost was found.
     record: Option<(Solution, usize)>,
 }
@@ -65,6 +67,9 @@ impl Progress {
             // Residuals with a pattern show that some exchange should succeed.
             let patience = if self.evidence.is_white() { terms } else { 3 * terms };
             self.exchanges >= patience.max(ROUND / 2)
+        } else if self.is_on_plateau && 2 * self.starts < budget(structure) {
+            // A plateau is wide, so many starts reach it whether or not there is anything better.
+            false
         } else {
             !self.wants_rivals && self.is_shown_by_table(structure, archive, best)
                 || self.drawn >= 2 * ROUND && self.is_shown_by_starts(structure, archive, best)
@@ -88,9 +93,10 @@ impl Progress {
         let least = if self.evidence.is_white() {
             if is_single && others.is_empty() { 4 } else { 4 * structure.dimension.min(4) }
         } else {
-            // A pattern in the residuals may be the model's fault, if nothing else comes near.
-            let is_unrivalled =
-                others.iter().all(|other| other.solution.cost >= DISTANT * best.cost);
+            // A pattern in the residuals may be the model's fault, if nothing else comes near. With a
+            // frequency, it may as well be that of the next fringe.
+            let is_unrivalled = structure.cycles == 0.0
+                && others.iter().all(|other| other.solution.cost >= DISTANT * best.cost);
             let hits: usize = agreeing.map(|entry| entry.hits).sum();
             let is_close = self.evidence == Evidence::Close || hits >= 3;
             if !(is_single && is_unrivalled && is_close && archive.entries[0].is_minimum()) {
@@ -152,6 +158,15 @@ mod tests {
             verdict(&costs, Evidence::Structured, false)
         };
         assert_eq!([among(2), among(20)], [Some(Stop::Settled), None]);
+    }
+
+    #[test]
+    fn starts_that_agree_on_a_plateau_settle_nothing_soon() {
+        let (archive, structure) = (archive_of(&[1.0; 32]), Structure::of_dimension(2));
+        let mut progress = Progress { starts: 32, drawn: 32, ..Progress::default() };
+        assert_eq!(progress.verdict(&structure, &archive), Some(Stop::Settled));
+        progress.is_on_plateau = true;
+        assert_eq!(progress.verdict(&structure, &archive), None);
     }
 
     #[test]

@@ -29,6 +29,8 @@ pub struct Structure {
     pub periods: Vec<Option<f64>>,
     /// Whether the cost has a kink wherever some parameter passes a data point.
     pub has_kinks: bool,
+    /// Whether it has [`Fringes`](super::starts::Fringes).
+    pub has_fringes: bool,
     /// Whether there are data, and a parameter whose size no graph, guess or pair of bounds suggests.
     pub has_unknown_sizes: bool,
     /// The rows in an order that keeps neighbours together; `None` if that is their own.
@@ -62,6 +64,7 @@ impl Structure {
             periods: (0..region.n).map(|j| sampler.period(j).filter(|_| is_free(j))).collect(),
             order: hints.order(rows),
             has_kinks: hints.graph.is_some_and(|(graph, roots)| has_kinks(graph, roots)),
+            has_fringes: sampler.fringes(&vec![1.0; region.n]).iter().any(|each| each.count >= 1.0),
             has_unknown_sizes: hints.graph.is_none()
                 && !task.y.is_empty()
                 && (0..region.n).any(|j| hints.guess[j].is_nan() && region.width(j).is_infinite()),

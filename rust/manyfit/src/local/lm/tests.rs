@@ -32,18 +32,31 @@ impl Tasks for Several<'_> {
     }
 }
 
-/// The stage, point and cost at which each curve ends, from `start`. The first parameter is at most `most`.
-fn solve(
+/// The stage, point and cost at which a curve ends.
+type End = (Stage, Vec<f64>, f64);
+
+/// The end of each curve, from `start`. The first parameter is at most `most`.
+fn solve(path: Path, formula: &str, curves: &[Vec<f64>], start: &[f64], most: f64) -> Vec<End> {
+    solve_under(&[], path, formula, curves, start, most)
+}
+
+/// The same under `constraints`, where the loop only explores.
+fn solve_under(
+    constraints: &[&str],
     path: Path,
     formula: &str,
     curves: &[Vec<f64>],
     start: &[f64],
     most: f64,
-) -> Vec<(Stage, Vec<f64>, f64)> {
+) -> Vec<End> {
+    let goal = if constraints.is_empty() { Goal::Certify } else { Goal::Explore };
     let (x, cancellation) = (x(), Cancellation::new(None, None));
     let problem = Problem::formula(formula, &[("x", &x)]).unwrap();
     let name = problem.names()[0].clone();
     let mut problem = problem.bound(&name, f64::NEG_INFINITY, most).unwrap();
+    for constraint in constraints {
+        problem = problem.constraint(constraint).unwrap();
+    }
     let run = |task: &mut Task<'_>| {
         let mut sources = vec![task.curve().unwrap().clone(); curves.len()];
         let (region, linear, loss, cancellation) =
@@ -63,15 +76,15 @@ fn solve(
                 pool: None,
             });
         }
-        let settings = Settings::new(&tasks.task(0), &Options::default()).unwrap();
-        let evaluator = &mut LaneEvaluator::new(path, &tasks.task(0)).unwrap();
+        let settings = Settings::new(task, &Options::default()).unwrap();
+        let evaluator = &mut LaneEvaluator::new(path, task).unwrap();
         let begin = |data| {
             let mut iterate = Iterate::new(start.len());
             iterate.reset(&LocalJob {
                 data,
                 p: start,
                 magnitudes: &[],
-                goal: Goal::Certify,
+                goal,
                 evaluation_limit: None,
             });
             iterate
@@ -148,6 +161,62 @@ fn no_neighbour_changes_a_bit_of_a_lane() {
             let mut curves = vec![neighbour.clone(); 9];
             curves[place].clone_from(&y);
             assert_eq!(solve(&curves)[place], alone, "{path:?}");
+        }
+    }
+}
+
+fn vector_paths() -> impl Iterator<Item = Path> {
+    Path::available().into_iter().filter(|path| path.lanes() > 1)
+}
+
+#[test]
+fn every_lane_explores_to_the_least_cost_along_its_constraints() {
+    // On a = 2k, the second holds a to at most 2.2.
+    let (mut random, constraints) = (Random(4), ["a/k == 2", "a + k <= 3.3"]);
+    for path in vector_paths() {
+        let curves: Vec<_> = (0..41).map(|_| decay(&mut random, 0.05)).collect();
+        let ends = solve_under(&constraints, path, "a*exp(-k*x)", &curves, &[0.5, 2.5], 9.0);
+        let is_held = |end: &&End| (end.1[0] - 2.2).abs() < 1e-7;
+        assert!((5..36).contains(&ends.iter().filter(is_held).count()));
+        for (y, (stage, p, cost)) in curves.iter().zip(ends) {
+            let cost_at = |k: f64| {
+                let square = |(x, y): (f64, &f64)| (2.0 * k * (-k * x).exp() - y).powi(2);
+                0.5 * x().into_iter().zip(y).map(square).sum::<f64>()
+            };
+            let least =
+                (5000..=11000).map(|k| cost_at(1e-4 * f64::from(k))).fold(f64::MAX, f64::min);
+            assert_eq!(stage, Stage::Converged, "{path:?}");
+            assert!((p[0] / p[1] - 2.0).abs() < 1e-7 && p[0] + p[1] < 3.3 + 1e-7, "{path:?}");
+            assert!(
+                (cost / cost_at(p[1]) - 1.0).abs() < 1e-6 && cost < least * (1.0 + 1e-6),
+                "{path:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn constraints_that_cannot_be_met_are_left_to_sqp() {
+    let curves = [decay(&mut Random(5), 0.05)];
+    for path in vector_paths() {
+        for constraints in [["a*a + k*k <= 1", "a >= 2"], ["a + k <= 1", "a + k >= 2"]] {
+            let ends = solve_under(&constraints, path, "a*exp(-k*x)", &curves, &[2.0, 1.0], 9.0);
+            assert_eq!(ends[0].0, Stage::Unfinished, "{path:?}");
+        }
+    }
+}
+
+#[test]
+fn no_neighbour_changes_a_bit_of_a_constrained_lane() {
+    let (mut random, constraints) = (Random(6), ["a*a + k*k == 5", "a - k >= 0.9"]);
+    let mut curves: Vec<_> = (0..40).map(|_| decay(&mut random, 0.5)).collect();
+    curves.splice(5..5, [vec![f64::NAN; ROWS], vec![0.0; ROWS], vec![1e300; ROWS]]);
+    for (path, start) in vector_paths().flat_map(|path| [(path, [5.0, 0.1]), (path, [1.0, -9.0])]) {
+        let solve = |curves: &[Vec<f64>]| {
+            solve_under(&constraints, path, "a*exp(-k*x)", curves, &start, 9.0)
+        };
+        for (y, end) in curves.iter().zip(solve(&curves)).filter(|(_, end)| end.2.is_finite()) {
+            assert_eq!(solve(std::slice::from_ref(y)), [end], "{path:?}");
         }
     }
 }

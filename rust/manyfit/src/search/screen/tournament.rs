@@ -14,6 +14,8 @@ pub struct Tournament {
     pub size: usize,
     /// Whether to solve for the linear parameters, or to draw them.
     pub solves_linear: bool,
+    /// Whether to take the sizes from the model's graph, if it has one, or only from the data.
+    pub follows_recipe: bool,
     /// A point to vary, instead of drawing afresh.
     pub base: Option<Vec<f64>>,
     /// Values to impose on every candidate; NaN where there is none.
@@ -26,6 +28,11 @@ const RETRIES: usize = 30;
 const RETRY_STRIDE: u64 = 1 << 26;
 
 impl Tournament {
+    /// One among fresh candidates.
+    pub(crate) fn new(first: u64, size: usize, solves_linear: bool) -> Self {
+        Self { first, size, solves_linear, follows_recipe: true, base: None, imposed: None }
+    }
+
     /// Writes the winner to `start`.
     pub(crate) fn run(
         &self,
@@ -34,6 +41,7 @@ impl Tournament {
         sampler: &StartSampler<'_>,
         start: &mut [f64],
     ) -> Result<(), Status> {
+        let sampler = if self.follows_recipe { sampler } else { &sampler.without_recipe() };
         let solves_linear = self.solves_linear && !task.linear.is_empty();
         let (mut best, mut candidate) = (f64::INFINITY, start.to_vec());
         for k in 0..self.size + RETRIES {

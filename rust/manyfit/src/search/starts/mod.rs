@@ -16,6 +16,7 @@ use crate::region::Region;
 use crate::sobol::Sobol;
 
 /// The distribution of candidate starts. Candidate k is the same on every thread.
+#[derive(Clone)]
 pub struct StartSampler<'a> {
     region: &'a Region,
     /// NaN where there is none.
@@ -31,6 +32,16 @@ pub struct StartSampler<'a> {
     coordinate: Vec<usize>,
     sobol: Option<&'a Sobol>,
     seed: u64,
+}
+
+/// A frequency with no free phase beside it, on data far from where the phase is zero, has a minimum at
+/// each half turn of that phase.
+pub struct Fringes {
+    pub parameter: usize,
+    /// The change in it that makes half a turn.
+    pub spacing: f64,
+    /// How many of those it takes to change the phase across the data as much.
+    pub count: f64,
 }
 
 /// One thread's scratch for drawing candidates.
@@ -61,6 +72,11 @@ impl<'a> StartSampler<'a> {
         Self { region, guess, scales, recipe, linear, nonlinear, coordinate, sobol, seed }
     }
 
+    /// The sampler that the model would have if its graph were unknown.
+    pub fn without_recipe(&self) -> Self {
+        Self { recipe: None, ..self.clone() }
+    }
+
     /// The number of parameters that a start must get roughly right.
     pub fn dimension(&self) -> usize {
         self.nonlinear.len()
@@ -69,6 +85,11 @@ impl<'a> StartSampler<'a> {
     /// The number of cycles that the data could resolve, if the model has an unknown frequency.
     pub fn cycles(&self) -> f64 {
         self.recipe.map_or(0.0, |recipe| recipe.cycles(self.scales))
+    }
+
+    /// The fringes around `p`, if the graph shows any.
+    pub fn fringes(&self, p: &[f64]) -> Vec<Fringes> {
+        self.recipe.map_or_else(Vec::new, |recipe| recipe.fringes(self.scales, p))
     }
 
     /// Whether the nonlinear parameters can be drawn well without knowing the size of `y`.

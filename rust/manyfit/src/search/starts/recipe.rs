@@ -239,7 +239,10 @@ impl Analysis<'_> {
                     (a, b)
                 };
                 // A frequency owes nothing to the phase that is added to it.
-                if !(is_phase && graph.depends_on_data(a) && !self.is_open(b)) {
+                let is_frequency = is_phase && graph.depends_on_data(a) && !self.is_open(b);
+                // Nothing is comparable to zero, as in max(a, 0).
+                if !is_frequency && [a, b].iter().all(|&term| graph.as_constant(term) != Some(0.0))
+                {
                     let sign = if matches!(op, Add | Hypot) { 1.0 } else { -1.0 };
                     self.demand(a, Rule::Term { other: b, sign, is_pole });
                 }

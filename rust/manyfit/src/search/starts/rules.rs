@@ -1,10 +1,10 @@
 //! Draws a start by following a recipe: what each rule asks, as a random factor.
 
-use std::f64::consts::TAU;
+use std::f64::consts::{PI, TAU};
 
 use super::random::{Random, decades};
 use super::recipe::{Equation, Recipe, Rule};
-use super::{DataScales, Scratch, StartSampler};
+use super::{DataScales, Fringes, Scratch, StartSampler};
 use crate::expr::{Graph, Node, NodeId};
 
 impl Recipe<'_> {
@@ -42,6 +42,31 @@ impl Recipe<'_> {
                 p[j] = sampler.confine(j, p[j], scratch.quantiles[j], random);
             }
         }
+    }
+
+    /// The fringes around `p`.
+    pub(super) fn fringes(&self, scales: &DataScales<'_>, p: &[f64]) -> Vec<Fringes> {
+        const NUDGE: f64 = 1e-6;
+        let values = &mut vec![0.0; self.graph.len()];
+        let fringes = |step: &Equation| {
+            let (Rule::Phase, &[parameter]) = (step.rule, &step.group[..]) else { return None };
+            let mut extent = |p: &[f64]| {
+                let random = &mut Random::new(0, 0);
+                Draw { graph: self.graph, scales, step, p, values, random }.extent(step.node)
+            };
+            let mut nudged = p.to_vec();
+            nudged[parameter] *= 1.0 + NUDGE;
+            let (before, after) = (extent(p), extent(&nudged));
+            let (low, high) = (after.0 - before.0, after.1 - before.1);
+            let shift = 0.5 * (low + high).abs();
+            let (spacing, count) = (PI * NUDGE * p[parameter] / shift, shift / (high - low).abs());
+            (spacing.is_normal() && count.is_finite()).then_some(Fringes {
+                parameter,
+                spacing,
+                count,
+            })
+        };
+        self.steps.iter().filter_map(fringes).collect()
     }
 }
 

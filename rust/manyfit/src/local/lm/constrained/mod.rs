@@ -29,6 +29,8 @@ type Quadratic<S> = super::model::Quadratic<S, usize>;
 /// for a linear row, and for a nonlinear one.
 const LINEAR_CONFLICT: f64 = 1e-3;
 const NONLINEAR_CONFLICT: f64 = 1e-2;
+/// There a step counts as at least this share of ‖r‖, since it is zero at a vertex.
+const LEAST_LENGTH: f64 = 1e-6;
 /// At a solution, rounding can make the predicted reduction negative by this share of the cost.
 const ROUNDING: f64 = 1e-12;
 
@@ -104,9 +106,16 @@ impl<S: Isa> ConstrainedStep<S> {
         square.sqrt()
     }
 
+    /// The length beside which the errors in the rows are judged.
+    #[inline(always)]
+    fn yardstick(&self, cost: Lanes<S>) -> Lanes<S> {
+        self.step.length + (cost * 2.0).sqrt() * LEAST_LENGTH
+    }
+
     /// Writes the step that the QP has found. Returns whether a bound or linear inequality stops it.
     #[inline(always)]
     fn write_step(&mut self, at: &Quadratic<S>, fraction: Lanes<S>) -> Flags<S> {
+        let most_error = self.yardstick(at.cost()) * LINEAR_CONFLICT;
         let Self { qp, step, .. } = self;
         let (n, mut form) = (at.p.len(), fraction.like(0.0));
         let mut meets_limit = Flags::all(self.isa, false);
@@ -122,7 +131,7 @@ impl<S: Isa> ConstrainedStep<S> {
         self.reduction = -step.slope - form * 0.5;
         for row in &qp.rows[..self.n_linear] {
             let left = row.distance(row.value + row.change / row.weight);
-            step.is_found = step.is_found & left.le(step.length * LINEAR_CONFLICT);
+            step.is_found = step.is_found & left.le(most_error);
             meets_limit = meets_limit | row.is_active() & Flags::all(self.isa, !row.is_equality());
         }
         meets_limit
@@ -138,7 +147,8 @@ impl<S: Isa> ConstrainedStep<S> {
             left = distance.mul_add(distance, left);
             multipliers = row.multiplier.mul_add(row.multiplier, multipliers);
         }
-        let is_relaxed = progress.lt(1.0) | (self.step.length * NONLINEAR_CONFLICT).lt(left.sqrt());
+        let is_relaxed =
+            progress.lt(1.0) | (self.yardstick(cost) * NONLINEAR_CONFLICT).lt(left.sqrt());
         let left = is_relaxed.select(left.sqrt(), 0.0);
         for row in &mut self.qp.rows {
             row.estimate = is_relaxed.select(0.0, row.multiplier * row.weight);
@@ -285,6 +295,7 @@ impl<S: Isa> Subproblem<S, usize> for ConstrainedStep<S> {
         self.leaps = self.leaps & wanted;
         let (damping, progress) =
             self.fit_radius(at, weights, radius, fraction, wanted & !self.leaps);
+        self.qp.refine(damping.eq(0.0), self.yardstick(at.cost()) * LINEAR_CONFLICT);
         let is_cut_short = self.write_step(at, fraction) & fraction.lt(1.0);
         let is_relaxed = self.predict(at.cost(), progress);
         self.step.is_full = damping.eq(0.0) & !is_relaxed & !is_cut_short;

@@ -128,6 +128,30 @@ impl<S: Isa> QpLanes<S> {
         solve(&self.factor, &mut self.scratch);
     }
 
+    /// In the lanes `among` these, removes most of the error that the penalties leave in the active
+    /// rows, if some row's is above `harmless`. This is a step of the method of multipliers.
+    #[inline(always)]
+    pub fn refine(&mut self, among: Flags<S>, harmless: Lanes<S>) {
+        let mut is_loose = among & !among;
+        for row in &mut self.rows {
+            row.shortfall = row.is_active().select(row.target() - row.change, 0.0);
+            is_loose = is_loose | among & harmless.lt(row.shortfall.abs());
+        }
+        if is_loose.any() {
+            self.sensitivity();
+            for (x, &change) in self.x.iter_mut().zip(&self.scratch) {
+                *x = is_loose.select(*x + change, *x);
+            }
+            for row in &mut self.rows {
+                row.shift = is_loose.select(row.multiplier, row.shift);
+                row.follow(&self.x);
+            }
+        }
+        for row in &mut self.rows {
+            row.shortfall = harmless.like(0.0);
+        }
+    }
+
     /// The multiplier of the bound on entry `j`.
     #[inline(always)]
     pub fn bound_multiplier(&self, j: usize, damping: Lanes<S>, weight: f64) -> Lanes<S> {
