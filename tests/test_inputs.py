@@ -226,7 +226,7 @@ def test_a_bad_model_is_named(model, x, message, compile):
 
 @pytest.mark.parametrize("entry", [mf.fit, mf.fit_many])
 def test_a_columns_name_in_place_of_y_is_told_the_form(entry):
-    with pytest.raises(mf.DataTypeError, match=r"give the column, as in df\['y'\]") as caught:
+    with pytest.raises(TypeError, match=r"give the column, as in df\['y'\]") as caught:
         entry("a * t", pd.DataFrame({"t": X, "y": Y}), "y")
     assert isinstance(caught.value, TypeError) and isinstance(caught.value, ValueError)
 

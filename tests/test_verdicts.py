@@ -194,6 +194,6 @@ def test_a_sigmoid_that_prefers_to_be_an_exponential_is_unbounded(start):
 def test_an_amplitude_out_of_range_is_blamed_on_the_origin(origin, cause):
     x, y = X + origin, 3 * np.exp(-X / 2) + 0.5
     for fit in mf.fit("a*exp(-x/tau) + b", x, y), mf.fit_many("a*exp(-x/tau) + b", x, [y])[0]:
-        assert not fit.success and fit.message.startswith("The fit failed with a = ")
-        assert f"{cause}: if x is far from zero, shift it" in fit.message
+        assert not fit.success and fit.message.startswith("Not converged: a reached ")
+        assert f"{cause}. If x is far from zero, shift it" in fit.message
     assert mf.fit("a*exp(-x/tau) + b", x - x.min(), y).values == pytest.approx([3, 2, 0.5])

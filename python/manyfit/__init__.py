@@ -8,12 +8,11 @@ from ._fit_many import fit_many
 from ._fits import Fits
 from ._model import Model
 from ._result import Fit, Minimum
-from ._status import DataTypeError, FitWarning, Status
+from ._status import FitWarning, Status
 
 __version__ = _VERSION
 
 __all__ = [
-    "DataTypeError",
     "Fit",
     "FitWarning",
     "Fits",

@@ -23,9 +23,6 @@ from .printing import Printer
 from .progress import Progress
 from .steering import Steering
 
-# A parameter beyond this size, or below its inverse, has all but left the range of float64.
-_HUGE = 1e280
-
 
 class Search(NamedTuple):
     """A search of one data set. Residuals without data have neither model nor data."""
@@ -67,8 +64,6 @@ class Search(NamedTuple):
             if faults.count:
                 found["message"] += f" {faults.describe()}"
         fit = fit_of(problem, self.settings, found, self.model, self.data)
-        if self.data is not None and fit.status in (Status.UNBOUNDED, Status.STALLED, Status.FLAT):
-            fit.message = _range_fault(fit) + fit.message
         if error is not None:
             raise carrying(error, fit)
         return fit
@@ -93,18 +88,6 @@ class Search(NamedTuple):
         else:
             found, error = _core.fit(watched, y, settings, None, delegate, printer)
         return found, delegate.interrupt if error is None and delegate else error
-
-
-def _range_fault(fit: Fit) -> str:
-    """A sentence on a parameter that has run out of numbers, which no minimum test can tell."""
-    for name, value in fit.params.items():
-        if name not in fit._held and (abs(value) > _HUGE or 0 < abs(value) < 1 / _HUGE):
-            return (
-                f"The fit failed with {name} = {value:.3g}, close to floating-point "
-                f"{'overflow' if abs(value) > 1 else 'underflow'}: if x is far from zero, shift "
-                "it, as in x - x.min(). "
-            )
-    return ""
 
 
 def check_defined(problem: ProblemSpec, is_not_finite: bool) -> None:

@@ -107,12 +107,32 @@ fn settlement(findings: &Findings) -> String {
     }
 }
 
+/// Blames a failure on a parameter that has all but left the range of floating point, if one has.
+fn out_of_range(setting: &Setting<'_>, solution: &Solution) -> Option<String> {
+    const MOST_DECADES: f64 = 280.0;
+    let is_extreme = |&(j, p): &(usize, &f64)| {
+        *p != 0.0 && p.abs().log10().abs() > MOST_DECADES && !setting.region.is_pinned(j)
+    };
+    let may_be_cause =
+        matches!(solution.status, Status::Unbounded | Status::Stalled | Status::Flat)
+            && !setting.columns.is_empty();
+    let (j, p) = solution.p.iter().enumerate().find(is_extreme).filter(|_| may_be_cause)?;
+    Some(format!(
+        "Not converged: {} reached {p:.3e}, close to floating-point {}. If x is far from zero, shift it.",
+        setting.names[j],
+        if p.abs() > 1.0 { "overflow" } else { "underflow" },
+    ))
+}
+
 fn ending(setting: &Setting<'_>, solution: &Solution) -> String {
     let region = &setting.region;
     let reason = match solution.reason.criterion {
         Criterion::None => String::new(),
         _ => format!(" ({})", solution.reason),
     };
+    if let Some(message) = out_of_range(setting, solution) {
+        return message;
+    }
     match (solution.status, solution.offender) {
         (Status::Converged, _) => "Converged to a minimum.".into(),
         (Status::Infeasible, Some(index)) => {
