@@ -10,15 +10,7 @@ impl Graph {
     /// and then the one that scales more of the formula.
     pub fn linear_parameters(&self, roots: &[NodeId], n: usize) -> Vec<usize> {
         let uses = self.uses(roots);
-        // A parameter that does not occur has a zero column: there is nothing to solve for.
-        let mut candidates: Vec<(usize, NodeId)> = Vec::new();
-        for id in self.ids() {
-            if let (Node::Param(k), Use::Affine { .. }) = (self.node(id), uses[id.index()])
-                && k < n
-            {
-                candidates.push((k, id));
-            }
-        }
+        let candidates = self.affine_nodes(&uses, n);
         let conflicts = self.conflicts(&candidates, &uses);
 
         let mut order: Vec<usize> =
@@ -38,6 +30,24 @@ impl Graph {
         let mut linear: Vec<usize> = chosen.into_iter().map(|c| candidates[c].0).collect();
         linear.sort_unstable();
         linear
+    }
+
+    /// Those of the `n` parameters in which all `roots` are affine, when the others are held.
+    pub fn affine_parameters(&self, roots: &[NodeId], n: usize) -> Vec<usize> {
+        let uses = self.uses(roots);
+        let candidates = self.affine_nodes(&uses, n);
+        let conflicts = self.conflicts(&candidates, &uses);
+        (0..candidates.len()).filter(|&c| !conflicts.has(c, c)).map(|c| candidates[c].0).collect()
+    }
+
+    /// The parameters that pass only through sums and products, with their nodes. One that does not
+    /// occur has a zero column: there is nothing to solve for.
+    fn affine_nodes(&self, uses: &[Use], n: usize) -> Vec<(usize, NodeId)> {
+        let candidate = |id: NodeId| match (self.node(id), uses[id.index()]) {
+            (Node::Param(k), Use::Affine { .. }) if k < n => Some((k, id)),
+            _ => None,
+        };
+        self.ids().filter_map(candidate).collect()
     }
 
     /// The `n` coefficients and the constant of a data-free node that is affine in all parameters.

@@ -141,14 +141,13 @@ impl Search {
                 Phase::Leading
             }
             Phase::Judging => match self.judge(executor, task, hints)? {
-                None => Phase::Starting,
                 Some(stop) if hints.graph.is_none() && self.policy.progress.drawn == 0 => {
                     Phase::Done(stop)
                 }
-                Some(_) if self.propose_neighbours(executor.options, task, hints, jobs) => {
+                stop if self.propose_neighbours(executor.options, task, hints, stop, jobs) => {
                     Phase::Leading
                 }
-                Some(stop) => Phase::Finishing(stop),
+                stop => stop.map_or(Phase::Starting, Phase::Finishing),
             },
             Phase::Finishing(stop) => {
                 let solver = &mut executor.worker.solver;
@@ -362,17 +361,22 @@ impl Search {
         Ok(self.policy.progress.verdict(&structure, &self.archive))
     }
 
-    /// Proposes starts around the best entry. Returns whether there are any.
+    /// Proposes starts around the best entry, before the search would `stop`. Returns whether there are any.
     fn propose_neighbours(
         &mut self,
         options: &Options,
         task: &Task<'_>,
         hints: Hints<'_>,
+        stop: Option<Stop>,
         jobs: &mut Vec<Job>,
     ) -> bool {
         let (Some(structure), Some(best)) = (&self.structure, self.archive.entries.first()) else {
             return false;
         };
+        // Among fringes, no other start is as likely to do better.
+        if !(stop.is_some() || structure.has_fringes && options.starts == Starts::Auto) {
+            return false;
+        }
         let sampler = LazySampler::new(task, hints, options.seed);
         let neighbours = self.policy.neighbours(task, structure, &sampler, best);
         jobs.extend_from_slice(&neighbours);

@@ -4,11 +4,14 @@ use super::Structure;
 use super::archive::{Archive, agrees, is_exact};
 use super::evidence::Evidence;
 use super::policy::{MANY_TERMS, ROUND};
+use super::screen::Terms;
 use crate::local::Solution;
 use crate::status::Stop;
 
 /// A table covers a term evenly if that has at most this many nonlinear parameters.
 const COVERED_DIMENSION: usize = 3;
+/// With at most this many, it is so dense that one start can speak for a basin.
+const DENSE_DIMENSION: usize = 2;
 /// An end with at least this many times the best cost is no rival.
 const DISTANT: f64 = 3.0;
 /// This many starts that reach the best cost are enough, if they are a third of all.
@@ -81,8 +84,8 @@ impl Progress {
     /// A table's starts come in order of promise. If the best came from the earlier half, the later
     /// half shows that going on does not pay. Less evidence takes more of them.
     fn is_shown_by_table(&self, structure: &Structure, archive: &Archive, best: &Solution) -> bool {
-        let terms = structure.terms.as_ref();
-        if terms.is_none_or(|terms| terms.dimension() > COVERED_DIMENSION) {
+        let dimension = structure.terms.as_ref().map_or(usize::MAX, Terms::dimension);
+        if dimension > COVERED_DIMENSION {
             return false;
         }
         let agreeing = archive.entries.iter().take_while(|entry| agrees(best, &entry.solution));
@@ -98,7 +101,8 @@ impl Progress {
             let is_unrivalled = structure.cycles == 0.0
                 && others.iter().all(|other| other.solution.cost >= DISTANT * best.cost);
             let hits: usize = agreeing.map(|entry| entry.hits).sum();
-            let is_close = self.evidence == Evidence::Close || hits >= 3;
+            let is_close =
+                hits >= 3 || self.evidence == Evidence::Close && dimension <= DENSE_DIMENSION;
             if !(is_single && is_unrivalled && is_close && archive.entries[0].is_minimum()) {
                 return false;
             }

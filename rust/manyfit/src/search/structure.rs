@@ -74,7 +74,7 @@ impl Structure {
         if !(has_data && hints.graph.is_some()) || rows * LEAST_CANDIDATES > MOST_ENTRIES {
             return Ok(structure);
         }
-        let Some(terms) = Terms::find(screen, task, sampler)? else { return Ok(structure) };
+        let Some(terms) = Terms::find(screen, task, hints, sampler)? else { return Ok(structure) };
 
         let widths = || terms.terms.iter().map(|term| terms.width(term));
         let pooled = terms.pooled();
@@ -96,8 +96,9 @@ impl Structure {
     ) -> Option<Self> {
         let sampler = LazySampler::new(task, hints, seed);
         sampler.with(None, |sampler| {
-            sampler.is_independent_of_y().then_some(())?;
             let mut structure = Self::new(screen, task, hints, sampler).ok()?;
+            let gain = structure.terms.as_ref().and_then(|terms| terms.gain);
+            sampler.is_independent_of_y(gain.map(|gain| gain.parameter)).then_some(())?;
             let Some(terms) = &structure.terms else { return Some(structure) };
             let for_cycles = (CANDIDATES_PER_CYCLE * structure.cycles) as usize / terms.pooled();
             (for_cycles <= structure.most_draws).then_some(())?;

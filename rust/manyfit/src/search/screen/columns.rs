@@ -62,6 +62,15 @@ impl Columns {
         swept.map_err(|halt| task.halt(halt))
     }
 
+    /// Turns residuals that have had no loss applied back into the model's values, given each row's `weight`.
+    pub fn restore_data(&mut self, task: &Task<'_>, weight: impl Fn(usize) -> f64) {
+        let first = self.storage.len() - self.rows;
+        let rows = self.storage[first..].iter_mut().zip(task.y).enumerate();
+        for (i, (value, y)) in rows.filter(|_| !task.has_counts()) {
+            *value += y * weight(i);
+        }
+    }
+
     pub fn column(&self, k: usize) -> &[f64] {
         &self.storage[k * self.rows..][..self.rows]
     }

@@ -41,6 +41,20 @@ pub struct Materials<'a, 'b> {
     pub weights: &'a [f64],
 }
 
+impl Materials<'_, '_> {
+    /// Solves for the gain, if there is one, beside the common columns and these.
+    fn solve_gain(
+        &mut self,
+        task: &mut Task<'_>,
+        columns: impl IntoIterator<Item = usize>,
+        p: &mut [f64],
+    ) -> Result<(), Status> {
+        let Some(gain) = self.terms.gain else { return Ok(()) };
+        let columns = self.terms.common.iter().copied().chain(columns);
+        gain.solve(&mut self.screen.columns, task, self.weights, columns, p)
+    }
+}
+
 /// One thread's scratch.
 #[derive(Default)]
 pub struct Growth {
@@ -70,14 +84,19 @@ impl Growth {
         if let [term] = &terms.terms[..] {
             if self.ranked != Some((data, draws.first)) {
                 self.ranked = None;
+                if !terms.has_offset {
+                    with.solve_gain(task, [], p)?;
+                }
                 self.aim(with, task, p, &[], Need::Linear(task.linear), draws)?;
                 self.rank(with.structure, task, terms, term, None);
                 self.ranked = Some((data, draws.first));
                 // Whichever job comes first does this work for all, so each counts its share below.
                 with.screen.take_evaluations();
+                p.copy_from_slice(&terms.reference);
             }
             with.screen.columns.evaluations += with.structure.table_share(draws);
-            self.place(with.structure, task, term, draws.rank, p);
+            self.place(with.structure, task, terms, term, draws.rank, p);
+            with.solve_gain(task, term.amplitudes.iter().map(|amplitude| amplitude.column), p)?;
             return with.screen.solve_linear(task, p).map(drop);
         }
 
@@ -88,11 +107,12 @@ impl Growth {
         // The constraints hold for the whole sum, and may be impossible for a part of it.
         let refines = region.total() == region.n;
         let mut draws = draws;
+        with.solve_gain(task, [], p)?;
         while !dormant.is_empty() {
             self.aim(with, task, p, &placed, Need::Linear(task.linear), draws)?;
             let term = dormant.remove(self.rank_best_of(with.structure, task, terms, &dormant));
             let sign = self.prefer_like_sign(with.structure, task, terms, term, p, draws.rank);
-            self.place(with.structure, task, term, draws.rank, p);
+            self.place(with.structure, task, terms, term, draws.rank, p);
             if let (Some(sign), [only]) = (sign, &term.amplitudes[..]) {
                 let j = task.linear[only.column];
                 (signed.lower[j], signed.upper[j]) =
@@ -109,6 +129,7 @@ impl Growth {
                 region.rows.clear();
             }
             let task = &mut Task { region: &region, ..task.reborrow() };
+            with.solve_gain(task, placed.iter().copied(), p)?;
             with.screen.solve_linear(task, p)?;
             if refines && !dormant.is_empty() {
                 with.screen.columns.evaluations += with.solver.improve(task, p, REFINEMENT);
@@ -133,7 +154,7 @@ impl Growth {
         let term = &with.terms.terms[moved];
         self.rank(with.structure, task, with.terms, term, None);
         self.prefer_like_sign(with.structure, task, with.terms, term, p, 0);
-        self.place(with.structure, task, term, draws.rank, p);
+        self.place(with.structure, task, with.terms, term, draws.rank, p);
         with.screen.solve_linear(task, p).map(drop)
     }
 
@@ -192,8 +213,13 @@ impl Growth {
         draws: Draws,
     ) -> Result<(), Status> {
         let (terms, evaluated) = (with.terms, &mut with.screen.columns);
-        evaluated.evaluate(task, p, need, Some(Weighting::LeastSquares))?;
         self.span.vectors.clear();
+        if let Some(gain) = terms.gain.filter(|_| !terms.has_offset) {
+            let weighting = Some(Weighting::LeastSquares);
+            evaluated.evaluate(task, &terms.reference, Need::Jacobian, weighting)?;
+            self.span.add(evaluated.column(gain.parameter));
+        }
+        evaluated.evaluate(task, p, need, Some(Weighting::LeastSquares))?;
         let is_jacobian = need == Need::Jacobian;
         for &k in &terms.common {
             self.span.add(evaluated.column(if is_jacobian { task.linear[k] } else { k }));
@@ -201,7 +227,11 @@ impl Growth {
         let common = self.span.vectors.len();
         columns.iter().for_each(|&k| self.span.add(evaluated.column(k)));
         self.unexplained.clear();
-        self.unexplained.extend(evaluated.residuals().iter().map(|residual| -residual));
+        // The table's columns have the reference's gain.
+        let factor = terms.gain.filter(|gain| gain.scales_terms).map_or(1.0, |gain| {
+            gain.law.factor(p[gain.parameter], terms.reference[gain.parameter])
+        });
+        self.unexplained.extend(evaluated.residuals().iter().map(|residual| -factor * residual));
 
         if with.structure.table.is_none() {
             let indices = draws.first..draws.first + draws.size as u64;
@@ -271,17 +301,24 @@ impl Growth {
         let Some(candidates) = Self::candidates(&self.own, structure, term) else { return 0.0 };
         let Target { limits, norm, .. } = &mut self.target;
         limits.clear();
+        // Beside an offset, the gain that multiplies the amplitudes is not yet known.
+        let is_scaled = terms.has_offset && terms.gain.is_some_and(|gain| gain.scales_terms);
         for amplitude in &term.amplitudes {
             let j = task.linear[amplitude.column];
-            match amplitude.phase {
-                Some(_) => limits.extend([UNBOUNDED; 2]),
-                None => {
-                    let bounds = (task.region.lower[j], task.region.upper[j]);
-                    limits.push(sign.map_or(bounds, |sign| with_sign(bounds, sign)));
-                }
-            }
+            let bounds = (task.region.lower[j], task.region.upper[j]);
+            let is_free = is_scaled || amplitude.phase.is_some() && amplitude.ratio.is_none();
+            limits.extend(std::iter::repeat_n(UNBOUNDED, amplitude.width() - 1));
+            limits.push(if is_free {
+                UNBOUNDED
+            } else {
+                sign.map_or(bounds, |sign| with_sign(bounds, sign))
+            });
         }
-        limits.extend(terms.has_offset.then_some((1.0, 1.0)));
+        limits.extend(terms.has_offset.then_some(match terms.gain {
+            None => (1.0, 1.0),
+            Some(gain) if gain.law.is_odd() => UNBOUNDED,
+            Some(_) => (0.0, f64::INFINITY),
+        }));
         // With no target, the least of the residuals that the offsets are sets the scale.
         if *norm == 0.0 {
             let offsets =
@@ -305,7 +342,7 @@ impl Growth {
         rank: usize,
     ) -> Option<f64> {
         const FAR_MORE: f32 = 4.0;
-        matches!(term.amplitudes[..], [only] if only.phase.is_none()).then_some(())?;
+        matches!(term.amplitudes[..], [only] if only.width() == 1).then_some(())?;
         let pick = |this: &mut Self, rank: usize| {
             let candidates = Self::candidates(&this.own, structure, term)?;
             let (pick, reduction) = this.ranking.pick(candidates, rank)?;
@@ -349,6 +386,7 @@ impl Growth {
         &mut self,
         structure: &Structure,
         task: &Task<'_>,
+        terms: &Terms,
         term: &Term,
         rank: usize,
         p: &mut [f64],
@@ -360,19 +398,32 @@ impl Growth {
         }
         let (region, mut vector) = (task.region, 0);
         for amplitude in &term.amplitudes {
-            if let Some((j, period)) = amplitude.phase {
-                let sign =
-                    if region.upper[task.linear[amplitude.column]] > 0.0 { 1.0 } else { -1.0 };
-                let [cosine, sine] = [vector, vector + 1]
-                    .map(|k| sign * self.ranking.amplitude(candidates, pick, k));
-                let phase = sine.atan2(cosine) * period / TAU;
+            let at = |k: usize| self.ranking.amplitude(candidates, pick, vector + k);
+            let (mut cosine, mut sine) =
+                (at(0), if amplitude.phase.is_some() { at(1) } else { 0.0 });
+            // The parameter that takes the height of the tone, and its sign.
+            let height = amplitude.ratio.unwrap_or(task.linear[amplitude.column]);
+            let sign = if region.upper[height] > 0.0 { 1.0 } else { -1.0 };
+            if let Some(j) = amplitude.ratio {
+                let unit = terms.reference[j].abs() / at(amplitude.width() - 1);
+                (cosine, sine) = (cosine * unit, sine * unit);
+                let ratio =
+                    if amplitude.phase.is_some() { sign * cosine.hypot(sine) } else { cosine };
+                p[j] = if ratio.is_finite() {
+                    ratio.clamp(region.lower[j], region.upper[j])
+                } else {
+                    p[j]
+                };
+            }
+            let phase = (sign * sine).atan2(sign * cosine);
+            if let Some((j, period)) = amplitude.phase.filter(|_| phase.is_finite()) {
+                let phase = phase * period / TAU;
                 // The turn that lies deepest inside the bounds, or else nearest zero.
                 let (lower, upper) = (region.lower[j], region.upper[j]);
                 let middle = 0f64.min(upper - 0.5 * period).max(lower + 0.5 * period);
                 p[j] = (phase + period * ((middle - phase) / period).round()).clamp(lower, upper);
-                vector += 1;
             }
-            vector += 1;
+            vector += amplitude.width();
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod columns;
 pub mod decades;
+mod gain;
 mod growth;
 mod linear_fit;
 pub mod linearity;

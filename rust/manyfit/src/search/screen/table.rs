@@ -10,8 +10,8 @@ use super::Screen;
 use super::columns::{Span, normalize_outside};
 use super::terms::{Term, Terms};
 use crate::function::Need;
-use crate::linalg::dot;
 use crate::linalg::gram::triangle;
+use crate::linalg::{axpy, dot};
 use crate::objective::Task;
 use crate::search::starts::StartSampler;
 use crate::status::Status;
@@ -36,7 +36,7 @@ pub struct Table {
 pub struct Candidates {
     pub count: usize,
     /// The number of vectors in each: a column for each amplitude, followed by a second if that has a
-    /// phase; and last f₀, if the model has an offset.
+    /// phase, and by its value at zero if it has a ratio; and last f₀, if the model has an offset.
     pub width: usize,
     /// Those vectors, less their parts along the common columns, at unit length. By tile, vector and row.
     pub vectors: Vec<Across>,
@@ -67,19 +67,34 @@ impl Table {
         columns.evaluate(task, &terms.reference, need, None)?;
         let mut common = Span::default();
         terms.common.iter().for_each(|&k| common.add(columns.column(k)));
+        let weight = |i: usize| weights.get(i).copied().unwrap_or(1.0);
+        if terms.gain.is_some() && !terms.has_offset {
+            columns.restore_data(task, weight);
+            common.add(columns.residuals());
+        }
 
         let first_of = |class| terms.terms.iter().find(|term| term.class == class);
         let new = |term: &Term| Candidates::new(terms.width(term), term.nonlinear.len());
         let mut classes: Vec<_> = (0..terms.classes()).filter_map(first_of).map(new).collect();
         let amplitudes = terms.terms.iter().flat_map(|term| &term.amplitudes);
         let phases: Vec<(usize, f64)> =
-            amplitudes.filter_map(|amplitude| amplitude.phase).collect();
+            amplitudes.clone().filter_map(|amplitude| amplitude.phase).collect();
+        let ratios: Vec<usize> = amplitudes.filter_map(|amplitude| amplitude.ratio).collect();
+        let gain = terms.gain.map(|gain| gain.parameter);
+        let mut bare = Vec::new();
         let (mut p, mut shifted, mut vectors) = (terms.reference.clone(), Vec::new(), Vec::new());
 
         for index in indices {
             sampler.draw(index, None, false, scratch, &mut p);
-            task.linear.iter().for_each(|&j| p[j] = terms.reference[j]);
             terms.even.iter().for_each(|&j| p[j] = p[j].abs());
+            task.linear.iter().chain(&gain).for_each(|&j| p[j] = terms.reference[j]);
+            if !ratios.is_empty() {
+                ratios.iter().for_each(|&j| p[j] = 0.0);
+                columns.evaluate(task, &p, need, None)?;
+                bare.clear();
+                bare.extend_from_slice(columns.all());
+                ratios.iter().for_each(|&j| p[j] = terms.reference[j].abs());
+            }
             if !phases.is_empty() {
                 phases.iter().for_each(|&(j, period)| p[j] = 0.25 * period);
                 columns.evaluate(task, &p, need, None)?;
@@ -88,13 +103,24 @@ impl Table {
                 phases.iter().for_each(|&(j, _)| p[j] = 0.0);
             }
             columns.evaluate(task, &p, need, None)?;
+            if gain.is_some() {
+                columns.restore_data(task, weight);
+            }
 
             for term in &terms.terms {
                 vectors.clear();
                 for amplitude in &term.amplitudes {
+                    let first = vectors.len();
                     vectors.extend_from_slice(columns.column(amplitude.column));
                     if amplitude.phase.is_some() {
                         vectors.extend_from_slice(&shifted[amplitude.column * rows..][..rows]);
+                    }
+                    if amplitude.ratio.is_some() {
+                        let bare = &bare[amplitude.column * rows..][..rows];
+                        vectors[first..]
+                            .chunks_exact_mut(rows)
+                            .for_each(|vector| axpy(-1.0, bare, vector));
+                        vectors.extend_from_slice(bare);
                     }
                 }
                 if terms.has_offset {
@@ -104,7 +130,7 @@ impl Table {
                 classes[term.class].push(values, &mut vectors, &common);
             }
         }
-        let holds_data = !(task.y.is_empty() || task.has_counts());
+        let holds_data = !(task.y.is_empty() || task.has_counts() || gain.is_some());
         Ok(Self { classes, weights: weights.to_vec(), holds_data })
     }
 }

@@ -6,8 +6,10 @@
 
 use super::Screen;
 use super::columns::{Columns, Span, normalize_outside};
+use super::gain::Gain;
 use crate::function::Need;
 use crate::objective::Task;
+use crate::search::Hints;
 use crate::search::starts::StartSampler;
 use crate::status::Status;
 
@@ -20,7 +22,7 @@ const MOST_ATTEMPTS: u64 = 60;
 /// Up to this many columns are all tried for making up a change of sign; of more, only those that change.
 const FEW_COLUMNS: usize = 8;
 /// Columns that differ by less than this share of their norm are equal.
-const ROUNDING: f64 = 1e-7;
+pub const ROUNDING: f64 = 1e-7;
 
 /// A linear parameter of a term.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -30,23 +32,34 @@ pub struct Amplitude {
     /// A parameter that only shifts the phase of this column, and its period. Since
     /// a cos(t + p) = α cos t − β sin t, the two are screened as a pair of amplitudes.
     pub phase: Option<(usize, f64)>,
+    /// A parameter in which this column alone is affine. Since a (φ + v ψ) = a φ + β ψ, those two are
+    /// screened as a pair as well. The phase is then that of ψ.
+    pub ratio: Option<usize>,
+}
+
+impl Amplitude {
+    /// The number of its vectors in a candidate.
+    pub fn width(&self) -> usize {
+        1 + usize::from(self.phase.is_some()) + usize::from(self.ratio.is_some())
+    }
 }
 
 /// Columns, and the nonlinear parameters that act on them alone.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Term {
     pub amplitudes: Vec<Amplitude>,
-    /// Those that are no phases, in ascending order.
+    /// Those that are no phases or ratios, in ascending order.
     pub nonlinear: Vec<usize>,
     /// Like terms have one class, and share their candidates. Classes count from zero.
     pub class: usize,
 }
 
 impl Term {
-    /// Its nonlinear parameters, and then its phases.
+    /// Its nonlinear parameters, and then its phases and ratios.
     fn shape(&self) -> impl Iterator<Item = usize> {
         let phases = self.amplitudes.iter().filter_map(|amplitude| amplitude.phase);
-        self.nonlinear.iter().copied().chain(phases.map(|phase| phase.0))
+        let ratios = self.amplitudes.iter().filter_map(|amplitude| amplitude.ratio);
+        self.nonlinear.iter().copied().chain(phases.map(|phase| phase.0)).chain(ratios)
     }
 
     /// Those, and then its amplitudes, given the model's `linear` parameters.
@@ -63,6 +76,8 @@ pub struct Terms {
     pub common: Vec<usize>,
     /// Whether f₀ depends on θ. There is then one term, which holds it.
     pub has_offset: bool,
+    /// It is no part of θ. If f₀ depends on nothing else, that is one more common column.
+    pub gain: Option<Gain>,
     /// The parameters whose sign the amplitudes can make up for, as they can for a width's or a slope's.
     pub even: Vec<usize>,
     /// A point at which the model is finite, with the free linear parameters at zero.
@@ -74,11 +89,12 @@ impl Terms {
     pub fn find(
         screen: &mut Screen,
         task: &mut Task<'_>,
+        hints: Hints<'_>,
         sampler: &StartSampler<'_>,
     ) -> Result<Option<Self>, Status> {
         let (region, linear) = (task.region, task.linear);
         let is_nonlinear = |j: &usize| !region.is_pinned(*j) && !linear.contains(j);
-        let nonlinear: Vec<usize> = (0..region.n).filter(is_nonlinear).collect();
+        let mut nonlinear: Vec<usize> = (0..region.n).filter(is_nonlinear).collect();
         let Screen { columns, scratch, .. } = screen;
         let mut lab = Experiments { columns, task, base: Vec::new() };
         // For each parameter: the columns that it changes, of which f₀ is the last.
@@ -113,20 +129,35 @@ impl Terms {
         }
         let Some(reference) = points.first().cloned() else { return Ok(None) };
 
+        let mut gain = None;
+        for &j in nonlinear.iter().filter(|&&j| changes[j][linear.len()] && nonlinear.len() > 1) {
+            let is_varying = |&k: &usize| nonlinear.iter().any(|&i| i != j && changes[i][k]);
+            let varying: Vec<usize> = (0..linear.len()).filter(is_varying).collect();
+            gain = Gain::find(lab.columns, lab.task, hints.weights, &points, (j, &varying))?;
+            if gain.is_some() {
+                break;
+            }
+        }
+        nonlinear.retain(|&j| gain.is_none_or(|gain| gain.parameter != j));
+
         let has_offset = nonlinear.iter().any(|&j| changes[j][linear.len()]);
         let free = (0..linear.len()).filter(|&k| !region.is_pinned(linear[k]));
         let (varying, common): (Vec<_>, Vec<_>) =
             free.partition(|&k| nonlinear.iter().any(|&j| changes[j][k]));
         let is_whole = has_offset || nonlinear.iter().any(|&j| !changes[j].contains(&true));
         let mut terms = connect(&nonlinear, &varying, |j, k| is_whole || changes[j][k]);
+        let affine = hints
+            .graph
+            .map_or_else(Vec::new, |(graph, roots)| graph.affine_parameters(roots, region.n));
         for term in &mut terms {
             lab.pair_phases(term, &points, &changes, sampler)?;
+            lab.pair_ratios(term, &points, &changes, sampler, &affine)?;
         }
         lab.classify(&mut terms, &points)?;
         let is_symmetric =
             |j: usize| region.upper[j] >= -region.lower[j] && is_even[j] == Some(true);
         let even = nonlinear.into_iter().filter(|&j| is_symmetric(j)).collect();
-        Ok(Some(Self { terms, common, has_offset, even, reference }))
+        Ok(Some(Self { terms, common, has_offset, gain, even, reference }))
     }
 
     /// Puts the like terms of `p` in ascending order of their first nonlinear parameter. The curves of a
@@ -161,8 +192,7 @@ impl Terms {
 
     /// The number of vectors in a candidate of `term`.
     pub fn width(&self, term: &Term) -> usize {
-        let phases = term.amplitudes.iter().filter(|amplitude| amplitude.phase.is_some()).count();
-        term.amplitudes.len() + phases + usize::from(self.has_offset)
+        term.amplitudes.iter().map(Amplitude::width).sum::<usize>() + usize::from(self.has_offset)
     }
 }
 
@@ -186,7 +216,8 @@ fn connect(
         own.sort_unstable();
         own.dedup();
         parameters.sort_unstable();
-        let amplitudes = own.into_iter().map(|column| Amplitude { column, phase: None }).collect();
+        let amplitudes =
+            own.into_iter().map(|column| Amplitude { column, phase: None, ratio: None }).collect();
         terms.push(Term { amplitudes, nonlinear: parameters, class: 0 });
     }
     terms
@@ -306,6 +337,44 @@ impl Experiments<'_, '_> {
                     term.nonlinear.retain(|&other| other != j);
                 }
                 break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Pairs each plain column of `term` with one of the `affine` parameters, if one acts on it alone, and
+    /// with a phase that half a period makes negate that.
+    fn pair_ratios(
+        &mut self,
+        term: &mut Term,
+        points: &[Vec<f64>],
+        changes: &[Vec<bool>],
+        sampler: &StartSampler<'_>,
+        affine: &[usize],
+    ) -> Result<(), Status> {
+        let region = self.task.region;
+        for amplitude in term.amplitudes.iter_mut().filter(|amplitude| amplitude.phase.is_none()) {
+            let k = amplitude.column;
+            let is_alone =
+                |j: &usize| changes[*j].iter().enumerate().all(|(i, &changes)| changes == (i == k));
+            let own = || term.nonlinear.iter().copied().filter(is_alone);
+            let Some(ratio) = own().find(|j| affine.contains(j)) else { continue };
+            for (j, period) in own().filter_map(|j| Some((j, sampler.period(j)?))) {
+                let mut is_negated = region.width(j) >= period * (1.0 - ROUNDING);
+                for p in points {
+                    let mut mirrored = p.clone();
+                    mirrored[ratio] *= -1.0;
+                    self.move_to(&mirrored)?;
+                    self.vary(p, &[(j, p[j] + 0.5 * period)])?;
+                    is_negated &= self.is_multiple(k, 1.0, k) != Some(false);
+                }
+                amplitude.phase = amplitude.phase.or(is_negated.then_some((j, period)));
+            }
+            // A ranking cannot keep a ratio within bounds, which candidates that guess it do.
+            if amplitude.phase.is_some() || region.width(ratio).is_infinite() {
+                amplitude.ratio = Some(ratio);
+                term.nonlinear
+                    .retain(|&j| j != ratio && amplitude.phase.is_none_or(|phase| phase.0 != j));
             }
         }
         Ok(())

@@ -24,7 +24,7 @@ fn with_terms<T>(
     let outcome = problem.with_task(Some(&y), &cancellation, |task, hints| {
         let screen = &mut Screen::new(task, &Options::default());
         LazySampler::new(task, hints, 0).with(None, |sampler| {
-            let terms = Terms::find(screen, task, sampler).unwrap().unwrap();
+            let terms = Terms::find(screen, task, hints, sampler).unwrap().unwrap();
             work(screen, task, sampler, terms)
         })
     });

@@ -92,9 +92,11 @@ impl<'a> StartSampler<'a> {
         self.recipe.map_or_else(Vec::new, |recipe| recipe.fringes(self.scales, p))
     }
 
-    /// Whether the nonlinear parameters can be drawn well without knowing the size of `y`.
-    pub fn is_independent_of_y(&self) -> bool {
-        let is_known = |j: usize| self.linear.contains(&j) || self.region.width(j).is_finite();
+    /// Whether the nonlinear parameters can be drawn well without knowing the size of `y`, apart from a `gain`.
+    pub fn is_independent_of_y(&self, gain: Option<usize>) -> bool {
+        let is_known = |j: usize| {
+            gain == Some(j) || self.linear.contains(&j) || self.region.width(j).is_finite()
+        };
         self.recipe.is_some_and(|recipe| recipe.sized_by_y().all(is_known))
     }
 
