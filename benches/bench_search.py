@@ -32,8 +32,9 @@ TARGETS = {
 
 
 def blind(plan: Plan) -> Iterator[Row]:
-    for name, (required, aim) in TARGETS.items():
-        yield from _batch(plan, f"`{name}`", TUNED[name], required=required, aim=aim)
+    for name, problem in TUNED.items():
+        targets = dict(zip(("required", "aim"), TARGETS.get(name, ()), strict=False))
+        yield from _batch(plan, f"`{name}`", problem, **targets)
 
 
 def unseen(plan: Plan) -> Iterator[Row]:

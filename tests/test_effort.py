@@ -74,6 +74,23 @@ def test_a_batch_with_no_guess_makes_about_one_solve_a_curve(batch_effort):
     assert 1 <= in_lanes <= 1.2
 
 
+@pytest.mark.parametrize(
+    ("formula", "truth", "most"),
+    [
+        (
+            "b*(1 - c*exp(-(x - m)**2/s) - d*exp(-(x - n)**2/t))",
+            (3e4, 0.4, 3, 0.3, 0.2, 7, 0.2),
+            285,
+        ),
+        ("a*(1 + v*cos(w*x + p))*exp(-x/t)", (3e4, 0.4, 6, 1, 7), 60),
+    ],
+)
+def test_products_of_coefficients_need_few_starts(batch_effort, formula, truth, most):
+    x = np.linspace(0, 10, 128)
+    y = np.array([noisy(formula, x, truth, 300, seed) for seed in range(50)])
+    assert batch_effort(formula, x, y)[0] <= most
+
+
 def test_a_constrained_batch_explores_in_lanes(batch_effort):
     rules = ["a*s <= 2", "m + s <= 7"]
     _, in_lanes = batch_effort(*peaks(40), constraints=rules, starts=16)

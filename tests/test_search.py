@@ -48,6 +48,17 @@ BATCHES = {
     "no linear parameter": ("1/(1 + exp(-k*(x - m)))", (1, 2), (4, 8)),
     "a size that follows y": ("exp(a - k*x) + c", (1, 0.3, 0), (3, 2, 1)),
     "a frequency that also sets the phase": ("a*sin(w*(x + 150))", (1, 2), (3, 15)),
+    "dips in a gain": (
+        "b*(1 - c*exp(-((x - m)/s)**2) - d*exp(-((x - n)/t)**2))",
+        (-9, 0.3, 1, 0.2, 0.2, 6, 0.2),
+        (-4, 0.7, 4, 0.6, 0.7, 9, 0.6),
+    ),
+    "a gain as a divisor": ("1/(n*(1 + ((x - m)/g)**2)) + c", (0.2, 1, 0.3, 0), (0.5, 9, 1, 1)),
+    "a ratio with a phase": (
+        "a*(1 + v*cos(w*x + p))*exp(-x/t)",
+        (2, 0.3, 2, -3, 3),
+        (4, 0.9, 15, 3, 9),
+    ),
     "a kink": ("a + b*x + c*maximum(x - k, 0)", (0, -0.1, 0.2, 3), (1, 0.1, 0.5, 7)),
 }
 
@@ -127,6 +138,14 @@ def test_fringes_far_from_the_origin_are_told_apart_in_a_batch(seed):
     formula, x = "T/(1 + F*sin(2*pi*d/x)**2)", np.linspace(1500, 1600, 500)
     fits = mf.fit_many(formula, x, noisy(formula, x, [(0.9, 4, 1.5e5)] * 4, 0.015), seed=seed)
     assert_allclose(abs(fits.params["d"]), 1.5e5, atol=2)
+
+
+def test_a_short_curve_is_not_left_at_a_rival_that_fits_within_the_noise():
+    formula, x = "r + (s - r)/(1 + (a*x)**n)**(1 - 1/n)", np.geomspace(1, 15000, 20)
+    truths = uniform((0.05, 0.35, 0.03, 1.7), (0.08, 0.5, 0.04, 1.95), 60)
+    y = noisy(formula, x, truths, 0.007)
+    best = [from_truth(formula, x, *pair) for pair in zip(y, truths, strict=True)]
+    assert (mf.fit_many(formula, x, y).cost <= np.multiply(best, 1 + 1e-6)).all()
 
 
 @pytest.mark.parametrize("origin", [0, 9000, 2459000])

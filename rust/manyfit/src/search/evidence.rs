@@ -16,6 +16,8 @@ use crate::status::Status;
 
 /// With fewer degrees of freedom, residuals say nothing of their kind.
 const LEAST_DOF: usize = 5;
+/// With fewer than this, a distant minimum often fits within the noise too, and further starts are cheap.
+const CONCLUSIVE_DOF: usize = 25;
 /// The serial statistic of white noise is χ² with two degrees of freedom. It exceeds these limits
 /// once in a thousand times, and once in fifty.
 const WHITE: f64 = 13.8;
@@ -89,7 +91,9 @@ pub fn weigh(
         && noise.largest_square > (2.0 * points.ln() + 10.0) * noise.squares / points;
     let share = noise.squares / data.squares;
     let is_white = statistic < WHITE && !has_outlier;
-    let is_clear = statistic < CLEARLY_WHITE && data.statistic(points, 0.0) > LEAST_SIGNAL;
+    let is_clear = task.points >= p.len() + CONCLUSIVE_DOF
+        && statistic < CLEARLY_WHITE
+        && data.statistic(points, 0.0) > LEAST_SIGNAL;
     Ok(
         if is_white
             && is_clear

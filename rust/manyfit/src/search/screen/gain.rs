@@ -8,7 +8,7 @@ use crate::objective::{Task, Weighting};
 use crate::search::evidence;
 use crate::status::Status;
 
-/// Experiments multiply the parameter by this, and then again.
+/// An experiment multiplies the parameter by this.
 const STRETCH: f64 = 1.25;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -70,42 +70,38 @@ impl Gain {
         points: &[Vec<f64>],
         (j, varying): (usize, &[usize]),
     ) -> Result<Option<Self>, Status> {
-        let mut found: Option<Self> = None;
+        let (mut law, mut scales_all, mut scales_none) = (None, true, true);
         for point in points {
-            let (mut p, mut base) = (point.clone(), Vec::new());
-            for round in 0..3 {
-                columns.evaluate(task, &p, Need::Linear(task.linear), None)?;
-                columns.restore_data(task, |i| weights.get(i).copied().unwrap_or(1.0));
-                if round == 0 {
-                    base = columns.all().to_vec();
-                } else {
-                    let Some(factors) = factors(columns, &base) else { return Ok(None) };
-                    let factor = factors[task.linear.len()];
-                    let scales = |k: &usize| is_close(factors[*k], factor);
-                    let is_plain = |k: &usize| is_close(factors[*k], 1.0);
-                    let scales_terms = varying.iter().all(scales);
-                    if !(scales_terms || varying.iter().all(is_plain)) {
-                        return Ok(None);
-                    }
-                    // A simple power is most likely, and any other number means an exponential.
-                    let power = (2.0 * factor.ln() / STRETCH.ln()).round() / 2.0;
-                    let laws =
-                        [Law::Power(power), Law::Exponential(factor.ln() / (p[j] - point[j]))];
-                    let holds = |law: &Law| is_close(law.factor(point[j], p[j]), factor);
-                    let new = laws.into_iter().find(holds).map(|law| Self {
-                        parameter: j,
-                        law,
-                        scales_terms,
-                    });
-                    found = found.or(new).filter(|gain| holds(&gain.law) && !is_close(factor, 1.0));
-                    if found.is_none() {
-                        return Ok(None);
-                    }
-                }
-                p[j] *= STRETCH;
+            // The gain's column is a multiple of f₀ that the data have not rounded.
+            let mut p = point.clone();
+            columns.evaluate(task, &p, Need::Jacobian, None)?;
+            let blur = largest(columns.residuals());
+            columns.restore_data(task, |i| weights.get(i).copied().unwrap_or(1.0));
+            let (base, rows) = (columns.all().to_vec(), columns.rows);
+            let old = |k: usize| &base[k * rows..][..rows];
+            p[j] *= STRETCH;
+            columns.evaluate(task, &p, Need::Jacobian, None)?;
+
+            let holds = |law: &Law| {
+                let (factor, rate) = (law.factor(point[j], p[j]), law.rate(point[j]));
+                is_multiple(columns.column(j), factor * law.rate(p[j]) / rate, old(j), 0.0)
+                    && is_multiple(old(p.len()), 1.0 / rate, old(j), blur)
+            };
+            let growth = (largest(columns.column(j)) / largest(old(j))).ln();
+            // A power is a multiple of a half.
+            let power = Law::Power(1.0 + (2.0 * growth / STRETCH.ln()).round() / 2.0);
+            let laws = [power, Law::Exponential(growth / (p[j] - point[j]))];
+            law = law.map_or_else(|| laws.into_iter().find(holds), |law| Some(law).filter(holds));
+            let Some(law) = law else { return Ok(None) };
+
+            for k in varying.iter().map(|&k| task.linear[k]) {
+                scales_all &=
+                    is_multiple(columns.column(k), law.factor(point[j], p[j]), old(k), 0.0);
+                scales_none &= is_multiple(columns.column(k), 1.0, old(k), 0.0);
             }
         }
-        Ok(found)
+        let law = law.filter(|_| scales_all || scales_none);
+        Ok(law.map(|law| Self { parameter: j, law, scales_terms: scales_all }))
     }
 
     /// Moves the gain of `p` to its least-squares value beside these linear `columns`.
@@ -119,7 +115,6 @@ impl Gain {
     ) -> Result<(), Status> {
         let (j, region, mut bare) = (self.parameter, task.region, p.to_vec());
         task.linear.iter().filter(|&&k| !region.is_pinned(k)).for_each(|&k| bare[k] = 0.0);
-        // With no linear part, the gain's column is a multiple of f₀ that the data have not rounded.
         evaluated.evaluate(task, &bare, Need::Jacobian, Some(Weighting::LeastSquares))?;
         let (mut span, mut column) = (Span::default(), evaluated.column(j).to_vec());
         columns.for_each(|k| span.add(evaluated.column(task.linear[k])));
@@ -132,20 +127,12 @@ impl Gain {
     }
 }
 
-fn is_close(a: f64, b: f64) -> bool {
-    (a - b).abs() <= 10.0 * ROUNDING * b.abs()
+fn largest(values: &[f64]) -> f64 {
+    values.iter().fold(0.0, |most, value| value.abs().max(most))
 }
 
-/// The factor by which each of the `columns`, and last f₀, differs from its `base`, if that is all.
-fn factors(columns: &Columns, base: &[f64]) -> Option<Vec<f64>> {
-    let factor = |(k, old): (usize, &[f64])| {
-        let new = columns.column(k);
-        let (largest, _) = old.iter().enumerate().max_by(|a, b| a.1.abs().total_cmp(&b.1.abs()))?;
-        let factor = if old == new { 1.0 } else { new[largest] / old[largest] };
-        let is_multiple = |(new_value, old): (&f64, &f64)| {
-            (new_value - factor * old).abs() <= ROUNDING * new[largest].abs()
-        };
-        new.iter().zip(old).all(is_multiple).then_some(factor)
-    };
-    base.chunks_exact(columns.rows).enumerate().map(factor).collect()
+/// Whether `new` is `factor` times `old`, but for its own rounding and that of a number as large as `blur`.
+fn is_multiple(new: &[f64], factor: f64, old: &[f64], blur: f64) -> bool {
+    let error = ROUNDING * (largest(new) + blur);
+    new.iter().zip(old).all(|(new, old)| (new - factor * old).abs() <= error)
 }

@@ -1,6 +1,7 @@
 //! Terms against formulas whose structure is plain to see, and rankings against least squares in
 //! double precision.
 
+use super::gain::Law;
 use super::ranking::{Ranking, Target};
 use super::{Screen, Table, Terms};
 use crate::linalg::dot;
@@ -59,6 +60,30 @@ fn a_phase_is_paired_with_its_amplitude_only_if_it_shifts_a_pure_tone() {
         (vec![1, 2], Some((3, std::f64::consts::TAU)))
     );
     assert_eq!(terms_of("a*exp(cos(w*x + p))").terms[0].amplitudes[0].phase, None);
+}
+
+#[test]
+fn a_gain_is_found_with_its_law_and_frees_the_terms_that_it_multiplies() {
+    let law = |formula| terms_of(formula).gain.map(|gain| (gain.parameter, gain.law));
+    assert_eq!(law("1/(n*(1 + x/t)) + c"), Some((0, Law::Power(-1.0))));
+    let Some((0, Law::Exponential(k))) = law("10**(a - b*x)") else { panic!("a is a gain") };
+    assert!((k - std::f64::consts::LN_10).abs() < 1e-6);
+    // The factor by which m scales the model depends on t.
+    assert_eq!(law("exp(-(x - m)/t)"), None);
+    assert_eq!(law("1/(1 + exp(-k*(x - m)))"), None);
+
+    let terms = terms_of("b*(1 - c*exp(-((x-m)/s)**2) - d*exp(-((x-n)/t)**2))");
+    assert!(terms.gain.is_some_and(|gain| gain.parameter == 0 && gain.scales_terms));
+    assert_eq!((terms.terms.len(), terms.classes(), terms.has_offset), (2, 1, false));
+}
+
+#[test]
+fn a_ratio_is_paired_with_its_amplitude_and_with_its_phase() {
+    let term = terms_of("a*(f*exp(-x/s) + (1 - f)*exp(-x/t))").terms.remove(0);
+    assert_eq!((term.nonlinear, term.amplitudes[0].ratio), (vec![2, 3], Some(1)));
+    let term = terms_of("a*(1 + v*cos(w*x + p))*exp(-x/t)").terms.remove(0);
+    assert_eq!((term.nonlinear, term.amplitudes[0].width()), (vec![2, 4], 3));
+    assert_eq!(terms_of("a*(q + x)**2*exp(-x/t)").terms[0].amplitudes[0].ratio, None);
 }
 
 #[test]
