@@ -5,15 +5,15 @@
 use super::{ConstrainedStep, Quadratic};
 use crate::linalg::gram::triangle;
 use crate::local::lm::step::SINGULAR_DAMPING;
-use crate::local::rules::{
-    IDLE_WEIGHT, NORMAL_SHARE, RADIUS_SLACK, SHORTEST_STEP, crossing_excess, next_damping,
-};
+use crate::local::rules::{IDLE_WEIGHT, NORMAL_SHARE, SHORTEST_STEP, next_damping};
 use crate::simd::{Flags, Isa, Lanes};
 
 /// Factorisations allowed for a step. Revisions of a whole working set can cycle, so the last few
 /// drop no constraint.
 const MOST_ATTEMPTS: usize = 16;
 const DROPPING_ATTEMPTS: usize = 12;
+/// A step may be this many times the radius. That is more than elsewhere, since all lanes wait for the last.
+const LONGEST_STEP: f64 = 1.5;
 /// Only in the first few may μ come down from its guess.
 const LOWERING_ATTEMPTS: usize = 2;
 
@@ -25,7 +25,7 @@ impl<S: Isa> ConstrainedStep<S> {
         &mut self,
         at: &Quadratic<S>,
         weights: &[f64],
-        radius: &mut Lanes<S>,
+        radius: Lanes<S>,
         fraction: Lanes<S>,
         wanted: Flags<S>,
     ) -> (Lanes<S>, Lanes<S>) {
@@ -36,8 +36,8 @@ impl<S: Isa> ConstrainedStep<S> {
             self.qp.most[j] = (at.upper[j] - at.p[j]) * scale * fraction;
             self.qp.sides[j] = at.lower[j].eq(at.upper[j]).select(1.0, self.qp.sides[j]);
         }
-        let mut progress = (*radius * NORMAL_SHARE / self.distance(weights)).smaller(1.0);
-        let mut damping = self.damped_length / *radius;
+        let mut progress = (radius * NORMAL_SHARE / self.distance(weights)).smaller(1.0);
+        let mut damping = self.damped_length / radius;
         let (mut is_open, mut may_lower, no) = (wanted, wanted, Flags::all(self.isa, false));
         (self.step.is_found, self.step.is_singular) = (no, no);
         for attempt in 0..MOST_ATTEMPTS {
@@ -49,15 +49,10 @@ impl<S: Isa> ConstrainedStep<S> {
             self.step.length = length;
             let is_sound = is_open & is_definite & length.is_finite();
 
-            let is_damped = is_sound & damping.gt(0.0);
-            if is_damped.any() {
-                let excess = self.crossing_excess(at, weights);
-                let shorter = length * (1.0 / RADIUS_SLACK / RADIUS_SLACK) / excess;
-                *radius = (is_damped & excess.gt(1.0)).select(shorter.smaller(*radius), *radius);
-            }
             may_lower = may_lower & Flags::all(self.isa, attempt < LOWERING_ATTEMPTS);
-            let is_long = is_sound & (*radius * RADIUS_SLACK).lt(length);
-            let is_short = is_damped & may_lower & length.lt(*radius * SHORTEST_STEP);
+            let is_long = is_sound & (radius * LONGEST_STEP).lt(length);
+            let is_short =
+                is_sound & damping.gt(0.0) & may_lower & length.lt(radius * SHORTEST_STEP);
             // A step that is too long passes limits that the right one will not.
             let may_drop = is_sound & Flags::all(self.isa, attempt < DROPPING_ATTEMPTS);
             let is_revised = self.qp.revise((damping, weights), may_drop, is_sound & !is_long);
@@ -66,10 +61,10 @@ impl<S: Isa> ConstrainedStep<S> {
                 let response = self.qp.response();
                 // Once μ outweighs JᵀJ, what it cannot shorten is the way to the constraints.
                 let excess =
-                    (length * length - damping * response).sqrt() / (*radius * NORMAL_SHARE);
+                    (length * length - damping * response).sqrt() / (radius * NORMAL_SHARE);
                 let is_far = is_long & damping.gt(1.0) & excess.gt(1.0) & self.violation.gt(0.0);
                 progress = is_far.select(progress / excess, progress);
-                let next = next_damping(damping, length, *radius, response);
+                let next = next_damping(damping, length, radius, response);
                 let next = (is_short & next.lt(SINGULAR_DAMPING)).select(0.0, next);
                 damping = (is_long & !is_far | is_short).select(next, damping);
             }
@@ -128,20 +123,5 @@ impl<S: Isa> ConstrainedStep<S> {
             square = square + row.distance(row.value) * row.distance(row.value) / reach;
         }
         square.sqrt()
-    }
-
-    /// The most by which the step leaps across zero in a nonlinear parameter that no constraint ties.
-    #[inline(always)]
-    fn crossing_excess(&self, at: &Quadratic<S>, weights: &[f64]) -> Lanes<S> {
-        let mut most = self.violation.like(0.0);
-        for (j, &weight) in weights[..at.p.len()].iter().enumerate() {
-            let to = self.qp.x[j].mul_add(self.inverse[j], at.p[j]);
-            if weight == 1.0 && (to * at.p[j]).lt(0.0).any() {
-                let to = to.larger(at.lower[j]).smaller(at.upper[j]);
-                let excess = crossing_excess(at.magnitudes[j], at.p[j], to);
-                most = self.is_tied[j].select(0.0, excess).larger(most);
-            }
-        }
-        most
     }
 }

@@ -294,7 +294,7 @@ impl<S: Isa> Subproblem<S, usize> for ConstrainedStep<S> {
     ) {
         self.leaps = self.leaps & wanted;
         let (damping, progress) =
-            self.fit_radius(at, weights, radius, fraction, wanted & !self.leaps);
+            self.fit_radius(at, weights, *radius, fraction, wanted & !self.leaps);
         self.qp.refine(damping.eq(0.0), self.yardstick(at.cost()) * LINEAR_CONFLICT);
         let is_cut_short = self.write_step(at, fraction) & fraction.lt(1.0);
         let is_relaxed = self.predict(at.cost(), progress);

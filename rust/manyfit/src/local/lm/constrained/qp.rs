@@ -85,8 +85,8 @@ impl<S: Isa> QpLanes<S> {
                 }
             }
         }
-        for j in 0..n {
-            x[j] = self.is_held[j].select(self.scratch[j], x[j]);
+        for ((x, is_held), &stop) in x.iter_mut().zip(&self.is_held).zip(&self.scratch) {
+            *x = is_held.select(stop, *x);
         }
         hold(&self.is_held, factor);
         let is_definite = factorize(factor, &self.floors);
@@ -173,10 +173,10 @@ impl<S: Isa> QpLanes<S> {
         may_add: Flags<S>,
     ) -> Flags<S> {
         let mut is_changed = may_add & !may_add;
-        for j in 0..self.x.len() {
+        for (j, &weight) in weights[..self.x.len()].iter().enumerate() {
             let mut is_wrong = may_drop & self.is_held[j] & self.least[j].lt(self.most[j]);
             if is_wrong.any() {
-                let multiplier = self.bound_multiplier(j, damping, weights[j]);
+                let multiplier = self.bound_multiplier(j, damping, weight);
                 is_wrong = is_wrong & (multiplier * self.sides[j]).gt(0.0);
             }
             let range = [self.least[j], self.x[j], self.most[j]];
