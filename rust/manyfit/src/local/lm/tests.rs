@@ -166,7 +166,7 @@ fn no_neighbour_changes_a_bit_of_a_lane() {
 }
 
 fn vector_paths() -> impl Iterator<Item = Path> {
-    Path::available().into_iter().filter(|path| path.lanes() > 1)
+    Path::available().filter(|path| path.lanes() > 1)
 }
 
 #[test]
