@@ -190,6 +190,21 @@ def test_leaving_a_minimum_near_p0_draws_a_warning(f, y, p0, compile):
     assert_allclose(mf.curve_fit(f, X, y, p0, starts=1, compile=compile)[0], kept, rtol=1e-3)
 
 
+def test_leaving_p0_draws_that_warning_also_where_no_minimum_is_lowest():
+    def diode(measured, light, dark, series, shunt, thermal):
+        """It is implicit, and tends to current = current as the resistances grow."""
+        junction = measured[0] + series * measured[1]
+        return light - dark * np.expm1(junction / thermal) - junction / shunt
+
+    truth = [0.8, 3e-7, 0.04, 50, 0.04]
+    volts = np.linspace(-0.2, 0.6, len(X))
+    amps = [optimize.brentq(lambda i, v=v: diode((v, i), *truth) - i, -2, 2) for v in volts]
+    amps += NOISE / 20
+    with pytest.warns(mf.FitWarning) as caught:
+        mf.curve_fit(diode, np.array([volts, amps]), amps, truth)
+    assert any("starts=1 keeps the first" in str(warning.message) for warning in caught)
+
+
 def test_a_poor_p0_does_not_decide():
     def wave(x, a, w):
         return a * np.sin(w * x)

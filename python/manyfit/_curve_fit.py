@@ -19,7 +19,7 @@ from ._inputs.arrays import is_pandas, real_array, real_number
 from ._inputs.data import Data
 from ._inputs.settings import Settings
 from ._model import Model, resolve
-from ._result import Fit
+from ._result import Fit, Minimum
 from ._run.setup import Setup, check_loss
 from ._spec import Array, ParametersSpec
 from ._status import FitWarning, Status, warn
@@ -92,10 +92,11 @@ def curve_fit(
     settings = _read_settings(setup.model.names, absolute_sigma, given)
     data = _read_data(setup, xdata, ydata, sigma, check_finite, nan_policy)
     fit = setup.fit(data, settings, given["executor"], given["progress"])
+    first = fit._from_p0
     if not fit.success:
         fit = _second_best(fit, setup, data, settings)
-    elif p0 is not None:
-        _warn_if_left(fit, setup.parameters)
+    if p0 is not None:
+        _warn_if_left(first, fit, setup.parameters)
     if given["verbose"]:
         print(fit.message)
 
@@ -209,9 +210,8 @@ def _second_best(failed: Fit, setup: Setup, data: Data, settings: Settings) -> F
     raise RuntimeError(f"Optimal parameters not found{note}: {failed.message}")
 
 
-def _warn_if_left(fit: Fit, parameters: ParametersSpec) -> None:
+def _warn_if_left(first: Minimum | None, fit: Fit, parameters: ParametersSpec) -> None:
     """A guess may pick one peak of several, or the physical root of an implicit model."""
-    first = fit._from_p0
     if first is None or first.status is not Status.CONVERGED or first.cost <= fit.cost * _SAME_COST:
         return
     limits = zip(
