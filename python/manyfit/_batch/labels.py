@@ -59,5 +59,5 @@ class Labels(NamedTuple):
         dataset = xarray.Dataset(variables, self.coords)
         if len(self.keys) < 2:
             return dataset
-        absent = {name: False for name in dataset if dataset[name].dtype == bool}
+        absent = {name: False if dataset[name].dtype == bool else np.nan for name in dataset}
         return dataset.set_index({dims[0]: list(self.keys)}).unstack(dims[0], fill_value=absent)
