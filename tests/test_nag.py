@@ -221,7 +221,8 @@ def test_each_local_solve_begins_with_confun_and_nstate(option):
     assert [(call.name, call.mode) for call in firsts] == [("confun", 2), ("objfun", 2)] * 3
     assert calls[0] is firsts[0]
     assert {call.nstate for call in calls} == {0, 1}
-    assert {call.mode for call in calls} <= {0, 2}
+    # Here only a check of the derivatives asks for values alone.
+    assert {call.mode for call in calls} == ({2} if option == "Verify No" else {0, 2})
     assert all(call.need < 0 for call in calls if call.name == "objfun" and call.mode)
 
 
