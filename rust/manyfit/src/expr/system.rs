@@ -144,7 +144,7 @@ pub struct SystemLanes {
 }
 
 impl SystemLanes {
-    /// `None` unless the `function` of `n` parameters is made of systems. No function has no rows.
+    /// `None` unless the `function` of `n` parameters is made of systems, or is absent.
     pub fn new(path: Path, function: Option<&dyn Function>, n: usize) -> Option<Self> {
         let in_lanes = |system: &dyn Any| {
             let System { tape, slots, .. } = system.downcast_ref()?;

@@ -74,6 +74,12 @@ pub fn norm(a: &[f64]) -> f64 {
     dot(a, a).sqrt()
 }
 
+/// max |aᵢ|, over the entries that are not NaN.
+#[inline(always)]
+pub fn max_norm(a: &[f64]) -> f64 {
+    a.iter().fold(0.0, |most, a| a.abs().max(most))
+}
+
 /// y += α x.
 #[inline(always)]
 pub fn axpy(alpha: f64, x: &[f64], y: &mut [f64]) {

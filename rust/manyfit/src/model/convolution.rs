@@ -4,6 +4,7 @@ use num_complex::Complex64;
 use realfft::RealFftPlanner;
 
 use super::stage::Signal;
+use crate::linalg::max_norm;
 
 /// A kernel up to this long is quicker to apply directly than by three transforms.
 const LONGEST_DIRECT: usize = 48;
@@ -59,9 +60,9 @@ impl Convolver {
         sum.clear();
         sum.extend(of_a.iter().zip(&of_b).map(|(a, b)| a * b));
         self.inverse(&mut sum, size, first, &mut out.values);
-        let largest = |values: &[f64]| values.iter().fold(0.0, |largest, x| x.abs().max(largest));
         let is_undefined = out.values[0].is_nan();
-        if !is_undefined && largest(&out.values) < FAINTEST * largest(a_values) * largest(b_values)
+        if !is_undefined
+            && max_norm(&out.values) < FAINTEST * max_norm(a_values) * max_norm(b_values)
         {
             return false;
         }

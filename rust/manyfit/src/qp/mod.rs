@@ -18,7 +18,7 @@
 
 mod working_set;
 
-use crate::linalg::{Poll, Size, abs_dot, axpy, dot, norm, triangular, with_size};
+use crate::linalg::{Poll, Size, abs_dot, axpy, dot, max_norm, norm, triangular, with_size};
 use working_set::{Member, WorkingSet};
 
 /// Whether, and at which limit, a constraint is in the working set.
@@ -377,7 +377,7 @@ impl Qp {
         };
         let members = self.set.members.iter().zip(&self.rates);
         let inherited: f64 = members.map(|(&member, rate)| rate.abs() * size(member)).sum();
-        let largest = self.x.iter().fold(0.0, |largest, x| x.abs().max(largest));
+        let largest = max_norm(&self.x);
         let row = constraints.row(candidate.index, self.x.len());
         let row_sum = row.map_or(1.0, |row| row.iter().map(|a| a.abs()).sum());
         INHERITED_ROUNDING * (inherited + row_sum * largest)

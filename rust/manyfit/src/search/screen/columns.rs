@@ -1,7 +1,7 @@
 //! A model's values and some columns of its Jacobian, held whole.
 
 use crate::function::Need;
-use crate::linalg::{Block, axpy, dot, scale};
+use crate::linalg::{Block, axpy, dot, max_norm, scale};
 use crate::objective::{LossStage, Task, Weighting};
 use crate::simd::Path;
 use crate::status::Status;
@@ -62,12 +62,14 @@ impl Columns {
         swept.map_err(|halt| task.halt(halt))
     }
 
-    /// Turns residuals that have had no loss applied back into the model's values, given each row's `weight`.
-    pub fn restore_data(&mut self, task: &Task<'_>, weight: impl Fn(usize) -> f64) {
+    /// Turns residuals that have had no loss applied back into the model's values, given the data's `weights`.
+    pub fn restore_data(&mut self, task: &Task<'_>, weights: &[f64]) {
+        if task.has_counts() {
+            return;
+        }
         let first = self.storage.len() - self.rows;
-        let rows = self.storage[first..].iter_mut().zip(task.y).enumerate();
-        for (i, (value, y)) in rows.filter(|_| !task.has_counts()) {
-            *value += y * weight(i);
+        for (i, (value, y)) in self.storage[first..].iter_mut().zip(task.y).enumerate() {
+            *value += y * weights.get(i).unwrap_or(&1.0);
         }
     }
 
@@ -110,7 +112,7 @@ pub fn normalize_outside(basis: &[f64], v: &mut [f64]) -> f64 {
     const SAFE: f64 = 1e140;
     let (mut unit, mut before) = (1.0, dot(v, v).sqrt());
     if !(1.0 / SAFE..SAFE).contains(&before) {
-        unit = v.iter().fold(0.0, |most, value| value.abs().max(most));
+        unit = max_norm(v);
         v.iter_mut().for_each(|value| *value /= unit);
         before = dot(v, v).sqrt();
     }

@@ -4,6 +4,7 @@
 use super::columns::{Columns, Span, normalize_outside};
 use super::terms::ROUNDING;
 use crate::function::Need;
+use crate::linalg::max_norm;
 use crate::objective::{Task, Weighting};
 use crate::search::evidence;
 use crate::status::Status;
@@ -75,8 +76,8 @@ impl Gain {
             // The gain's column is a multiple of f₀ that the data have not rounded.
             let mut p = point.clone();
             columns.evaluate(task, &p, Need::Jacobian, None)?;
-            let blur = largest(columns.residuals());
-            columns.restore_data(task, |i| weights.get(i).copied().unwrap_or(1.0));
+            let blur = max_norm(columns.residuals());
+            columns.restore_data(task, weights);
             let (base, rows) = (columns.all().to_vec(), columns.rows);
             let old = |k: usize| &base[k * rows..][..rows];
             p[j] *= STRETCH;
@@ -87,7 +88,7 @@ impl Gain {
                 is_multiple(columns.column(j), factor * law.rate(p[j]) / rate, old(j), 0.0)
                     && is_multiple(old(p.len()), 1.0 / rate, old(j), blur)
             };
-            let growth = (largest(columns.column(j)) / largest(old(j))).ln();
+            let growth = (max_norm(columns.column(j)) / max_norm(old(j))).ln();
             // A power is a multiple of a half.
             let power = Law::Power(1.0 + (2.0 * growth / STRETCH.ln()).round() / 2.0);
             let laws = [power, Law::Exponential(growth / (p[j] - point[j]))];
@@ -127,12 +128,8 @@ impl Gain {
     }
 }
 
-fn largest(values: &[f64]) -> f64 {
-    values.iter().fold(0.0, |most, value| value.abs().max(most))
-}
-
 /// Whether `new` is `factor` times `old`, but for its own rounding and that of a number as large as `blur`.
 fn is_multiple(new: &[f64], factor: f64, old: &[f64], blur: f64) -> bool {
-    let error = ROUNDING * (largest(new) + blur);
+    let error = ROUNDING * (max_norm(new) + blur);
     new.iter().zip(old).all(|(new, old)| (new - factor * old).abs() <= error)
 }

@@ -67,9 +67,8 @@ impl Table {
         columns.evaluate(task, &terms.reference, need, None)?;
         let mut common = Span::default();
         terms.common.iter().for_each(|&k| common.add(columns.column(k)));
-        let weight = |i: usize| weights.get(i).copied().unwrap_or(1.0);
         if terms.gain.is_some() && !terms.has_offset {
-            columns.restore_data(task, weight);
+            columns.restore_data(task, weights);
             common.add(columns.residuals());
         }
 
@@ -104,7 +103,7 @@ impl Table {
             }
             columns.evaluate(task, &p, need, None)?;
             if gain.is_some() {
-                columns.restore_data(task, weight);
+                columns.restore_data(task, weights);
             }
 
             for term in &terms.terms {

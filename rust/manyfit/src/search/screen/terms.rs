@@ -8,6 +8,7 @@ use super::Screen;
 use super::columns::{Columns, Span, normalize_outside};
 use super::gain::Gain;
 use crate::function::Need;
+use crate::linalg::max_norm;
 use crate::objective::Task;
 use crate::search::Hints;
 use crate::search::starts::StartSampler;
@@ -263,7 +264,7 @@ impl Experiments<'_, '_> {
     /// Whether column `new` is `factor` times column `old` of the base; `None` if that is zero.
     fn is_multiple(&self, new: usize, factor: f64, old: usize) -> Option<bool> {
         let (new, old) = (self.columns.column(new), self.base(old));
-        let size = old.iter().fold(0.0, |most, value| value.abs().max(most));
+        let size = max_norm(old);
         let is_close = |(new, old): (&f64, &f64)| (new - factor * old).abs() <= ROUNDING * size;
         (size > 0.0).then(|| new.iter().zip(old).all(is_close))
     }
@@ -342,8 +343,8 @@ impl Experiments<'_, '_> {
         Ok(())
     }
 
-    /// Pairs each plain column of `term` with one of the `affine` parameters, if one acts on it alone, and
-    /// with a phase that half a period makes negate that.
+    /// Pairs each plain column of `term` with one of the `affine` parameters, if one acts on it alone. A
+    /// phase joins the pair if half its period does the same as negating that ratio.
     fn pair_ratios(
         &mut self,
         term: &mut Term,
